@@ -1,0 +1,107 @@
+"""Check the arguments of the public functions, and bring them to the form that the scheme uses."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from skmbo.dynamics._laplacian import Laplacian
+from skmbo.dynamics._wells import WELLS, Well
+
+_SLACK = 1e-6  # admits states that were rounded to float32
+
+
+def check_values(laplacian: Laplacian, values: ArrayLike) -> NDArray:
+    """Return a copy of a function on the vertices, as float64."""
+    if not isinstance(laplacian, Laplacian):
+        raise TypeError("The first argument must be a Laplacian. Pass Laplacian(graph).")
+    array = np.array(values, dtype=np.float64, order="C")
+    n_vertices = len(laplacian.vertex_weights)
+    if array.ndim not in (1, 2) or len(array) != n_vertices:
+        raise ValueError(
+            f"The graph has {n_vertices} vertices, but the array has shape {array.shape}. "
+            "Pass one value, or one row, for each vertex."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError("The array holds NaN or infinity. Pass finite values.")
+    return array
+
+
+def check_state(laplacian: Laplacian, state: ArrayLike) -> NDArray:
+    """Return the state as n×K. A vector u becomes the columns u and 1 − u."""
+    array = check_values(laplacian, state)
+    if array.ndim == 1:
+        array = np.column_stack([array, 1 - array])
+    if array.shape[1] < 2:
+        raise ValueError("The state has one column. Pass a two-class state as a plain vector.")
+    off = (array.min(axis=1) < -_SLACK) | (np.abs(array.sum(axis=1) - 1) > _SLACK)
+    if off.any():
+        raise ValueError(
+            f"The state is off the simplex at vertex {off.argmax()}. Pass a vector with values in "
+            "[0, 1], or rows that are not negative and sum to 1."
+        )
+    array = np.maximum(array, 0)
+    return array / array.sum(axis=1, keepdims=True)
+
+
+def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    """Return a finite, positive number."""
+    if isinstance(value, Real) and np.isfinite(number := float(value)):
+        if number > 0 or (allow_zero and number == 0):
+            return number
+    kind = "0 or more" if allow_zero else "above 0"
+    raise ValueError(f"{name} must be a finite number, {kind}, but is {value!r}.")
+
+
+def check_step_ratio(tau: float, epsilon: float) -> float:
+    """Return λ = τ/ε."""
+    ratio = check_positive("tau", tau) / check_positive("epsilon", epsilon)
+    if ratio > 1 + 1e-14:
+        raise ValueError(
+            f"tau={tau} exceeds epsilon={epsilon}, but the scheme needs τ ≤ ε. "
+            "Lower tau; tau=epsilon is the MBO scheme."
+        )
+    return min(ratio, 1.0)
+
+
+def check_well(name: str) -> Well:
+    """Look a well up by its name."""
+    if name not in WELLS:
+        raise ValueError(f"well must be 'quadratic' or 'product', but is {name!r}.")
+    return WELLS[name]
+
+
+def check_pinned(pinned: ArrayLike | None, n_vertices: int) -> NDArray:
+    """Return a mask, from a mask or from vertex numbers."""
+    mask = np.zeros(n_vertices, bool)
+    if pinned is not None and np.size(pinned):
+        try:
+            mask[np.asarray(pinned)] = True
+        except IndexError as error:
+            raise ValueError(
+                f"pinned must be a mask of length {n_vertices}, or vertex numbers below that."
+            ) from error
+    return mask
+
+
+def check_masses(masses: ArrayLike, state: NDArray, weights: NDArray, pinned: NDArray) -> NDArray:
+    """Return one mass for each class. A single number is the mass of the first of two."""
+    total = weights.sum()
+    array = np.asarray(masses, dtype=np.float64)
+    if array.ndim == 0:
+        array = np.array([array, total - array])
+    if array.shape != state.shape[1:]:
+        raise ValueError(f"The state has {state.shape[1]} classes. Pass one mass for each.")
+    if not (array.min() >= 0 and abs(array.sum() - total) <= _SLACK * total):
+        raise ValueError(
+            f"These masses are impossible: {array}. They must be 0 or more, and sum to the total "
+            f"of the vertex weights, {total:g}."
+        )
+    held = weights[pinned] @ state[pinned]
+    if (array < held - _SLACK * total).any():
+        raise ValueError(
+            f"These masses are impossible: {array}. The pinned vertices alone hold {held}. "
+            "Raise the masses, or pin fewer vertices."
+        )
+    return array

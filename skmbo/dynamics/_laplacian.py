@@ -1,0 +1,78 @@
+"""The graph Laplacian and its inner product."""
+
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from skmbo._adjacency import compact, read_adjacency
+
+_POWER_STEPS = 6
+
+
+class Laplacian:
+    """The Laplacian Δ = D^-r (D − W) of a weighted, undirected graph.
+
+    It is self-adjoint in the inner product ⟨u, v⟩ = Σ d_i^r u_i v_i, where d_i is the degree of
+    vertex i.
+
+    Parameters
+    ----------
+    graph : {array-like, sparse matrix} of shape (n_vertices, n_vertices)
+        The edge weights W: symmetric and not negative. The diagonal is ignored.
+    degree_exponent : float, default=0.0
+        r, in [0, 1]. 0 gives the combinatorial Laplacian, and 1 the random-walk Laplacian.
+
+    Attributes
+    ----------
+    matrix : sparse array of shape (n_vertices, n_vertices)
+        Δ.
+    vertex_weights : ndarray of shape (n_vertices,)
+        d_i^r. A vertex with no edge weighs 1.
+    norm_bound : float
+        An upper bound on the eigenvalues of Δ.
+
+    Examples
+    --------
+    >>> from skmbo.dynamics import Laplacian
+    >>> path = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+    >>> Laplacian(path, degree_exponent=1).vertex_weights
+    array([1., 2., 1.])
+    """
+
+    def __init__(self, graph: Any, degree_exponent: float = 0.0) -> None:
+        if not isinstance(degree_exponent, Real) or not 0 <= degree_exponent <= 1:
+            raise ValueError(f"degree_exponent must be in [0, 1], but is {degree_exponent!r}.")
+        graph = read_adjacency(graph)
+        if abs(graph - graph.T).max() > 1e-6 * graph.max():
+            raise ValueError("The graph is directed. Pass a symmetric one, such as (W + W.T) / 2.")
+        self._assemble((graph + graph.T) / 2, degree_exponent, 1.0)
+
+    @classmethod
+    def _of_merged_vertices(cls, graph: sp.csr_array, exponent: float, sizes: NDArray) -> Self:
+        """Build it from a checked graph whose vertex i stands for `sizes[i]` vertices."""
+        laplacian = cls.__new__(cls)
+        laplacian._assemble(graph, exponent, sizes)
+        return laplacian
+
+    def _assemble(self, graph: sp.csr_array, exponent: float, sizes: NDArray | float) -> None:
+        degrees = graph.sum(axis=1)
+        self.vertex_weights = sizes * np.where(degrees > 0, degrees, 1.0) ** exponent
+        self.matrix = compact(sp.diags_array(degrees) - graph)
+        self.matrix.data /= np.repeat(self.vertex_weights, np.diff(self.matrix.indptr))
+        self.norm_bound = _bound_eigenvalues(graph, degrees, self.vertex_weights)
+
+
+def _bound_eigenvalues(graph: sp.csr_array, degrees: NDArray, weights: NDArray) -> float:
+    """Apply the Collatz–Wielandt bound to |Δ|. Any positive vector gives one; these sharpen it."""
+    vector = np.ones(len(degrees))
+    bound = np.inf
+    for _ in range(_POWER_STEPS):
+        image = (degrees * vector + graph @ vector) / weights
+        bound = min(bound, (image / vector).max())
+        if bound == 0:
+            return 1.0
+        vector = np.maximum(image / image.max(), 1e-30)
+    return float(bound)

@@ -1,0 +1,118 @@
+"""The semi-discrete scheme: diffuse, separate, repeat. This is the only time loop."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skmbo.dynamics._diffusion import Diffusion
+from skmbo.dynamics._energies import scheme_energy
+from skmbo.dynamics._separation import Separation
+from skmbo.dynamics._wells import Well
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What stays fixed while the scheme runs.
+
+    `masses` include the `pinned` rows, which keep their first value; None leaves the masses free.
+    `pull` is the fidelity times the label potential.
+    """
+
+    diffusion: Diffusion
+    well: Well
+    step_ratio: float
+    masses: NDArray | None
+    pinned: NDArray
+    pull: NDArray | None = None
+    step_tolerance: float = 1e-12
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One step's outcome. `energy` is that of the state before it; `change` a share of all mass."""
+
+    state: NDArray
+    scores: NDArray
+    prices: NDArray
+    energy: float
+    change: float
+    solved: bool
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A run of at most `max_steps` steps of length `tau`."""
+
+    tau: float
+    max_steps: int
+
+
+@dataclass(frozen=True)
+class Result:
+    """The last step, the energy before each step, and why the last stage ended."""
+
+    last: Iterate
+    energies: NDArray
+    stop_reason: Literal["tol", "max_iter"]
+
+
+def iterate(problem: Problem, state: NDArray, tau: float, prices: NDArray) -> Iterator[Iterate]:
+    """Yield the scheme's steps from `state`, without end. `prices` is a first guess."""
+    weights, ratio = problem.diffusion.weights, problem.step_ratio
+    free = np.flatnonzero(~problem.pinned)
+    separation = _separation(problem, state)
+    while True:
+        scores = problem.diffusion.heat(state, tau)
+        energy = scheme_energy(state, scores, weights, problem.well, ratio, problem.pull)
+        if problem.pull is not None:
+            scores += ratio * problem.pull
+        old = state.take(free, axis=0)
+        new, prices, solved = separation.solve(scores.take(free, axis=0), old, prices)
+        state = state.copy()
+        state[free] = new
+        change = (separation.weights @ np.abs(new - old)).sum() / (2 * weights.sum())
+        yield Iterate(state, scores, prices, energy, float(change), solved)
+
+
+def run(
+    problem: Problem,
+    state: NDArray,
+    stages: Sequence[Stage],
+    tol: float,
+    on_step: Callable[[], object] = lambda: None,
+) -> Result:
+    """Run each stage until a step moves at most `tol` of the mass, or its steps are used up."""
+    prices = np.zeros(state.shape[1])
+    energies = []
+    for stage in stages:
+        for last in islice(iterate(problem, state, stage.tau, prices), stage.max_steps):
+            energies.append(last.energy)
+            on_step()
+            if converged := last.change <= tol and last.solved:
+                break
+        state, prices = last.state, last.prices
+    return Result(last, np.array(energies), "tol" if converged else "max_iter")
+
+
+def free_masses(problem: Problem, state: NDArray) -> NDArray | None:
+    """Return the masses that the rows which are not pinned must hold."""
+    if problem.masses is None:
+        return None
+    weights = problem.diffusion.weights
+    left = np.maximum(problem.masses - weights[problem.pinned] @ state[problem.pinned], 0)
+    return left * (weights[~problem.pinned].sum() / (left.sum() or 1))
+
+
+def _separation(problem: Problem, state: NDArray) -> Separation:
+    return Separation(
+        well=problem.well,
+        step_ratio=problem.step_ratio,
+        weights=problem.diffusion.weights[~problem.pinned],
+        masses=free_masses(problem, state),
+        resolution=max(problem.diffusion.rounding, 1e-12),
+        tolerance=problem.step_tolerance,
+    )
