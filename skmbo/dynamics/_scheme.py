@@ -28,7 +28,7 @@ class Problem:
     masses: NDArray | None
     pinned: NDArray
     pull: NDArray | None = None
-    step_tolerance: float = 1e-12
+    step_tolerance: float = 1e-10
 
 
 @dataclass(frozen=True)

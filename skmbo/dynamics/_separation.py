@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo.dynamics._energies import inner
 from skmbo.dynamics._projection import project
 from skmbo.dynamics._threshold import threshold
 from skmbo.dynamics._wells import QUADRATIC, Well
 
 _NEARLY_MBO = 0.97
+_PLAIN_SWEEPS = 12
 _MAX_SWEEPS = 20_000
+_MAX_STRIDE = 1e4
 
 
 @dataclass(frozen=True)
@@ -56,29 +59,43 @@ class Separation:
     ) -> tuple[NDArray, NDArray, bool]:
         """Run projected gradient descent from `state`, on the rows that still move.
 
-        The well is concave, so any stride below 2 descends. Only a sweep of all rows ends it.
+        The well is concave, so any stride below 2 descends. Longer ones cross the flat stretches
+        that appear near λ = 1. Only a sweep of all rows ends the descent.
         """
-        stride = 1 / max(1 - self.step_ratio, 2 / 3)
+        stride = safe_stride = 1 / max(1 - self.step_ratio, 2 / 3)
         everything = np.arange(len(state))
-        rows, masses = everything, self.masses
-        for _ in range(_MAX_SWEEPS):
-            old = state[rows]
-            points = self.well.force(old)
-            points *= self.step_ratio
-            points += scores[rows] - old
-            new, prices = project(
-                old + stride * points, self.weights[rows], masses, stride * prices
-            )
-            prices = prices / stride
-            state[rows] = new
+        rows = everything
+        for sweep in range(_MAX_SWEEPS):
+            old, targets = state.take(rows, axis=0), scores.take(rows, axis=0)
+            weights, masses = self.weights[rows], self.masses
+            if masses is not None and len(rows) < len(state):
+                masses = weights @ old
+            descent = self._descent(old, targets)
+            new, scaled = project(old + stride * descent, weights, masses, stride * prices)
+            trial_prices, tried = scaled / stride, stride
             moves = np.abs(new - old).max(axis=1)
+            if sweep >= _PLAIN_SWEEPS and moves.max() > self.tolerance:
+                bend = inner(new - old, descent - self._descent(new, targets), weights)
+                bend /= inner(new - old, new - old, weights)
+                stride = min(max(1 / max(bend, 1 / _MAX_STRIDE), safe_stride), 8 * tried)
+                if tried > safe_stride and (
+                    tried * bend > 1.9 or self._rises(old, new, targets - trial_prices, weights)
+                ):
+                    stride = max(min(stride, tried / 2), safe_stride)
+                    continue
+            state[rows], prices = new, trial_prices
             if moves.max() > self.tolerance:
                 rows = rows[moves > self.tolerance / 8]
             elif len(rows) == len(state):
                 return state, prices, True
             else:
-                rows = everything
-            if self.masses is not None:
-                whole = len(rows) == len(state)
-                masses = self.masses if whole else self.weights[rows] @ state[rows]
+                rows, stride = everything, safe_stride
         return state, prices, False
+
+    def _descent(self, state: NDArray, targets: NDArray) -> NDArray:
+        return self.step_ratio * self.well.force(state) + targets - state
+
+    def _rises(self, old: NDArray, new: NDArray, targets: NDArray, weights: NDArray) -> bool:
+        rise = self.step_ratio * (weights @ (self.well.height(new) - self.well.height(old)))
+        rise += inner(new - old, (new + old) / 2 - targets, weights)
+        return bool(rise > 1e-14 * weights.sum())

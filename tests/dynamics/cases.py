@@ -13,7 +13,7 @@ exponents = st.sampled_from([0.0, 0.5, 1.0])
 ratios = st.sampled_from([0.05, 0.3, 0.5, 0.9, 0.999, 1.0])
 
 
-@dataclass
+@dataclass(repr=False)
 class Case:
     graph: np.ndarray
     exponent: float
