@@ -1,0 +1,40 @@
+"""Check parameters."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Require one of several strings."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {sorted(choices)}, but is {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Require a whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer, {least} or more, but is {value!r}.")
+
+
+def check_number(name: str, value: Any, most: float = np.inf, *, allow_zero: bool = True) -> None:
+    """Require a finite number from 0 to `most`."""
+    if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
+        if 0 < float(value) <= most or (allow_zero and value == 0):
+            return
+    interval = ("[" if allow_zero else "(") + ("0, inf)" if most == np.inf else f"0, {most:g}]")
+    raise ValueError(f"{name} must be a number in {interval}, but is {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, but is {value!r}.")
+
+
+def draw_seed(random_state: Any) -> int:
+    """Draw a seed. None gives a fixed one, so that NumPy's global state is never touched."""
+    return int(check_random_state(0 if random_state is None else random_state).randint(2**31 - 1))

@@ -1,0 +1,152 @@
+"""The public steps from rows to a graph."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils import check_array
+
+from skmbo._parameters import check_choice, check_count, draw_seed
+from skmbo._threads import thread_pool
+from skmbo.graph._metrics import METRICS, prepare
+from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._search import ALGORITHMS, search_among, select_among
+from skmbo.graph._weights import AFFINITIES, symmetrize, weigh_edges
+
+
+def nearest_neighbors(
+    X: Any,
+    n_neighbors: int = 15,
+    *,
+    metric: str = "euclidean",
+    neighbors_algorithm: str = "auto",
+    n_jobs: int | None = None,
+    random_state: Any = None,
+) -> Neighbors:
+    """Find each row's nearest other rows.
+
+    An all-zero row has no neighbours, and is nobody's, under cosine or where the other rows share
+    one length, as TF-IDF's do: it is then equally far from all of them.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        The rows.
+    n_neighbors : int, default=15
+        How many to find. It is clipped to n_samples − 1.
+    metric : str, default="euclidean"
+        "euclidean", "cosine", "manhattan", "sqeuclidean", "chebyshev", "correlation", "canberra",
+        "braycurtis", "hamming", "jaccard" or "dice". With "precomputed", X holds distances: all of
+        them, or a sparse neighbour graph.
+    neighbors_algorithm : {"auto", "exact", "pynndescent"}, default="auto"
+        "auto" searches exactly while the shape of X makes that a few seconds' work.
+    n_jobs : int, default=None
+        The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
+    random_state : int or RandomState, default=None
+        Seeds pynndescent. None is a fixed seed.
+
+    Returns
+    -------
+    Neighbors
+        Indices and distances, nearest first.
+
+    Examples
+    --------
+    >>> from skmbo.graph import nearest_neighbors
+    >>> nearest_neighbors([[0], [1], [3]], n_neighbors=2).indices.tolist()
+    [[1, 2], [0, 2], [1, 0]]
+    """
+    check_count("n_neighbors", n_neighbors)
+    check_choice("metric", metric, METRICS)
+    check_choice("neighbors_algorithm", neighbors_algorithm, ALGORITHMS)
+    seed = draw_seed(random_state)
+    with np.errstate(under="ignore"), thread_pool(n_jobs) as pool:
+        X = check_array(X, accept_sparse="csr", ensure_min_samples=2, input_name="X")
+        if metric == "precomputed":
+            return select_among(X, n_neighbors)
+        return search_among(
+            prepare(X, metric), n_neighbors, metric, neighbors_algorithm, seed, pool
+        )
+
+
+def affinity_graph(neighbors: Neighbors, affinity: str = "shared_neighbors") -> sp.csr_array:
+    """Turn neighbour lists into symmetric edge weights.
+
+    Vertices of more than three times the mean degree have their edges scaled down. The result has
+    a mean degree of 1, so that a diffusion time means the same on all data.
+
+    Parameters
+    ----------
+    neighbors : Neighbors
+        Each row's nearest other rows.
+    affinity : {"shared_neighbors", "gaussian", "connectivity"}, default="shared_neighbors"
+        "gaussian" is exp(−4d²/d_k²), where d_k is the distance to the row's last neighbour.
+        "shared_neighbors" multiplies that by the number of neighbours that the two ends share.
+        "connectivity" is 1. Each is averaged with its transpose.
+
+    Returns
+    -------
+    sparse array of shape (n_samples, n_samples)
+        The edge weights.
+
+    Examples
+    --------
+    >>> from skmbo.graph import affinity_graph, nearest_neighbors
+    >>> neighbors = nearest_neighbors([[0], [1], [3]], n_neighbors=1)
+    >>> affinity_graph(neighbors, "connectivity").toarray()
+    array([[0. , 1. , 0. ],
+           [1. , 0. , 0.5],
+           [0. , 0.5, 0. ]])
+    """
+    check_choice("affinity", affinity, AFFINITIES)
+    indices, distances = np.asarray(neighbors.indices), np.asarray(neighbors.distances)
+    if not (
+        indices.ndim == 2
+        and indices.shape == distances.shape
+        and indices.dtype.kind in "iu"
+        and ((indices >= -1) & (indices < len(indices))).all()
+        and ((indices < 0) | (np.isfinite(distances) & (distances >= 0))).all()
+    ):
+        raise ValueError(
+            "neighbors must hold row numbers (or -1) and finite distances, 0 or more, in two "
+            "arrays of shape (n_samples, n_neighbors). nearest_neighbors returns such lists."
+        )
+    others = np.where(indices == np.arange(len(indices))[:, None], -1, indices.astype(np.int32))
+    with np.errstate(under="ignore"):
+        return weigh_edges(Neighbors(others, distances), affinity)
+
+
+def knn_graph(
+    X: Any, n_neighbors: int = 15, *, affinity: str = "shared_neighbors", **search: Any
+) -> sp.csr_array:
+    """Build the weighted neighbour graph that the classifiers use.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        The rows.
+    n_neighbors : int, default=15
+        The neighbours of each row. It is clipped to n_samples − 1.
+    affinity : str, default="shared_neighbors"
+        As in `affinity_graph`. With "precomputed", X holds edge weights, which are averaged with
+        their transpose and scaled to a mean degree of 1.
+    **search
+        `metric`, `neighbors_algorithm`, `n_jobs` and `random_state`, as in `nearest_neighbors`.
+
+    Returns
+    -------
+    sparse array of shape (n_samples, n_samples)
+        Symmetric edge weights, with no self-loops.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from skmbo.graph import knn_graph
+    >>> graph = knn_graph(load_wine().data, metric="cosine")
+    >>> graph.shape, round(float(graph.sum(axis=1).mean()), 6)
+    ((178, 178), 1.0)
+    """
+    check_choice("affinity", affinity, AFFINITIES | {"precomputed"})
+    if affinity == "precomputed":
+        return symmetrize(X)
+    return affinity_graph(nearest_neighbors(X, n_neighbors, **search), affinity)

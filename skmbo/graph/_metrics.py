@@ -1,0 +1,125 @@
+"""Bring rows to the form in which a metric compares them."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from skmbo._adjacency import compact, row_of_entries
+from skmbo._threads import blocks
+
+_ALIASES = {
+    "l2": "euclidean",
+    "minkowski": "euclidean",
+    "l1": "manhattan",
+    "cityblock": "manhattan",
+}
+_EUCLIDEAN_FAMILY = {"euclidean", "sqeuclidean", "cosine"}
+_OTHERS = {"braycurtis", "canberra", "chebyshev", "correlation", "manhattan"}
+DISCRETE = {"dice", "hamming", "jaccard"}
+METRICS = frozenset({*_ALIASES, *_EUCLIDEAN_FAMILY, *_OTHERS, *DISCRETE, "precomputed"})
+SHIFT_INVARIANT = {"euclidean", "manhattan", "chebyshev"}
+
+_SAMPLE_SIZE = 256
+
+
+def base_metric(metric: str) -> str:
+    """Return the metric that is searched. On prepared rows it orders neighbours alike."""
+    return "euclidean" if metric in _EUCLIDEAN_FAMILY else _ALIASES.get(metric, metric)
+
+
+def from_base(distances: NDArray, metric: str) -> NDArray:
+    """Convert distances in the base metric to `metric`."""
+    if metric not in ("cosine", "sqeuclidean"):
+        return distances
+    return distances**2 / (2 if metric == "cosine" else 1)
+
+
+def prepare(X: Any, metric: str) -> Any:
+    """Return a copy of X as a C-ordered or a canonical CSR array, with unit rows for cosine."""
+    if sp.issparse(X):
+        points = compact(sp.csr_array(X, dtype=np.float64, copy=True))
+        points.sum_duplicates()
+        points.eliminate_zeros()
+    else:
+        dtype = np.float32 if np.can_cast(X.dtype, np.float32) else np.float64
+        points = np.array(X, dtype=dtype, order="C")
+    if metric == "cosine":
+        _normalize(points)
+    elif metric in ("dice", "jaccard"):
+        points = (points != 0).astype(points.dtype)
+    return points
+
+
+def _normalize(points: Any) -> None:
+    """Scale rows to unit length, by way of a largest entry of 1 so that no square overflows."""
+    if sp.issparse(points):
+        rows = row_of_entries(points)
+        largest = np.zeros(points.shape[0])
+        np.maximum.at(largest, rows, np.abs(points.data))
+        points.data /= largest[rows]
+        points.data /= np.sqrt(np.bincount(rows, points.data**2))[rows]
+        return
+    for block in blocks(len(points), 1 + 2**18 // points.shape[1]):
+        values = points[block].astype(np.float64)
+        largest = np.abs(values).max(axis=1, keepdims=True)
+        values /= np.where(largest > 0, largest, 1)
+        points[block] = values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1)
+
+
+def zero_rows(points: Any) -> NDArray:
+    """Mark the rows that are all zero."""
+    return np.diff(points.indptr) == 0 if sp.issparse(points) else ~points.any(axis=1)
+
+
+def zero_is_blank(points: Any, metric: str) -> bool:
+    """Say whether a zero row is equally far from all others, and so would be everyone's neighbour.
+
+    That holds under cosine, and for rows of one length, such as TF-IDF's.
+    """
+    if metric in ("cosine", "dice", "jaccard"):
+        return True
+    if points.shape[1] < 3:
+        return False
+    sample = _sample(points)
+    magnitudes = abs(sample.astype(np.float64) * unit_scale(sample))
+    for lengths in (magnitudes**2).sum(axis=1), magnitudes.sum(axis=1):
+        lengths = lengths[lengths > 0]
+        if len(lengths) > 2 and lengths.min() > 0.999 * lengths.max():
+            return True
+    return False
+
+
+def unit_scale(points: Any) -> float:
+    """Return a power of two that brings the largest entry near 1. It changes no digit."""
+    values = points.data if sp.issparse(points) else points
+    largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+    return float(np.ldexp(1.0, -np.clip(np.frexp(largest)[1], -1000, 1000)))
+
+
+def typical_row(points: Any) -> NDArray:
+    """Return the column medians of a sample: a centre that outliers do not move."""
+    sample = _sample(points)
+    if not sp.issparse(sample):
+        return np.partition(sample, len(sample) // 2, axis=0)[len(sample) // 2].astype(np.float64)
+    centre = np.zeros(sample.shape[1])
+    full = np.bincount(sample.indices, minlength=len(centre)) > sample.shape[0] / 2
+    centre[full] = np.median(sample[:, full].toarray(), axis=0)
+    return centre
+
+
+def shift_and_scale(points: Any, centre: NDArray, scale: float, dtype: type) -> Any:
+    """Return (points − centre)·scale, rounded to `dtype` only at the end."""
+    if sp.issparse(points):
+        if centre.any():
+            points = points - sp.csr_array(np.ones((points.shape[0], 1))) @ sp.csr_array([centre])
+        return compact(points * scale).astype(dtype, copy=False)
+    result = np.empty(points.shape, dtype)
+    for block in blocks(len(points), 1 + 2**15 // points.shape[1]):
+        np.multiply(points[block] - centre, scale, out=result[block], casting="same_kind")
+    return result
+
+
+def _sample(points: Any) -> Any:
+    return points[:: 1 + points.shape[0] // _SAMPLE_SIZE]

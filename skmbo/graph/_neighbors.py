@@ -1,0 +1,84 @@
+"""Lists of nearest neighbours."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from skmbo._adjacency import row_of_entries
+
+
+@dataclass(frozen=True)
+class Neighbors:
+    """Each row's nearest other rows, nearest first.
+
+    Attributes
+    ----------
+    indices : ndarray of shape (n_samples, n_neighbors)
+        Row numbers. A short list is padded with −1.
+    distances : ndarray of shape (n_samples, n_neighbors)
+        The distances to those rows. A short list is padded with infinity.
+
+    Examples
+    --------
+    >>> from skmbo.graph import nearest_neighbors
+    >>> nearest_neighbors([[0], [1], [3]], n_neighbors=1).distances.ravel()
+    array([1., 1., 2.])
+    """
+
+    indices: NDArray
+    distances: NDArray
+
+    @classmethod
+    def _empty(cls, n_rows: int, n_neighbors: int) -> Self:
+        shape = n_rows, n_neighbors
+        return cls(np.full(shape, -1, np.int32), np.full(shape, np.inf))
+
+
+def stack(parts: Sequence[Neighbors]) -> Neighbors:
+    """Join the lists of successive blocks of rows."""
+    return Neighbors(
+        np.concatenate([part.indices for part in parts]),
+        np.concatenate([part.distances for part in parts]),
+    )
+
+
+def renumber(neighbors: Neighbors, numbers: NDArray) -> Neighbors:
+    """Replace each index i by numbers[i]."""
+    return Neighbors(
+        np.append(numbers, -1).astype(np.int32)[neighbors.indices], neighbors.distances
+    )
+
+
+def scatter(neighbors: Neighbors, rows: NDArray, n_rows: int) -> Neighbors:
+    """Place the lists at `rows`, among empty ones."""
+    result = Neighbors._empty(n_rows, neighbors.indices.shape[1])
+    result.indices[rows], result.distances[rows] = neighbors.indices, neighbors.distances
+    return result
+
+
+def without_self(neighbors: Neighbors, own: NDArray | None = None) -> Neighbors:
+    """Shorten each list by one: by the row itself where it is listed, or else by the last."""
+    n_rows, width = neighbors.indices.shape
+    drop = neighbors.indices == (np.arange(n_rows) if own is None else own)[:, None]
+    drop[:, -1] = ~drop[:, :-1].any(axis=1)
+    shape = n_rows, width - 1
+    return Neighbors(
+        neighbors.indices[~drop].reshape(shape), neighbors.distances[~drop].reshape(shape)
+    )
+
+
+def from_sparse_distances(distances: Any, n_neighbors: int) -> Neighbors:
+    """Keep the least stored entries of each row. A stored zero is a neighbour."""
+    matrix = sp.csr_array(distances)
+    rows = row_of_entries(matrix)
+    order = np.lexsort((matrix.indices, matrix.data, rows))
+    rank = np.arange(len(rows)) - matrix.indptr[rows]
+    kept = rank < n_neighbors
+    result = Neighbors._empty(matrix.shape[0], n_neighbors)
+    result.indices[rows[kept], rank[kept]] = matrix.indices[order[kept]]
+    result.distances[rows[kept], rank[kept]] = matrix.data[order[kept]]
+    return result
