@@ -11,31 +11,33 @@ from skmbo._compile import kernel
 from skmbo.graph._neighbors import Neighbors
 
 AFFINITIES = frozenset({"shared_neighbors", "gaussian", "connectivity"})
-_MAX_DEGREE = 3.0  # times the mean; hubs raise ‖Δ‖, and so the cost of every diffusion
+# Times the mean degree. Hubs raise ‖Δ‖, and so the cost of every diffusion; outliers would freeze.
+_MIN_DEGREE, _MAX_DEGREE = 0.05, 3.0
+_MAX_SQUARE = 5.0  # no listed edge underflows
 
 
 def neighbor_weights(neighbors: Neighbors, affinity: str) -> NDArray:
     """Return exp(−4d²/d_k²) for each neighbour, d_k being the last one's distance; or 1."""
-    listed = neighbors.indices >= 0
     if affinity == "connectivity":
-        return listed.astype(np.float64)
-    distances = np.where(listed, neighbors.distances, 0.0)
-    radius = distances.max(axis=1, keepdims=True, initial=0)
-    distances /= np.where(radius > 0, radius, 1)
-    return np.exp(-4 * distances**2) * listed
+        return (neighbors.indices >= 0).astype(np.float64)
+    return _gaussian(neighbors, _radii(neighbors)[:, None])
 
 
 def weigh_edges(neighbors: Neighbors, affinity: str) -> sp.csr_array:
-    """Return the symmetric graph of the lists, with hubs scaled down and a mean degree of 1."""
-    weights = neighbor_weights(neighbors, affinity)
+    """Return the symmetric graph of the lists, with bounded degrees whose mean is 1."""
     if affinity == "shared_neighbors":
+        # The denser end sets the scale, so sparse surroundings do not bridge dense clusters.
+        radii = _radii(neighbors)
+        weights = _gaussian(neighbors, np.minimum(radii[:, None], radii[neighbors.indices]))
         weights *= _count_shared(np.array(neighbors.indices, dtype=np.int32, order="C"))
+    else:
+        weights = neighbor_weights(neighbors, affinity)
     listed = neighbors.indices >= 0
     starts = np.r_[0, np.cumsum(listed.sum(axis=1))]
     shape = len(listed), len(listed)
     directed = compact(sp.csr_array((weights[listed], neighbors.indices[listed], starts), shape))
     directed.sort_indices()
-    return _cap_degrees(_with_mean_degree_one(compact(directed + directed.T)))
+    return _bound_degrees(_with_mean_degree_one(compact(directed + directed.T)))
 
 
 def symmetrize(graph: Any) -> sp.csr_array:
@@ -51,9 +53,23 @@ def _with_mean_degree_one(graph: sp.csr_array) -> sp.csr_array:
     return graph
 
 
-def _cap_degrees(graph: sp.csr_array) -> sp.csr_array:
+def _radii(neighbors: Neighbors) -> NDArray:
+    return np.max(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=0)
+
+
+def _gaussian(neighbors: Neighbors, scales: NDArray) -> NDArray:
+    ratios = np.zeros(neighbors.distances.shape)
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        np.divide(neighbors.distances, scales, out=ratios, where=neighbors.distances > 0)
+        return np.where(neighbors.indices >= 0, np.exp(-4 * np.fmin(ratios**2, _MAX_SQUARE)), 0)
+
+
+def _bound_degrees(graph: sp.csr_array) -> sp.csr_array:
+    rows, degrees = row_of_entries(graph), graph.sum(axis=1)
+    lack = np.maximum(_MIN_DEGREE / np.where(degrees > 0, degrees, 1), 1)
+    graph.data *= np.maximum(lack[rows], lack[graph.indices])
     excess = np.maximum(graph.sum(axis=1) / _MAX_DEGREE, 1)
-    graph.data /= np.maximum(excess[row_of_entries(graph)], excess[graph.indices])
+    graph.data /= np.maximum(excess[rows], excess[graph.indices])
     return _with_mean_degree_one(graph)
 
 

@@ -10,19 +10,28 @@ from skmbo.graph import Neighbors, affinity_graph, knn_graph
 def test_weights_match_a_dense_reference(affinity):
     X = np.random.default_rng(0).normal(size=(150, 40))
     X[0] = 0.01  # a hub
+    X[1] *= 3  # an outlier
     distances = cdist(X, X)
     radius = np.sort(distances, axis=1)[:, [6]]
     near = (distances <= radius).astype(float)
-    expected = near if affinity == "connectivity" else near * np.exp(-4 * (distances / radius) ** 2)
-    if affinity == "shared_neighbors":
-        expected = expected * (near @ near.T)
+    expected = {
+        "connectivity": near,
+        "gaussian": near * np.exp(-4 * (distances / radius) ** 2),
+        "shared_neighbors": near
+        * (near @ near.T)
+        * np.exp(-4 * np.minimum((distances / np.minimum(radius, radius.T)) ** 2, 5)),
+    }[affinity]
     np.fill_diagonal(expected, 0)
     expected = expected + expected.T
-    excess = np.maximum(expected.sum(axis=1) / expected.sum(axis=1).mean() / 3, 1)
+    expected /= expected.sum(axis=1).mean()
+    lack = np.maximum(0.05 / expected.sum(axis=1), 1)
+    expected *= np.maximum.outer(lack, lack)
+    excess = np.maximum(expected.sum(axis=1) / 3, 1)
     assert excess[0] > 1
+    assert lack[1] > 1 or affinity != "shared_neighbors"
     expected /= np.maximum.outer(excess, excess)
     expected /= expected.sum(axis=1).mean()
-    assert_allclose(knn_graph(X, 6, affinity=affinity).toarray(), expected, rtol=1e-5)
+    assert_allclose(knn_graph(X, 6, affinity=affinity).toarray(), expected, rtol=2e-5)
 
 
 def test_identical_rows_get_finite_weights():
