@@ -1,3 +1,18 @@
-"""Semi-supervised classifiers by mass-conserving diffusion on graphs."""
+"""Semi-supervised classifiers for scikit-learn, by mass-conserving diffusion on graphs."""
+
+from skmbo import dynamics, graph
+from skmbo._classifiers import (
+    AllenCahnClassifier,
+    MassConservingMBOClassifier,
+    MultiClassObstacleClassifier,
+)
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AllenCahnClassifier",
+    "MassConservingMBOClassifier",
+    "MultiClassObstacleClassifier",
+    "dynamics",
+    "graph",
+]

@@ -22,9 +22,11 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
 
 def check_number(name: str, value: Any, most: float = np.inf, *, allow_zero: bool = True) -> None:
     """Require a finite number from 0 to `most`."""
-    if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
-        if 0 < float(value) <= most or (allow_zero and value == 0):
-            return
+    is_finite = (
+        isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
+    )
+    if is_finite and (0 < value <= most or (allow_zero and value == 0)):
+        return
     interval = ("[" if allow_zero else "(") + ("0, inf)" if most == np.inf else f"0, {most:g}]")
     raise ValueError(f"{name} must be a number in {interval}, but is {value!r}.")
 
@@ -33,6 +35,14 @@ def check_flag(name: str, value: Any) -> None:
     """Require True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, but is {value!r}.")
+
+
+def check_jobs(n_jobs: Any) -> None:
+    """Require None or a whole number other than 0."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be None, a number of threads, or -1 for all, but is {n_jobs!r}."
+        )
 
 
 def draw_seed(random_state: Any) -> int:

@@ -14,6 +14,8 @@ import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from skmbo._parameters import check_jobs
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -21,12 +23,16 @@ class Pool:
 
     size: int = 1
     executor: ThreadPoolExecutor | None = None
+    on_done: Callable[[], object] = lambda: None
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Return the results in order, once all are there."""
-        if self.executor is None or len(items) == 1:
-            return [function(item) for item in items]
-        return list(self.executor.map(function, items))
+        apply = map if self.executor is None or len(items) == 1 else self.executor.map
+        results = []
+        for result in apply(function, items):
+            results.append(result)
+            self.on_done()
+        return results
 
 
 SERIAL = Pool()
@@ -34,12 +40,11 @@ SERIAL = Pool()
 
 def count_threads(n_jobs: int | None) -> int:
     """Resolve `n_jobs`. None is every core, within the limit that joblib sets in its workers."""
+    check_jobs(n_jobs)
     cores = _count_cores()
     if n_jobs is None:
         limit = os.environ.get("OMP_NUM_THREADS", "")
         return max(1, min(cores, int(limit))) if limit.isdigit() else cores
-    if n_jobs == 0:
-        raise ValueError("n_jobs=0 has no meaning. Pass None, a number of threads, or -1 for all.")
     return int(n_jobs) if n_jobs > 0 else max(1, cores + 1 + int(n_jobs))
 
 

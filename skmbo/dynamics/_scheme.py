@@ -53,9 +53,10 @@ class Stage:
 
 @dataclass(frozen=True)
 class Result:
-    """The last step, the energy before each step, and why the last stage ended."""
+    """The last step, each step's length and the energy before it, and why the run ended."""
 
     last: Iterate
+    taus: NDArray
     energies: NDArray
     stop_reason: Literal["tol", "max_iter"]
 
@@ -83,19 +84,23 @@ def run(
     state: NDArray,
     stages: Sequence[Stage],
     tol: float,
+    max_iter: int,
     on_step: Callable[[], object] = lambda: None,
 ) -> Result:
     """Run each stage until a step moves at most `tol` of the mass, or its steps are used up."""
     prices = np.zeros(state.shape[1])
+    taus: list[float] = []
     energies = []
     for stage in stages:
-        for last in islice(iterate(problem, state, stage.tau, prices), stage.max_steps):
+        n_steps = min(stage.max_steps, max_iter - len(taus))
+        for last in islice(iterate(problem, state, stage.tau, prices), n_steps):
+            taus.append(stage.tau)
             energies.append(last.energy)
+            state, prices = last.state, last.prices
             on_step()
             if converged := last.change <= tol and last.solved:
                 break
-        state, prices = last.state, last.prices
-    return Result(last, np.array(energies), "tol" if converged else "max_iter")
+    return Result(last, np.array(taus), np.array(energies), "tol" if converged else "max_iter")
 
 
 def free_masses(problem: Problem, state: NDArray) -> NDArray | None:

@@ -1,0 +1,97 @@
+"""The parts of their docstrings that the three classifiers share."""
+
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_PARTS = {
+    "relaxed_parameters": """
+    epsilon : "auto", float or sequence of float, default="auto"
+        ε, which sets the width of the boundaries between classes. A sequence runs one stage for
+        each value. "auto" is a long stage, set by the share of labelled rows, and then ε = 3.
+    step_ratio : float, default=0.5
+        λ = τ/ε, in (0, 1]. Smaller values take shorter steps and leave softer boundaries.
+    conserve_mass : bool, default=True
+        False leaves the class masses free. `class_prior` is then unused, and "auto" skips the long
+        stage.
+    """,
+    "shared_parameters": """
+    n_neighbors : int, default=15
+        The neighbours of each row in the graph. It is clipped to n_samples − 1.
+    metric : str, default="euclidean"
+        "euclidean", "cosine", "manhattan", or another that `skmbo.graph.nearest_neighbors` lists.
+        With "precomputed", X holds distances: all of them, or a sparse neighbour graph.
+    affinity : str, default="shared_neighbors"
+        "shared_neighbors", "gaussian" or "connectivity": see `skmbo.graph.affinity_graph`. With
+        "precomputed", X holds edge weights.
+    neighbors_algorithm : {"auto", "exact", "pynndescent"}, default="auto"
+        "auto" searches exactly while the shape of X makes that a few seconds' work.
+    degree_exponent : float, default=0.0
+        r, in [0, 1]. A row of degree d has the mass d^r, so at 0 a mass is a count of rows.
+    class_prior : str, mapping or array-like, default="auto"
+        The share of the mass that each class holds.
+
+        - "graph": the share of the rows that each class's labels draw most strongly.
+        - "auto": those shares, moved into the 99.9% intervals of the labelled fractions, unless
+          the label counts are too even to be a random sample.
+        - "labeled": the labelled fractions themselves.
+        - "uniform": equal shares.
+        - A mapping by class, or an array in the order of `classes_`. It is normalised.
+    fidelity : float, default=0.1
+        How strongly every step pulls rows toward the labels near them.
+    unlabeled : object, default="auto"
+        The value of y that marks an unlabelled row. Missing values and blank strings always do.
+        "auto" adds −1 and "-1", unless y holds exactly −1 and +1. None adds nothing.
+    max_iter : int, default=300
+        The most steps, over all stages.
+    tol : float, default=1e-3
+        A stage ends when a step moves at most this share of the mass.
+    memory : str or joblib.Memory, default=None
+        Caches the neighbour search, by X and the search's own parameters.
+    n_jobs : int, default=None
+        The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
+    random_state : int or RandomState, default=None
+        Seeds the approximate search; nothing else is random. None is a fixed seed.
+    verbose : int, default=0
+        Above 0, show a progress bar for each stage.
+    """,
+    "attributes": """
+    classes_ : ndarray of shape (n_classes,)
+        The sorted classes.
+    transduction_ : ndarray of shape (n_samples,)
+        The class of each training row. Labelled rows keep theirs.
+    label_distributions_ : ndarray of shape (n_samples, n_classes)
+        Class probabilities, whose argmax is `transduction_`.
+    state_ : ndarray of shape (n_samples, n_classes)
+        The scheme's last state U, with rows on the simplex.
+    class_masses_ : ndarray of shape (n_classes,)
+        The shares of the mass that the classes hold, over the rows that a label reaches.
+    energy_ : ndarray of shape (n_iter_,)
+        The energy before each step. It never rises while τ stays the same.
+    taus_ : ndarray of shape (n_iter_,)
+        The τ of each step.
+    n_iter_ : int
+        The number of steps.
+    stop_reason_ : {"tol", "max_iter"}
+        Why the last stage ended.
+    graph_ : sparse array of shape (n_samples, n_samples)
+        The edge weights. Identical rows count as one heavier vertex: their first occurrence holds
+        its edges, and each repeat has one edge, to that row.
+    unreached_ : ndarray of shape (n_samples,)
+        Marks the rows that have no path to a label.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of those columns, if they are all strings.
+    """,
+}
+
+
+def with_shared_docs(cls: Class) -> Class:
+    """Fill the placeholders in a class's docstring."""
+    if cls.__doc__:  # python -OO drops it
+        # From Python 3.13 on, docstrings come without their indentation.
+        indent = "\n    " if "\n    Parameters" in cls.__doc__ else "\n"
+        for name, text in _PARTS.items():
+            cls.__doc__ = cls.__doc__.replace(f"{{{name}}}", text.strip().replace("\n    ", indent))
+    return cls

@@ -1,0 +1,79 @@
+"""Give new rows the probabilities of their neighbours, each row on its own."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from skmbo._adjacency import row_of_entries
+from skmbo._sample_graph import SampleGraph, prints_of_given
+from skmbo._threads import Pool
+from skmbo.graph._duplicates import group_rows
+from skmbo.graph._metrics import prepare
+from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._search import search_for, select_for
+from skmbo.graph._weights import neighbor_weights
+
+_SAME_ROW = 1e-6  # of the distance to the last neighbour: rounding, as from a cast to float32
+
+
+def predict_probabilities(
+    X: Any, graph: SampleGraph, known: NDArray, prior: NDArray, pool: Pool
+) -> NDArray:
+    """Average `known`, the probabilities of the vertices. A row with no neighbour gets `prior`."""
+    settings = graph.settings
+    if settings.affinity == "precomputed":
+        probabilities = _average(_given_weights(X), known, prior)
+    else:
+        if settings.metric == "precomputed":
+            neighbors = select_for(X, settings.n_neighbors)
+        else:
+            queries = prepare(X, settings.metric)
+            neighbors = search_for(
+                queries, graph.points, settings.n_neighbors, settings.metric, pool
+            )
+        probabilities = average_neighbors(neighbors, settings.affinity, known, prior)
+    if graph.prints is not None:
+        vertices = _recognize(prints_of_given(X, pool), graph.prints, known)
+        probabilities[vertices >= 0] = known[vertices[vertices >= 0]]
+    return probabilities
+
+
+def average_neighbors(
+    neighbors: Neighbors, affinity: str, known: NDArray, prior: NDArray
+) -> NDArray:
+    """Average over each list. A row that coincides with its first neighbour copies it."""
+    listed = neighbors.indices >= 0
+    weights = neighbor_weights(neighbors, affinity)
+    radii = np.max(neighbors.distances, axis=1, where=listed, initial=0)
+    weights[neighbors.distances[:, 0] <= _SAME_ROW * radii, 1:] = 0
+    starts = np.r_[0, np.cumsum(listed.sum(axis=1))]
+    shape = len(listed), len(known)
+    matrix = sp.csr_array((weights[listed], neighbors.indices[listed], starts), shape)
+    return _average(matrix, known, prior)
+
+
+def _average(weights: sp.csr_array, known: NDArray, prior: NDArray) -> NDArray:
+    sums = weights @ known
+    sums[~sums.any(axis=1)] = prior
+    return sums / sums.sum(axis=1, keepdims=True)
+
+
+def _given_weights(X: Any) -> sp.csr_array:
+    weights = sp.csr_array(X, dtype=np.float64, copy=True)
+    weights.eliminate_zeros()
+    if weights.data.min(initial=0) < 0:
+        raise ValueError(
+            "Negative values in data: edge weights must be 0 or more. Clip or shift them."
+        )
+    weights.data /= weights.max(axis=1).toarray().ravel()[row_of_entries(weights)]
+    return weights
+
+
+def _recognize(queries: NDArray, prints: NDArray, known: NDArray) -> NDArray:
+    """Return the training row that each query repeats, or −1. Of twins, take an unlabelled one."""
+    order = np.argsort(known.max(axis=1) == 1, kind="stable")
+    first, group = group_rows(np.concatenate([prints[order], queries]))
+    vertices = np.append(order, -1)[np.minimum(first[group[len(prints) :]], len(prints))]
+    return np.where(queries.any(axis=1), vertices, -1)

@@ -1,0 +1,69 @@
+"""The saved form of a model: plain arrays, numbers and strings, under a format version.
+
+A change to what is stored, or to the row fingerprints in it, needs a new version and a migration.
+"""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from skmbo._sample_graph import GraphSettings, SampleGraph
+
+FORMAT_VERSION = 1
+
+
+def pack(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return the saved form of a model's attributes."""
+    attributes = dict(attributes)
+    attributes.pop("graph_", None)
+    graph = attributes.pop("_graph", None)
+    return {
+        "format_version": FORMAT_VERSION,
+        "attributes": attributes,
+        "graph": None if graph is None else _pack_graph(graph),
+    }
+
+
+def unpack(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes that `pack` was given."""
+    if saved["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This model was saved in format version {saved['format_version']}, and this release "
+            f"of skmbo reads versions up to {FORMAT_VERSION}. Upgrade skmbo to load it."
+        )
+    attributes = dict(saved["attributes"])
+    if (parts := saved["graph"]) is not None:
+        graph = SampleGraph(
+            GraphSettings(**parts["settings"]),
+            _unpack_matrix(parts["weights"]),
+            parts["vertex_of_row"],
+            _unpack_matrix(parts["points"]),
+            parts["prints"],
+        )
+        attributes.update(_graph=graph, graph_=graph.between_rows())
+    return attributes
+
+
+def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
+    return {
+        "settings": asdict(graph.settings),
+        "weights": _pack_matrix(graph.weights),
+        "vertex_of_row": graph.vertex_of_row,
+        "points": _pack_matrix(graph.points),
+        "prints": graph.prints,
+    }
+
+
+def _pack_matrix(matrix: Any) -> Any:
+    if not sp.issparse(matrix):
+        return matrix
+    return {"csr": (matrix.data, matrix.indices, matrix.indptr), "shape": matrix.shape}
+
+
+def _unpack_matrix(saved: Any) -> Any:
+    if not isinstance(saved, dict):
+        return saved
+    # Copies, because SciPy sorts in place and memory-mapped arrays are read-only.
+    return sp.csr_array(tuple(np.array(part) for part in saved["csr"]), shape=saved["shape"])
