@@ -1,6 +1,6 @@
 """Semi-supervised classifiers for scikit-learn, by mass-conserving diffusion on graphs."""
 
-from skmbo import dynamics, graph
+from skmbo import dynamics, graph, model_selection
 from skmbo._classifiers import (
     AllenCahnClassifier,
     MassConservingMBOClassifier,
@@ -15,4 +15,5 @@ __all__ = [
     "MultiClassObstacleClassifier",
     "dynamics",
     "graph",
+    "model_selection",
 ]

@@ -10,23 +10,21 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, check_memory
+from sklearn.utils.validation import check_is_fitted
 
 from skmbo._features import check_features
 from skmbo._labels import Labels, check_training_labels, parse_labels
 from skmbo._limits import check_size
-from skmbo._parameters import check_count, draw_seed
-from skmbo._potential import Seeds
+from skmbo._parameters import check_count, draw_seed, read_memory
 from skmbo._prediction import predict_probabilities
 from skmbo._prior import read_prior
 from skmbo._progress import Session
-from skmbo._reach import extend, reached_vertices, restrict
+from skmbo._reach import label_vertices
 from skmbo._sample_graph import GraphSettings, SampleGraph, build_graph
 from skmbo._saving import pack, unpack
 from skmbo._schedule import SchemeSettings
 from skmbo._scoring import labeled_accuracy
 from skmbo._threads import thread_pool
-from skmbo._transduction import Transduction, transduce
 from skmbo._warn import warn
 
 
@@ -65,14 +63,11 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         self
             The fitted model. If the fit fails, the model stays as it was.
         """
-        with self._all_or_nothing(), self._session() as session:
-            scheme, settings = self._scheme_settings(), self._graph_settings()
-            memory, seed = check_memory(self.memory), draw_seed(self.random_state)
+        with self._all_or_nothing():
+            scheme = self._scheme_settings()
             X = check_features(self, X, reset=True)
             labels, prior = self._read_labels(y, X.shape[0])
-            self._graph = build_graph(X, settings, seed, memory, session)
-            self.graph_ = self._graph.between_rows()
-            self._label_graph(labels, prior, scheme, session)
+            self._adopt(self._build_graph(X))._label_graph(labels, prior, scheme)
         return self
 
     def update_labels(self, y: Any) -> Self:
@@ -91,7 +86,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             The refitted model.
         """
         check_is_fitted(self)
-        with self._all_or_nothing(), self._session() as session:
+        with self._all_or_nothing():
             scheme = self._scheme_settings()
             if self._graph_settings() != self._graph.settings:
                 raise ValueError(
@@ -99,7 +94,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
                     "graph was built. Call fit to build it anew."
                 )
             labels, prior = self._read_labels(y, len(self._graph.vertex_of_row))
-            self._label_graph(labels, prior, scheme, session)
+            self._label_graph(labels, prior, scheme)
         return self
 
     def fit_predict(self, X: Any, y: Any) -> NDArray:
@@ -181,21 +176,25 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def _graph_settings(self) -> GraphSettings:
         return GraphSettings(self.n_neighbors, self.metric, self.affinity, self.neighbors_algorithm)
 
-    def _read_labels(self, y: Any, n_rows: int) -> tuple[Labels, NDArray | None]:
+    def _build_graph(self, X: Any) -> SampleGraph:
+        memory, seed = read_memory(self.memory), draw_seed(self.random_state)
+        with self._session() as session:
+            return build_graph(X, self._graph_settings(), seed, memory, session)
+
+    def _adopt(self, graph: SampleGraph) -> Self:
+        self._graph, self.graph_ = graph, graph.between_rows()
+        return self
+
+    def _read_labels(self, y: Any, n_rows: int) -> tuple[Labels, NDArray | str]:
         labels = parse_labels(y, self.unlabeled)
         check_size(n_rows, len(labels.classes))
         check_training_labels(labels, n_rows, self.unlabeled)
         return labels, read_prior(self.class_prior, labels)
 
-    def _label_graph(
-        self, labels: Labels, prior: NDArray | None, scheme: SchemeSettings, session: Session
-    ) -> None:
-        graph: SampleGraph = self._graph
-        seeds = Seeds.gather(labels, graph.vertex_of_row)
-        reached = reached_vertices(graph.weights, seeds)
-        use_counts = prior is None and self.class_prior == "auto"
-        outcome = transduce(*restrict(graph, seeds, reached), prior, use_counts, scheme, session)
-        outcome = extend(outcome, graph, reached, session.pool)
+    def _label_graph(self, labels: Labels, prior: NDArray | str, scheme: SchemeSettings) -> None:
+        graph = self._graph
+        with self._session() as session:
+            outcome, reached = label_vertices(graph, labels, prior, scheme, session)
 
         self.classes_ = labels.classes
         self.state_ = _by_row(outcome.state, graph, labels)
@@ -208,10 +207,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         self._label_codes = labels.codes
         self._vertex_probabilities = outcome.probabilities
         self._counts_moved_masses = outcome.counts_moved_shares
-        self._warn_of(outcome, prior_given=prior is not None)
+        self._warn_of(outcome.raised)
 
-    def _warn_of(self, outcome: Transduction, prior_given: bool) -> None:
-        if prior_given and (raised := outcome.shares > outcome.wanted + 1e-9).any():
+    def _warn_of(self, raised: NDArray) -> None:
+        if raised.any():
             warn(
                 f"class_prior gives the classes {self.classes_[raised].tolist()} less mass than "
                 "their labelled rows hold, so it was raised to fit. Check the prior and its order; "
@@ -248,8 +247,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
 
     def __sklearn_tags__(self) -> Tags:
@@ -260,11 +259,11 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return pack(vars(self))
+        return pack(self.__dict__)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         # Parameters that are newer than the saved model take their defaults.
-        vars(self).update(vars(type(self)()), **unpack(saved))
+        self.__dict__.update(vars(type(self)()), **unpack(saved))
 
 
 def _by_row(values: NDArray, graph: SampleGraph, labels: Labels) -> NDArray:

@@ -31,9 +31,11 @@ _PARTS = {
     class_prior : str, mapping or array-like, default="auto"
         The share of the mass that each class holds.
 
-        - "graph": the share of the rows that each class's labels draw most strongly.
-        - "auto": those shares, moved into the 99.9% intervals of the labelled fractions, unless
-          the label counts are too even to be a random sample.
+        - "auto": the share of the rows that each class's labels draw most strongly, or the
+          labelled fractions if they cut the graph more cleanly. Many labels, if they can be a
+          random sample, confine the shares to the 99.9% intervals of their fractions.
+        - "graph": as "auto", but as if all classes had equally many labels. Use it when the
+          labelled rows were chosen, as by `skmbo.labeling.suggest_rows`.
         - "labeled": the labelled fractions themselves.
         - "uniform": equal shares.
         - A mapping by class, or an array in the order of `classes_`. It is normalised.

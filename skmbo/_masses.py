@@ -4,16 +4,26 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv, chdtr
 
-# Wide: on the benchmark sets the graph's shares were nearer the truth than a few labels' fractions.
-_CONFIDENCE = 0.999
+from skmbo._schedule import long_epsilon
+from skmbo._task import Task
+from skmbo.dynamics._scheme import Problem, Stage, run
+from skmbo.dynamics._wells import QUADRATIC
+
+_CONFIDENCE = 0.999  # wide: with few labels, the graph's shares are the better estimate
+_CLEANER_CUT = 0.95  # a near tie goes to the graph's shares, since cuts favour even classes
+_TRIAL_STEPS = 2
+_TRIAL_TOLERANCE = 1e-2
+_TRIAL_FIDELITY = 0.1
 
 
-def graph_shares(potential: NDArray, weights: NDArray, pinned: NDArray, seeded: NDArray) -> NDArray:
-    """Return the class shares of argmax S. Tied classes split a row; `pinned` rows are `seeded`."""
-    leads = potential >= potential.max(axis=1, keepdims=True) - 1e-12
-    leads[pinned] = False
-    masses = (weights / np.maximum(leads.sum(axis=1), 1)) @ leads + weights[pinned] @ seeded
-    return masses / masses.sum()
+def estimate_shares(task: Task, counts: NDArray) -> NDArray:
+    """Take the shares of argmax S, or the fractions of `counts` if those cut the graph better."""
+    drawn = _drawn_shares(task)
+    fractions = raise_to(counts / counts.sum(), task.pinned_shares)
+    if np.abs(drawn - fractions).sum() < 1e-3:
+        return drawn
+    cleaner = _trial_cut(task, fractions) < _CLEANER_CUT * _trial_cut(task, drawn) - 1e-9
+    return fractions if cleaner else drawn
 
 
 def fraction_intervals(counts: NDArray, confidence: float = _CONFIDENCE) -> tuple[NDArray, NDArray]:
@@ -35,6 +45,31 @@ def raise_to(shares: NDArray, floors: NDArray) -> NDArray:
     if (shares >= floors).all():
         return shares
     return _scale_into(shares, floors, np.ones_like(floors))
+
+
+def _drawn_shares(task: Task) -> NDArray:
+    """Return the class shares of argmax S. Tied classes split a row."""
+    leads = task.potential >= task.potential.max(axis=1, keepdims=True) - 1e-12
+    leads[task.seeds.vertices] = False
+    masses = (task.weights / np.maximum(leads.sum(axis=1), 1)) @ leads
+    return masses / task.weights.sum() + task.pinned_shares
+
+
+def _trial_cut(task: Task, shares: NDArray) -> float:
+    """Return the normalised cut after a few long MBO steps under these shares."""
+    problem = Problem(
+        task.diffusion.loosened(_TRIAL_TOLERANCE),
+        QUADRATIC,
+        step_ratio=1.0,
+        masses=shares * task.weights.sum(),
+        pinned=task.pinned,
+        pull=_TRIAL_FIDELITY * task.potential,
+    )
+    stage = Stage(long_epsilon(task.decay_rate), _TRIAL_STEPS)
+    state = run(problem, task.start(problem), [stage], 0, _TRIAL_STEPS).last.state
+    volumes = task.graph.sum(axis=1) @ state
+    within = np.einsum("ik,ik->k", state, task.graph @ state)
+    return float(((volumes - within) / np.where(volumes > 0, volumes, 1)).sum())
 
 
 def _look_chosen(counts: NDArray) -> bool:

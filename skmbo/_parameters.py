@@ -1,11 +1,13 @@
 """Check parameters."""
 
+import os
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_memory
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -43,6 +45,11 @@ def check_jobs(n_jobs: Any) -> None:
         raise ValueError(
             f"n_jobs must be None, a number of threads, or -1 for all, but is {n_jobs!r}."
         )
+
+
+def read_memory(memory: Any) -> Any:
+    """Return a joblib.Memory, also for a path."""
+    return check_memory(os.fspath(memory) if isinstance(memory, os.PathLike) else memory)
 
 
 def draw_seed(random_state: Any) -> int:

@@ -34,15 +34,20 @@ class Seeds:
         """Return the rows of the state that these vertices are pinned to."""
         return self.counts / self.counts.sum(axis=1, keepdims=True)
 
+    def mask(self, n_vertices: int) -> NDArray:
+        """Mark these vertices among all."""
+        return np.bincount(self.vertices, minlength=n_vertices) > 0
+
     def decay_rate(self, n_vertices: int) -> float:
         """Return ρ, at which a label's influence fades: about where the next one's begins."""
         return float(np.clip(len(self.vertices) / n_vertices, *_DECAY_RANGE))
 
 
 def label_potential(graph: sp.csr_array, diffusion: Diffusion, seeds: Seeds) -> NDArray:
-    """Return (Δ + ρ)^-1 B, centred in each row and scaled to a mean row maximum of 1.
+    """Return the root of (Δ + ρ)^-1 B, centred in each row and scaled to a mean row maximum of 1.
 
-    In B the labels of each class share one unit of source, so their number does not matter.
+    In B the labels of each class share one unit of source, so their number does not matter. The
+    root flattens the peaks at the labels, which would otherwise outweigh all other rows.
     """
     n_vertices = graph.shape[0]
     sources = np.zeros((n_vertices, seeds.counts.shape[1]))
@@ -50,6 +55,7 @@ def label_potential(graph: sp.csr_array, diffusion: Diffusion, seeds: Seeds) -> 
     sources[seeds.vertices] /= diffusion.weights[seeds.vertices, None]
     potential = diffusion.resolvent(sources, seeds.decay_rate(n_vertices))
     _extend_by_distance(potential, graph, seeds)
+    np.sqrt(np.maximum(potential, 0, out=potential), out=potential)
     potential -= potential.mean(axis=1, keepdims=True)
     potential /= potential.max(axis=1).mean() or 1
     return potential

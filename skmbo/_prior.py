@@ -9,13 +9,13 @@ from skmbo._labels import Labels
 from skmbo._parameters import check_choice
 
 
-def read_prior(class_prior: Any, labels: Labels) -> NDArray | None:
-    """Return the share of each class, or None if the shares are to be estimated."""
+def read_prior(class_prior: Any, labels: Labels) -> NDArray | str:
+    """Return the share of each class, or the name of the estimate to make."""
     names = labels.classes.tolist()
     if isinstance(class_prior, str):
         check_choice("class_prior", class_prior, {"auto", "graph", "labeled", "uniform"})
         if class_prior in ("auto", "graph"):
-            return None
+            return class_prior
         class_prior = labels.counts if class_prior == "labeled" else np.ones(len(names))
     elif hasattr(class_prior, "items"):
         class_prior = _in_order(dict(class_prior.items()), names)

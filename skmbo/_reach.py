@@ -1,4 +1,4 @@
-"""Parts of the graph that hold no label: keep them out of the scheme, and label them after it."""
+"""Label a whole graph. Parts that hold no label stay out of the scheme, and follow after it."""
 
 from dataclasses import replace
 
@@ -8,11 +8,15 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from skmbo._adjacency import compact
+from skmbo._labels import Labels
 from skmbo._potential import Seeds
 from skmbo._prediction import average_neighbors
+from skmbo._progress import Session
 from skmbo._sample_graph import SampleGraph
+from skmbo._schedule import SchemeSettings
+from skmbo._task import Task
 from skmbo._threads import Pool
-from skmbo._transduction import Transduction
+from skmbo._transduction import Transduction, transduce
 from skmbo.graph._metrics import zero_is_blank, zero_rows
 from skmbo.graph._search import search_for
 
@@ -20,18 +24,29 @@ _MAX_PAIRS = 2e9  # of unreached and reached rows to compare
 
 
 def components(graph: sp.csr_array) -> NDArray:
-    """Number the connected components."""
+    """Return the connected component of each vertex."""
     # On a symmetric graph the strong components are the same, and need no transpose.
     return connected_components(graph, connection="strong")[1]
 
 
-def reached_vertices(graph: sp.csr_array, seeds: Seeds) -> NDArray:
-    """Mark the vertices that have a path to a label."""
-    component = components(graph)
-    return np.isin(component, component[seeds.vertices])
+def label_vertices(
+    graph: SampleGraph,
+    labels: Labels,
+    prior: NDArray | str,
+    scheme: SchemeSettings,
+    session: Session,
+) -> tuple[Transduction, NDArray]:
+    """Return the outcome at every vertex, and a mask of those that have a path to a label."""
+    with session.stage("potential"):
+        seeds = Seeds.gather(labels, graph.vertex_of_row)
+        component = components(graph.weights)
+        reached = np.isin(component, component[seeds.vertices])
+        task = Task.prepare(*_restrict(graph, seeds, reached), scheme.degree_exponent, session.pool)
+    outcome = transduce(task, prior, scheme, session)
+    return _extend(outcome, graph, reached, session.pool), reached
 
 
-def restrict(
+def _restrict(
     graph: SampleGraph, seeds: Seeds, reached: NDArray
 ) -> tuple[sp.csr_array, NDArray, Seeds]:
     """Return the weights, the vertex sizes and the seeds of the reached part."""
@@ -41,7 +56,9 @@ def restrict(
     return compact(graph.weights[reached][:, reached]), graph.sizes[reached], renumbered
 
 
-def extend(outcome: Transduction, graph: SampleGraph, reached: NDArray, pool: Pool) -> Transduction:
+def _extend(
+    outcome: Transduction, graph: SampleGraph, reached: NDArray, pool: Pool
+) -> Transduction:
     """Give unreached vertices their nearest reached ones' classes, or else the class shares."""
     if reached.all():
         return outcome

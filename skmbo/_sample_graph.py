@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from sklearn.utils.validation import check_memory
 
 from skmbo._adjacency import compact
 from skmbo._parameters import check_choice, check_count
@@ -100,7 +99,7 @@ def build_graph(
         algorithm = choose_algorithm(settings.neighbors_algorithm, points, settings.metric)
         search = settings.n_neighbors, settings.metric, algorithm, seed * (algorithm != "exact")
         key = _CACHE_VERSION, prints, points.shape, sp.issparse(points)
-        cached = check_memory(memory).cache(_search, ignore=["points", "pool"])
+        cached = memory.cache(_search, ignore=["points", "pool"])
         neighbors = Neighbors(*cached(key, search, points, pool))
     with session.stage("weights"):
         weights = weigh_edges(neighbors, settings.affinity)

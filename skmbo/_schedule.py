@@ -40,11 +40,17 @@ class SchemeSettings:
             *early, last = self.epsilons
             early_steps = self.max_iter // (2 * len(early) or 1)
         else:
-            # A long diffusion moves whole clusters. Without fixed masses it wipes out classes.
-            early = [float(np.clip(0.1 / decay_rate, 1, 50))] if self.conserve_mass else []
+            # Without fixed masses, a long diffusion would wipe out classes.
+            long = long_epsilon(decay_rate)
+            early = [long] if self.conserve_mass and long > _LAST_EPSILON else []
             last, early_steps = _LAST_EPSILON, min(_EARLY_STEPS, self.max_iter // 2)
         stages = [Stage(self.step_ratio * epsilon, early_steps) for epsilon in early]
         return [*stages, Stage(self.step_ratio * last, self.max_iter)]
+
+
+def long_epsilon(decay_rate: float) -> float:
+    """Return a time long enough to move whole clusters, but not from one label to the next."""
+    return float(np.clip(0.15 / decay_rate, _LAST_EPSILON, 60))
 
 
 def read_times(name: str, value: Any) -> tuple[float, ...] | None:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.utils import _safe_indexing
 
 from skmbo._labels import Labels
 
@@ -31,7 +30,7 @@ def labeled_accuracy(model: Any, X: Any, labels: Labels, sample_weight: Any) -> 
             f"y holds labels such as {labels.classes.tolist()[0]!r}, but the model's classes are "
             f"such as {model.classes_.tolist()[0]!r}. Convert y to the type used in fit."
         )
-    predicted = model.predict(_safe_indexing(X, rows))
+    predicted = model.predict(X.iloc[rows] if hasattr(X, "iloc") else X[rows])
     return float(np.average(predicted == labels.classes[labels.codes[rows]], weights=weights[rows]))
 
 

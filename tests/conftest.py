@@ -1,4 +1,12 @@
+import pytest
 from hypothesis import settings
+
+from tests.data import CLASSIFIERS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(params=CLASSIFIERS, ids=lambda cls: cls.__name__)
+def Classifier(request):
+    return request.param

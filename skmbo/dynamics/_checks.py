@@ -47,9 +47,9 @@ def check_state(laplacian: Laplacian, state: ArrayLike) -> NDArray:
 
 def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """Return a finite, positive number."""
-    if isinstance(value, Real) and np.isfinite(number := float(value)):
-        if number > 0 or (allow_zero and number == 0):
-            return number
+    number = float(value) if isinstance(value, Real) else np.nan
+    if 0 < number < np.inf or (allow_zero and number == 0):
+        return number
     kind = "0 or more" if allow_zero else "above 0"
     raise ValueError(f"{name} must be a finite number, {kind}, but is {value!r}.")
 

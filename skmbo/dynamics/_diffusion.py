@@ -1,10 +1,12 @@
 """Apply functions of the Laplacian by Chebyshev series: sparse products, and no eigenvectors."""
 
+from copy import copy
 from functools import partial
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 from scipy.special import ive
 
 from skmbo._adjacency import compact
@@ -26,17 +28,23 @@ class Diffusion:
         self,
         laplacian: Laplacian,
         tolerance: float = 1e-13,
-        dtype: DTypeLike = np.float64,
+        dtype: type[np.floating] = np.float64,
         pool: Pool = SERIAL,
     ) -> None:
         self.weights = laplacian.vertex_weights
-        self.rounding = 16 * float(np.finfo(np.dtype(dtype)).eps)
+        self.rounding = 16 * float(np.finfo(dtype).eps)
         self._bound = laplacian.norm_bound
         self._tolerance = tolerance
         self._pool = pool
         # Its eigenvalues lie in [-1, 1], and constants have the eigenvalue 1.
         shifted = sp.eye_array(len(self.weights)) - laplacian.matrix * (2 / self._bound)
         self._shifted = compact(shifted).astype(dtype, copy=False)
+
+    def loosened(self, tolerance: float) -> Self:
+        """Return the same operators at another tolerance."""
+        other = copy(self)
+        other._tolerance = tolerance
+        return other
 
     def heat(self, values: NDArray, tau: float) -> NDArray:
         """Return exp(−τΔ) values."""

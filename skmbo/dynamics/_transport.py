@@ -5,11 +5,14 @@ much to classes that hold too little, along shortest paths in the graph of class
 to b is the row in a that loses least by going to b; one pairing heap per edge keeps it at hand.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._compile import kernel
 
+_int64: Any = np.int64  # one integer type, so that each kernel compiles once
 _NONE = -1
 _ROW, _CHILD, _SIBLING = 0, 1, 2  # the fields of a heap node
 _WORK_PER_CALL = 10**8  # Python sees Ctrl-C only between calls
@@ -130,7 +133,7 @@ def _augment(
 def _offer_all(
     scores: NDArray, best: NDArray, roots: NDArray, nodes: NDArray, losses: NDArray
 ) -> int:
-    n_nodes = np.int64(0)
+    n_nodes = _int64(0)
     for row in range(len(scores)):
         n_nodes = _offer(scores, row, best[row], roots, nodes, losses, n_nodes)
     return n_nodes
@@ -171,16 +174,16 @@ def _merge(first: int, second: int, nodes: NDArray, losses: NDArray) -> int:
 @kernel
 def _pop(root: int, nodes: NDArray, losses: NDArray) -> int:
     """Remove the root: merge its children in pairs, then the pairs from last to first."""
-    pairs = np.int64(_NONE)
-    first = np.int64(nodes[root, _CHILD])
+    pairs = _int64(_NONE)
+    first = _int64(nodes[root, _CHILD])
     while first != _NONE:
-        second = np.int64(nodes[first, _SIBLING])
-        following = np.int64(_NONE if second == _NONE else nodes[second, _SIBLING])
+        second = _int64(nodes[first, _SIBLING])
+        following = _int64(_NONE if second == _NONE else nodes[second, _SIBLING])
         pair = _merge(first, second, nodes, losses)
         nodes[pair, _SIBLING] = pairs
         pairs, first = pair, following
-    merged = np.int64(_NONE)
+    merged = _int64(_NONE)
     while pairs != _NONE:
-        following = np.int64(nodes[pairs, _SIBLING])
+        following = _int64(nodes[pairs, _SIBLING])
         merged, pairs = _merge(merged, pairs, nodes, losses), following
     return merged

@@ -72,7 +72,7 @@ def nearest_neighbors(
 def affinity_graph(neighbors: Neighbors, affinity: str = "shared_neighbors") -> sp.csr_array:
     """Turn neighbour lists into symmetric edge weights.
 
-    Edges are scaled down at vertices of more than three times the mean degree, and up at those of
+    Edges are scaled down at vertices of more than twice the mean degree, and up at those of
     less than a twentieth. The result has a mean degree of 1, so that a diffusion time means the
     same on all data.
 
@@ -82,9 +82,9 @@ def affinity_graph(neighbors: Neighbors, affinity: str = "shared_neighbors") -> 
         Each row's nearest other rows.
     affinity : {"shared_neighbors", "gaussian", "connectivity"}, default="shared_neighbors"
         "gaussian" is exp(−4d²/d_k²), where d_k is the distance to the row's last neighbour.
-        "shared_neighbors" takes the smaller d_k of an edge's two ends, and multiplies by the
-        number of neighbours that they share. "connectivity" is 1. Each is averaged with its
-        transpose.
+        "shared_neighbors" takes 0.7·d_1² off both squares, uses the smaller d_1 and d_k of an
+        edge's two ends, and multiplies by the number of neighbours that they share.
+        "connectivity" is 1. Each is averaged with its transpose.
 
     Returns
     -------

@@ -12,23 +12,22 @@ from skmbo.graph._neighbors import Neighbors
 
 AFFINITIES = frozenset({"shared_neighbors", "gaussian", "connectivity"})
 # Times the mean degree. Hubs raise ‖Δ‖, and so the cost of every diffusion; outliers would freeze.
-_MIN_DEGREE, _MAX_DEGREE = 0.05, 3.0
+_MIN_DEGREE, _MAX_DEGREE = 0.05, 2.0
 _MAX_SQUARE = 5.0  # no listed edge underflows
+_NOISE_SHARE = 0.7  # of the squared distance to the nearest neighbour
 
 
 def neighbor_weights(neighbors: Neighbors, affinity: str) -> NDArray:
     """Return exp(−4d²/d_k²) for each neighbour, d_k being the last one's distance; or 1."""
     if affinity == "connectivity":
         return (neighbors.indices >= 0).astype(np.float64)
-    return _gaussian(neighbors, _radii(neighbors)[:, None])
+    return _gaussian(_squared_ratios(neighbors.distances, _radii(neighbors)[:, None]), neighbors)
 
 
 def weigh_edges(neighbors: Neighbors, affinity: str) -> sp.csr_array:
     """Return the symmetric graph of the lists, with bounded degrees whose mean is 1."""
     if affinity == "shared_neighbors":
-        # The denser end sets the scale, so sparse surroundings do not bridge dense clusters.
-        radii = _radii(neighbors)
-        weights = _gaussian(neighbors, np.minimum(radii[:, None], radii[neighbors.indices]))
+        weights = _gaussian(_contrasts(neighbors), neighbors)
         weights *= _count_shared(np.array(neighbors.indices, dtype=np.int32, order="C"))
     else:
         weights = neighbor_weights(neighbors, affinity)
@@ -57,11 +56,28 @@ def _radii(neighbors: Neighbors) -> NDArray:
     return np.max(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=0)
 
 
-def _gaussian(neighbors: Neighbors, scales: NDArray) -> NDArray:
-    ratios = np.zeros(neighbors.distances.shape)
+def _contrasts(neighbors: Neighbors) -> NDArray:
+    """Return (d² − 0.7·d_1²) / (d_k² − 0.7·d_1²), with the smaller d_1 and d_k of the two ends.
+
+    The denser end sets the scale, so that sparse surroundings do not bridge dense clusters. Noise
+    in many dimensions adds to all squared distances alike, and d_1 estimates it.
+    """
+    radii = _radii(neighbors)
+    nearest = np.min(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=np.inf)
+    radii, nearest = (
+        np.minimum(values[:, None], values[neighbors.indices]) for values in (radii, nearest)
+    )
+    noise = _NOISE_SHARE * np.minimum(_squared_ratios(nearest, radii), 1)
+    return (_squared_ratios(neighbors.distances, radii) - noise) / (1 - noise)
+
+
+def _squared_ratios(distances: NDArray, scales: NDArray) -> NDArray:
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        np.divide(neighbors.distances, scales, out=ratios, where=neighbors.distances > 0)
-        return np.where(neighbors.indices >= 0, np.exp(-4 * np.fmin(ratios**2, _MAX_SQUARE)), 0)
+        return np.where(distances > 0, np.fmin((distances / scales) ** 2, 1e6), 0)
+
+
+def _gaussian(squares: NDArray, neighbors: Neighbors) -> NDArray:
+    return np.exp(-4 * np.minimum(squares, _MAX_SQUARE)) * (neighbors.indices >= 0)
 
 
 def _bound_degrees(graph: sp.csr_array) -> sp.csr_array:

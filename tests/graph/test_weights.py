@@ -13,20 +13,24 @@ def test_weights_match_a_dense_reference(affinity):
     X[1] *= 3  # an outlier
     distances = cdist(X, X)
     radius = np.sort(distances, axis=1)[:, [6]]
+    nearest = np.sort(distances, axis=1)[:, [1]]
+    noise = 0.7 * np.minimum(nearest, nearest.T) ** 2
     near = (distances <= radius).astype(float)
     expected = {
         "connectivity": near,
         "gaussian": near * np.exp(-4 * (distances / radius) ** 2),
         "shared_neighbors": near
         * (near @ near.T)
-        * np.exp(-4 * np.minimum((distances / np.minimum(radius, radius.T)) ** 2, 5)),
+        * np.exp(
+            -4 * np.minimum((distances**2 - noise) / (np.minimum(radius, radius.T) ** 2 - noise), 5)
+        ),
     }[affinity]
     np.fill_diagonal(expected, 0)
     expected = expected + expected.T
     expected /= expected.sum(axis=1).mean()
     lack = np.maximum(0.05 / expected.sum(axis=1), 1)
     expected *= np.maximum.outer(lack, lack)
-    excess = np.maximum(expected.sum(axis=1) / 3, 1)
+    excess = np.maximum(expected.sum(axis=1) / 2, 1)
     assert excess[0] > 1
     assert lack[1] > 1 or affinity != "shared_neighbors"
     expected /= np.maximum.outer(excess, excess)

@@ -1,0 +1,146 @@
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.model_selection import GridSearchCV
+
+from skmbo.model_selection import SemiSupervisedKFold
+from tests.data import blobs, digits
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan"])
+def test_far_and_zero_queries_get_probabilities(Classifier, metric):
+    X, y, _ = blobs()
+    queries = np.array([X[0] + 1e6, X[0] * 1e200, X[0] * 0])
+    probabilities = Classifier(metric=metric).fit(X, y).predict_proba(queries)
+    assert (probabilities >= 0).all()
+    assert_allclose(probabilities.sum(axis=1), 1)
+
+
+def test_a_row_is_predicted_alike_alone_in_a_batch_and_from_threads(Classifier):
+    X, y, _ = digits(600)
+    model = Classifier().fit(X[:500], y[:500])
+    with ThreadPoolExecutor(4) as threads:
+        alone = list(threads.map(model.predict_proba, X[500:, None]))
+    assert_array_equal(np.concatenate(alone), model.predict_proba(X[500:]))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan", "correlation"])
+def test_predicting_the_training_rows_gives_the_transduction(Classifier, metric):
+    X, _, _ = digits()
+    y = np.where(np.arange(500) < 40, np.arange(500) % 3, -1)  # labels at odds with the graph
+    model = Classifier(metric=metric).fit(X, y)
+    assert_array_equal(model.predict(X), model.transduction_)
+
+
+def test_row_order_class_names_and_threads_change_no_label(Classifier):
+    X, y, _ = blobs(sizes=(300, 200, 100), spread=2.5)
+    expected = Classifier(n_jobs=1).fit_predict(X, y)
+    order = np.random.default_rng(0).permutation(len(X))
+    assert_array_equal(Classifier().fit_predict(X[order], y[order]), expected[order])
+    names = np.array(["z", "a", "m", None])
+    assert_array_equal(Classifier().fit_predict(X, names[y]), names[expected])
+    assert_array_equal(Classifier(n_jobs=3).fit_predict(X, y), expected)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-160, 1e150])
+def test_no_floating_point_error_is_raised(Classifier, scale):
+    X, y, _ = digits()
+    X, queries = X * scale, (X + 1) * scale
+    with np.errstate(all="raise"):
+        assert Classifier().fit(X, y).score(queries, y) > 0.9
+
+
+def test_the_global_random_state_is_untouched(Classifier):
+    before = np.random.get_state()[1].copy(), np.random.get_state()[2]  # noqa: NPY002
+    Classifier().fit(*blobs()[:2])
+    np.testing.assert_equal(np.random.get_state()[1:3], before)  # noqa: NPY002
+
+
+@pytest.mark.xdist_group("processes")
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_parallel_grid_search(Classifier, backend):
+    X, y, _ = digits(per_class=5)
+    search = GridSearchCV(Classifier(), {"fidelity": [0, 1]}, cv=SemiSupervisedKFold(2))
+    expected = search.fit(X, y).cv_results_["mean_test_score"]
+    with joblib.parallel_config(
+        backend=backend, **({"max_nbytes": 1} if backend == "loky" else {})
+    ):
+        found = search.set_params(n_jobs=2).fit(X, y).cv_results_["mean_test_score"]
+    assert_array_equal(found, expected)
+
+
+@posix_only
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_fit_fork_fit(Classifier):
+    X, y, _ = digits()
+    expected = Classifier(n_jobs=2).fit_predict(X, y)
+    with multiprocessing.get_context("fork").Pool(1) as child:
+        assert_array_equal(
+            child.apply_async(Classifier(n_jobs=2).fit_predict, (X, y)).get(120), expected
+        )
+
+
+def test_kernels_work_without_a_cache_directory(tmp_path):
+    # This locator serves only IPython's cells, so numba finds nowhere to write.
+    environment = {**os.environ, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    program = "from skmbo.graph import knn_graph; print(knn_graph([[0], [1], [3]], 1).nnz)"
+    output = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    assert output.strip() == "4"
+
+
+@pytest.mark.parametrize("max_iter", [1, 2])
+def test_masses_hold_when_max_iter_is_reached(Classifier, max_iter):
+    X, y, _ = blobs(sizes=(300, 200, 100), spread=3)
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        model = Classifier(max_iter=max_iter, tol=0, class_prior="uniform", fidelity=0).fit(X, y)
+    assert (model.n_iter_, model.stop_reason_) == (max_iter, "max_iter")
+    assert_allclose(model.state_.mean(axis=0), 1 / 3)
+
+
+@posix_only
+def test_ctrl_c_stops_a_long_fit_and_leaves_no_model():
+    program = """
+import logging, sys
+from skmbo import AllenCahnClassifier
+from tests.data import digits
+logging.basicConfig(stream=sys.stdout, format="%(message)s")
+logging.getLogger("skmbo").setLevel("DEBUG")
+model = AllenCahnClassifier(step_ratio=1e-6, tol=0, max_iter=10**9)
+try:
+    model.fit(*digits()[:2])
+except KeyboardInterrupt:
+    print("stopped", hasattr(model, "n_features_in_"))
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", program], stdout=subprocess.PIPE, text=True
+    ) as fit:
+        try:
+            next(line for line in fit.stdout if line.startswith("masses"))
+            fit.send_signal(signal.SIGINT)
+            assert fit.communicate(timeout=120)[0].strip() == "stopped False"
+        finally:
+            fit.kill()
+
+
+def test_a_failed_fit_leaves_the_model_as_it_was(Classifier):
+    X, y, _ = blobs()
+    model = Classifier()
+    with pytest.raises(ValueError, match="no labelled row"):
+        model.fit(X, np.full(len(X), -1))
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+    before = model.fit(X, y).predict_proba(X + 0.1)
+    with pytest.raises(ValueError, match="square"):
+        model.set_params(affinity="precomputed").fit(X[:, :5], y)
+    assert_array_equal(model.predict_proba(X + 0.1), before)
