@@ -1,6 +1,6 @@
 """Semi-supervised classifiers for scikit-learn, by mass-conserving diffusion on graphs."""
 
-from skmbo import dynamics, graph, model_selection
+from skmbo import dynamics, graph, labeling, model_selection
 from skmbo._classifiers import (
     AllenCahnClassifier,
     MassConservingMBOClassifier,
@@ -15,5 +15,6 @@ __all__ = [
     "MultiClassObstacleClassifier",
     "dynamics",
     "graph",
+    "labeling",
     "model_selection",
 ]

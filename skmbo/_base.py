@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skmbo._dask import is_dask
 from skmbo._features import check_features
 from skmbo._labels import Labels, check_training_labels, parse_labels
 from skmbo._limits import check_size
@@ -131,6 +133,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """
         check_is_fitted(self)
         X = check_features(self, X, reset=False)
+        if is_dask(X):
+            from skmbo._lazy_prediction import predict_lazily
+
+            return predict_lazily(X, self._graph, self._vertex_probabilities, self.class_masses_)
         with np.errstate(under="ignore"), thread_pool(self.n_jobs) as pool:
             return predict_probabilities(
                 X, self._graph, self._vertex_probabilities, self.class_masses_, pool
@@ -149,8 +155,11 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ndarray of shape (n_queries,)
             Classes. For Dask input, a lazy Dask array.
         """
-        winners = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[winners]
+        probabilities = self.predict_proba(X)
+        name_winners = partial(_name_winners, self.classes_)
+        if is_dask(probabilities):
+            return probabilities.map_blocks(name_winners, drop_axis=1, meta=self.classes_[:0])
+        return name_winners(probabilities)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the labelled rows. Unlabelled rows are ignored.
@@ -172,6 +181,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         labels = parse_labels(y, self.unlabeled, self.classes_)
         return labeled_accuracy(self, X, labels, sample_weight)
+
+    @property
+    def _labels(self) -> Labels:
+        return Labels(self.classes_, self._label_codes)
 
     def _graph_settings(self) -> GraphSettings:
         return GraphSettings(self.n_neighbors, self.metric, self.affinity, self.neighbors_algorithm)
@@ -206,7 +219,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         self.n_iter_, self.stop_reason_ = len(outcome.taus), outcome.stop_reason
         self._label_codes = labels.codes
         self._vertex_probabilities = outcome.probabilities
-        self._counts_moved_masses = outcome.counts_moved_shares
+        self._counts_moved_masses = (
+            outcome.counts_moved_shares or str(self.class_prior) == "labeled"
+        )
         self._warn_of(outcome.raised)
 
     def _warn_of(self, raised: NDArray) -> None:
@@ -264,6 +279,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def __setstate__(self, saved: dict[str, Any]) -> None:
         # Parameters that are newer than the saved model take their defaults.
         self.__dict__.update(vars(type(self)()), **unpack(saved))
+
+
+def _name_winners(classes: NDArray, probabilities: NDArray) -> NDArray:
+    return classes[probabilities.argmax(axis=1)]
 
 
 def _by_row(values: NDArray, graph: SampleGraph, labels: Labels) -> NDArray:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.exceptions import DataConversionWarning
 
+from skmbo._dask import compute, is_dask
 from skmbo._warn import warn
 
 _BLANK_WORDS = {"", "nan", "NaN", "<NA>"}  # what missing values become when cast to strings
@@ -105,8 +106,8 @@ def _present_values(y: Any) -> tuple[NDArray, NDArray]:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     if sp.issparse(y):
         raise ValueError("y is sparse. Pass one label for each row, as a dense vector.")
-    if hasattr(y, "compute"):
-        y = y.compute()
+    if is_dask(y):
+        (y,) = compute(y)
     values = _as_array(y)
     if values.ndim == 2 and values.shape[1] == 1:
         warn(

@@ -17,7 +17,7 @@ def check_size(n_rows: int, n_classes: int) -> None:
             f"X has {n_rows:,} rows, and the limit is {MAX_ROWS:,}. Fit a sample, and predict "
             "the rest."
         )
-    needed, limit = BYTES_PER_ENTRY * n_rows * n_classes, _physical_memory()
+    needed, limit = BYTES_PER_ENTRY * n_rows * n_classes, physical_memory()
     if needed > limit:
         raise ValueError(
             f"{n_rows:,} rows and {n_classes:,} classes need about {needed / 1e9:,.0f} GB, and the "
@@ -26,8 +26,9 @@ def check_size(n_rows: int, n_classes: int) -> None:
         )
 
 
-def _physical_memory() -> float:
+def physical_memory() -> float:
+    """Return the machine's memory in bytes, or infinity where it does not tell."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, OSError, ValueError):  # Windows does not tell
+    except (AttributeError, OSError, ValueError):
         return float("inf")

@@ -12,7 +12,8 @@ from skmbo._threads import Pool
 from skmbo.graph._duplicates import group_rows
 from skmbo.graph._metrics import prepare
 from skmbo.graph._neighbors import Neighbors
-from skmbo.graph._search import search_for, select_for
+from skmbo.graph._points import search_for
+from skmbo.graph._search import select_for
 from skmbo.graph._weights import neighbor_weights
 
 _SAME_ROW = 1e-6  # of the distance to the last neighbour: rounding, as from a cast to float32
@@ -33,7 +34,9 @@ def predict_probabilities(
             neighbors = search_for(
                 queries, graph.points, settings.n_neighbors, settings.metric, pool
             )
-        probabilities = average_neighbors(neighbors, settings.affinity, known, prior)
+        probabilities = average_neighbors(
+            neighbors, settings.affinity, graph.at_points(known), prior
+        )
     if graph.prints is not None:
         vertices = _recognize(prints_of_given(X, pool), graph.prints, known)
         probabilities[vertices >= 0] = known[vertices[vertices >= 0]]

@@ -17,8 +17,7 @@ from skmbo._schedule import SchemeSettings
 from skmbo._task import Task
 from skmbo._threads import Pool
 from skmbo._transduction import Transduction, transduce
-from skmbo.graph._metrics import zero_is_blank, zero_rows
-from skmbo.graph._search import search_for
+from skmbo.graph._points import blank_rows, search_for
 
 _MAX_PAIRS = 2e9  # of unreached and reached rows to compare
 
@@ -66,24 +65,29 @@ def _extend(
     probabilities = state.copy()
     state[reached], probabilities[reached] = outcome.state, outcome.probabilities
     if graph.points is not None:
-        settings, placed = graph.settings, np.ones(len(reached), bool)
-        if zero_is_blank(graph.points, settings.metric):
-            placed = ~zero_rows(graph.points)
-        lost, sources = np.flatnonzero(placed & ~reached), np.flatnonzero(placed & reached)
-        if len(lost) and len(sources):
-            sources = sources[:: 1 + int(len(lost) * len(sources) / _MAX_PAIRS)]
-            neighbors = search_for(
-                graph.points[lost],
-                graph.points[sources],
-                settings.n_neighbors,
-                settings.metric,
-                pool,
-            )
-            nearest = average_neighbors(
-                neighbors, settings.affinity, probabilities[sources], outcome.shares
-            )
-            state[lost] = nearest == nearest.max(axis=1, keepdims=True)
-            state[lost] /= state[lost].sum(axis=1, keepdims=True)
-            # No path supports this guess, so it is held with half the confidence.
-            probabilities[lost] = (nearest + 1 / nearest.shape[1]) / 2
+        at = graph.at_points
+        _follow_nearest(graph, at(state), at(probabilities), at(reached), outcome.shares, pool)
     return replace(outcome, state=state, probabilities=probabilities)
+
+
+def _follow_nearest(
+    graph: SampleGraph,
+    state: NDArray,
+    probabilities: NDArray,
+    reached: NDArray,
+    prior: NDArray,
+    pool: Pool,
+) -> None:
+    """Overwrite the rows of the unreached points that are not blank."""
+    points, settings = graph.points, graph.settings
+    placed = ~blank_rows(points, settings.metric)
+    lost, sources = np.flatnonzero(placed & ~reached), np.flatnonzero(placed & reached)
+    if len(lost) == 0 or len(sources) == 0:
+        return
+    sources = sources[:: 1 + int(len(lost) * len(sources) / _MAX_PAIRS)]
+    found = search_for(points[lost], points[sources], settings.n_neighbors, settings.metric, pool)
+    nearest = average_neighbors(found, settings.affinity, probabilities[sources], prior)
+    leads = nearest == nearest.max(axis=1, keepdims=True)
+    state[lost] = leads / leads.sum(axis=1, keepdims=True)
+    # No path supports this guess, so it is held with half the confidence.
+    probabilities[lost] = (nearest + 1 / nearest.shape[1]) / 2

@@ -14,7 +14,8 @@ from skmbo._threads import Pool
 from skmbo.graph._duplicates import fingerprints, group_rows
 from skmbo.graph._metrics import METRICS, prepare
 from skmbo.graph._neighbors import Neighbors
-from skmbo.graph._search import ALGORITHMS, choose_algorithm, search_among, select_among
+from skmbo.graph._points import choose_algorithm, read_points, search_among
+from skmbo.graph._search import ALGORITHMS, select_among
 from skmbo.graph._weights import AFFINITIES, symmetrize, weigh_edges
 
 _CACHE_VERSION = 1  # raise it when the search would find other lists
@@ -50,8 +51,9 @@ class GraphSettings:
 class SampleGraph:
     """Edge weights between vertices. Identical rows of features share one vertex.
 
-    `points` holds each vertex's prepared features. A given graph has none; `prints` of its rows
-    recognise them when they come back as queries.
+    `points` holds the prepared features of every `point_stride`-th vertex: of all, unless a large
+    model was saved from Dask. A given graph has none; `prints` of its rows recognise them when
+    they come back as queries.
     """
 
     settings: GraphSettings
@@ -59,6 +61,7 @@ class SampleGraph:
     vertex_of_row: NDArray
     points: Any = None
     prints: NDArray | None = None
+    point_stride: int = 1
 
     @property
     def sizes(self) -> NDArray:
@@ -69,6 +72,10 @@ class SampleGraph:
     def first_rows(self) -> NDArray:
         """Return the first row of each vertex."""
         return np.unique(self.vertex_of_row, return_index=True)[1]
+
+    def at_points(self, values: NDArray) -> NDArray:
+        """Return a view of the values of the vertices that have points."""
+        return values[:: self.point_stride]
 
     def between_rows(self) -> sp.csr_array:
         """Return the weights by row. A repeated row has one edge, to its first occurrence."""
@@ -91,8 +98,7 @@ def build_graph(
     if settings.is_given:
         return _read_graph(X, settings, session)
     with session.pooled_stage("neighbours") as pool:
-        points = prepare(X, settings.metric)
-        prints = fingerprints(points, pool)
+        points, prints = read_points(X, settings.metric, pool)
         first, vertex_of_row = group_rows(prints)
         if len(first) < len(prints):
             points, prints = points[first], prints[first]

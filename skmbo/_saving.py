@@ -3,15 +3,18 @@
 A change to what is stored, or to the row fingerprints in it, needs a new version and a migration.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from skmbo._sample_graph import GraphSettings, SampleGraph
+from skmbo._warn import warn
+from skmbo.graph._points import is_chunked
 
 FORMAT_VERSION = 1
+_MAX_GATHERED_BYTES = 2**29
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -41,19 +44,37 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
             parts["vertex_of_row"],
             _unpack_matrix(parts["points"]),
             parts["prints"],
+            parts["point_stride"],
         )
         attributes.update(_graph=graph, graph_=graph.between_rows())
     return attributes
 
 
 def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
+    if graph.points is not None and is_chunked(graph.points):
+        graph = _with_gathered_points(graph)
     return {
         "settings": asdict(graph.settings),
         "weights": _pack_matrix(graph.weights),
         "vertex_of_row": graph.vertex_of_row,
         "points": _pack_matrix(graph.points),
         "prints": graph.prints,
+        "point_stride": graph.point_stride,
     }
+
+
+def _with_gathered_points(graph: SampleGraph) -> SampleGraph:
+    """Read the rows from their chunks: a recipe for them would not outlive Dask's next release."""
+    n_points = graph.points.shape[0]
+    stride = -(-n_points * graph.points.row_bytes // _MAX_GATHERED_BYTES)
+    if stride > 1:
+        warn(
+            f"The saved model keeps the features of one in {stride} training rows, and predicts "
+            "from those. Its fitted attributes are whole. To predict from all rows, do so before "
+            "saving, or fit again."
+        )
+    points = graph.points[np.arange(0, n_points, stride)].gather()
+    return replace(graph, points=points, point_stride=stride)
 
 
 def _pack_matrix(matrix: Any) -> Any:

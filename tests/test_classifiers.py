@@ -85,7 +85,12 @@ def test_a_free_step_is_the_step_of_the_dynamics(Classifier, well):
     model = Classifier(epsilon=4, conserve_mass=False, fidelity=0, tol=0)
     first, second = (clone(model).set_params(max_iter=n).fit(X, y) for n in (1, 2))
     expected = dynamics.step(
-        first.state_, dynamics.Laplacian(first.graph_), 2, 4, well=well, conserve_mass=False
+        first.state_,
+        dynamics.Laplacian(first.graph_),
+        tau=2,
+        epsilon=4,
+        well=well,
+        conserve_mass=False,
     )
     assert_allclose(second.state_[y < 0], expected.state[y < 0], atol=1e-3)
     assert_allclose(second.class_masses_, second.state_.mean(axis=0))

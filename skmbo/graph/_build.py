@@ -6,11 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array
 
+from skmbo._dask import as_row_chunks, is_dask
 from skmbo._parameters import check_choice, check_count, draw_seed
 from skmbo._threads import thread_pool
-from skmbo.graph._metrics import METRICS, prepare
+from skmbo.graph._metrics import METRICS
 from skmbo.graph._neighbors import Neighbors
-from skmbo.graph._search import ALGORITHMS, search_among, select_among
+from skmbo.graph._points import choose_algorithm, read_points, search_among
+from skmbo.graph._search import ALGORITHMS, select_among
 from skmbo.graph._weights import AFFINITIES, symmetrize, weigh_edges
 
 
@@ -30,7 +32,7 @@ def nearest_neighbors(
 
     Parameters
     ----------
-    X : {array-like, sparse matrix} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The rows.
     n_neighbors : int, default=15
         How many to find. It is clipped to n_samples − 1.
@@ -39,7 +41,8 @@ def nearest_neighbors(
         "braycurtis", "hamming", "jaccard" or "dice". With "precomputed", X holds distances: all of
         them, or a sparse neighbour graph.
     neighbors_algorithm : {"auto", "exact", "pynndescent"}, default="auto"
-        "auto" searches exactly while the shape of X makes that a few seconds' work.
+        "auto" searches exactly while the shape of X makes that a few seconds' work. On Dask,
+        "pynndescent" asks for the approximate search by overlapping cells.
     n_jobs : int, default=None
         The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
     random_state : int or RandomState, default=None
@@ -61,12 +64,15 @@ def nearest_neighbors(
     check_choice("neighbors_algorithm", neighbors_algorithm, ALGORITHMS)
     seed = draw_seed(random_state)
     with np.errstate(under="ignore"), thread_pool(n_jobs) as pool:
-        X = check_array(X, accept_sparse="csr", ensure_min_samples=2, input_name="X")
+        if is_dask(X):
+            X = as_row_chunks(X, is_given=metric == "precomputed", with_lengths=True)
+        else:
+            X = check_array(X, accept_sparse="csr", ensure_min_samples=2, input_name="X")
         if metric == "precomputed":
             return select_among(X, n_neighbors)
-        return search_among(
-            prepare(X, metric), n_neighbors, metric, neighbors_algorithm, seed, pool
-        )
+        points, _ = read_points(X, metric, pool)
+        algorithm = choose_algorithm(neighbors_algorithm, points, metric)
+        return search_among(points, n_neighbors, metric, algorithm, seed, pool)
 
 
 def affinity_graph(neighbors: Neighbors, affinity: str = "shared_neighbors") -> sp.csr_array:
@@ -125,7 +131,7 @@ def knn_graph(
 
     Parameters
     ----------
-    X : {array-like, sparse matrix} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The rows.
     n_neighbors : int, default=15
         The neighbours of each row. It is clipped to n_samples − 1.

@@ -46,6 +46,18 @@ def stack(parts: Sequence[Neighbors]) -> Neighbors:
     )
 
 
+def merge(first: Neighbors, second: Neighbors) -> Neighbors:
+    """Keep the nearest of two lists for each row, each index once. Ties go to the lower index."""
+    indices = np.concatenate([first.indices, second.indices], axis=1)
+    order = np.argsort(indices, axis=1, kind="stable")
+    indices = np.take_along_axis(indices, order, axis=1)
+    distances = np.take_along_axis(np.c_[first.distances, second.distances], order, axis=1)
+    repeated = np.diff(indices, axis=1, prepend=-1) == 0
+    indices[repeated], distances[repeated] = -1, np.inf
+    order = np.argsort(distances, axis=1, kind="stable")[:, : first.indices.shape[1]]
+    return Neighbors(*(np.take_along_axis(part, order, axis=1) for part in (indices, distances)))
+
+
 def renumber(neighbors: Neighbors, numbers: NDArray) -> Neighbors:
     """Replace each index i by numbers[i]."""
     return Neighbors(
@@ -60,10 +72,10 @@ def scatter(neighbors: Neighbors, rows: NDArray, n_rows: int) -> Neighbors:
     return result
 
 
-def without_self(neighbors: Neighbors, own: NDArray | None = None) -> Neighbors:
+def without_self(neighbors: Neighbors) -> Neighbors:
     """Shorten each list by one: by the row itself where it is listed, or else by the last."""
     n_rows, width = neighbors.indices.shape
-    drop = neighbors.indices == (np.arange(n_rows) if own is None else own)[:, None]
+    drop = neighbors.indices == np.arange(n_rows)[:, None]
     drop[:, -1] = ~drop[:, :-1].any(axis=1)
     shape = n_rows, width - 1
     return Neighbors(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from skmbo._threads import Pool
 from skmbo.graph._approximate import search_approximately
@@ -27,11 +28,18 @@ def choose_algorithm(algorithm: str, points: Any, metric: str) -> str:
     n_rows, n_features = points.shape
     if sp.issparse(points):
         cheap = n_rows <= (50_000 if base_metric(metric) == "euclidean" else 10_000)
-    elif base_metric(metric) == "euclidean":
-        cheap = n_features <= MAX_TREE_FEATURES or n_rows**2 * (n_features + 40) <= 3e11
     else:
-        cheap = n_rows**2 * (n_features + 5) <= 4e10
+        by_tree = base_metric(metric) == "euclidean" and n_features <= MAX_TREE_FEATURES
+        cheap = by_tree or all_pairs_are_cheap(points.shape, metric)
     return "exact" if cheap else "pynndescent"
+
+
+def all_pairs_are_cheap(shape: tuple[int, int], metric: str) -> bool:
+    """Say whether comparing all pairs of dense rows is a few seconds' work."""
+    n_rows, n_features = shape
+    if base_metric(metric) == "euclidean":
+        return n_rows**2 * (n_features + 40) <= 3e11
+    return n_rows**2 * (n_features + 5) <= 4e10
 
 
 def search_among(
@@ -41,14 +49,15 @@ def search_among(
     n_rows = points.shape[0]
     rows = np.flatnonzero(~zero_rows(points)) if zero_is_blank(points, metric) else None
     if rows is not None and len(rows) < n_rows:
-        found = _search_all(points[rows], n_neighbors, metric, algorithm, seed, pool)
+        found = search_all(points[rows], n_neighbors, metric, algorithm, seed, pool)
         return scatter(renumber(found, rows), rows, n_rows)
-    return _search_all(points, n_neighbors, metric, algorithm, seed, pool)
+    return search_all(points, n_neighbors, metric, algorithm, seed, pool)
 
 
-def _search_all(
+def search_all(
     points: Any, n_neighbors: int, metric: str, algorithm: str, seed: int, pool: Pool
 ) -> Neighbors:
+    """Find each prepared row's nearest other rows, with no regard for blank ones."""
     width = max(1, min(n_neighbors, points.shape[0] - 1)) + 1
     if choose_algorithm(algorithm, points, metric) == "exact" or points.shape[0] <= width:
         found = search_exactly(points, points, width, base_metric(metric), pool)
@@ -67,9 +76,15 @@ def search_for(queries: Any, points: Any, n_neighbors: int, metric: str, pool: P
 
     if not zero_is_blank(points, metric):
         return search(queries, points)
-    blank, blank_queries = zero_rows(points), zero_rows(queries)
-    found = search(queries, points[~blank] if blank.any() else points)
-    found = renumber(found, np.flatnonzero(~blank))
+    blank = zero_rows(points)
+    return match_blanks(search(queries, points[~blank] if blank.any() else points), queries, blank)
+
+
+def match_blanks(found: Neighbors, queries: Any, blank: NDArray) -> Neighbors:
+    """Complete a search among the points that are not `blank`."""
+    blank_queries = zero_rows(queries)
+    numbers = np.arange(len(blank)) if blank.all() else np.flatnonzero(~blank)
+    found = renumber(Neighbors(found.indices, found.distances.copy()), numbers)
     found.indices[blank_queries], found.distances[blank_queries] = -1, np.inf
     if blank.any():
         found.indices[blank_queries, 0], found.distances[blank_queries, 0] = blank.argmax(), 0

@@ -1,0 +1,1 @@
+"""Neighbour search over rows that stay in Dask chunks. Importing this imports Dask."""

@@ -1,0 +1,135 @@
+"""Propose rows to label."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skmbo._parameters import check_count, draw_seed
+from skmbo._potential import Seeds
+from skmbo._reach import components
+from skmbo._sample_graph import SampleGraph
+from skmbo._schedule import long_epsilon
+from skmbo._task import make_diffusion
+from skmbo._threads import Pool, blocks
+from skmbo._unwrap import fitted_classifier
+from skmbo._warn import warn
+
+_SKETCH_WIDTH = 48
+_N_WITNESSES, _N_CANDIDATES = 2000, 600
+_PICKS_PER_DRAW = 100
+
+
+def suggest_rows(model: Any, n_rows: int = 10, *, random_state: Any = None) -> NDArray:
+    """Propose unlabelled rows whose labels would teach the model most.
+
+    First comes one row from each part of the graph that no label reaches, largest first. Each
+    further row lies amid the most uncertain rows that no label or earlier proposal is near. Rows
+    with no edge come last, since their labels reach nothing.
+
+    Parameters
+    ----------
+    model : classifier
+        A fitted skmbo classifier, or a Pipeline or search that ends in one.
+    n_rows : int, default=10
+        How many to propose. Fewer come back only when fewer distinct rows are unlabelled.
+    random_state : int or RandomState, default=None
+        Seeds the sampling. None is a fixed seed.
+
+    Returns
+    -------
+    ndarray of shape (n_rows,)
+        Positions in the training data, most useful first.
+
+    Notes
+    -----
+    Rows chosen so are no random sample, and their classes' counts say nothing of the classes'
+    sizes. Fit with ``class_prior="graph"`` or a known prior. A warning is given when the counts
+    have set the model's masses.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.datasets import load_digits
+    >>> from skmbo import MassConservingMBOClassifier
+    >>> from skmbo.labeling import suggest_rows
+    >>> X, truth = load_digits(return_X_y=True)
+    >>> y = np.where(np.arange(len(X)) < 10, truth, -1)
+    >>> model = MassConservingMBOClassifier(class_prior="graph").fit(X, y)
+    >>> for _ in range(4):
+    ...     rows = suggest_rows(model, 10)
+    ...     y[rows] = truth[rows]
+    ...     model = model.update_labels(y)
+    >>> bool(np.mean(model.transduction_ == truth) > 0.96)
+    True
+    """
+    model = fitted_classifier(model)
+    check_count("n_rows", n_rows)
+    rng = np.random.default_rng(draw_seed(random_state))
+    if model._counts_moved_masses:
+        warn(
+            "This model's class masses follow the label counts, which proposed rows will skew. "
+            "Set class_prior='graph', or a known prior, before the next update_labels."
+        )
+    graph = model._graph
+    seeds = Seeds.gather(model._labels, graph.vertex_of_row)
+    taken = seeds.mask(graph.weights.shape[0])
+    isolated = np.diff(graph.weights.indptr) == 0
+
+    picks = _heart_of_unreached_parts(graph, seeds, isolated)[:n_rows].tolist()
+    taken[picks] = True
+    if len(picks) < n_rows:
+        with model._session() as session:
+            sketch = _sketch(graph, seeds, rng, session.pool)
+            doubt = graph.sizes * (_doubt(model._vertex_probabilities) ** 2 + 1e-12)
+            while len(picks) < n_rows and (open_ := ~taken & ~isolated).any():
+                count = min(n_rows - len(picks), _PICKS_PER_DRAW)
+                picks += _cover(sketch, doubt * open_, taken, count, rng)
+                taken[picks] = True
+    picks += np.flatnonzero(~taken)[: n_rows - len(picks)].tolist()
+    return graph.first_rows[picks]
+
+
+def _heart_of_unreached_parts(graph: SampleGraph, seeds: Seeds, isolated: NDArray) -> NDArray:
+    """Return the heaviest vertex of each component that has edges and no label, largest first."""
+    component = components(graph.weights)
+    lost = np.flatnonzero(~np.isin(component, component[seeds.vertices]) & ~isolated)
+    lost = lost[np.argsort(-graph.weights.sum(axis=1)[lost], kind="stable")]
+    parts, first = np.unique(component[lost], return_index=True)
+    return lost[first[np.argsort(-np.bincount(component, graph.sizes)[parts], kind="stable")]]
+
+
+def _doubt(probabilities: NDArray) -> NDArray:
+    second, first = np.partition(probabilities, -2, axis=1)[:, -2:].T
+    return 1 - (first - second)
+
+
+def _sketch(graph: SampleGraph, seeds: Seeds, rng: np.random.Generator, pool: Pool) -> NDArray:
+    """Diffuse noise. Two rows of the result are as alike as the regions their labels reach."""
+    n_vertices = graph.weights.shape[0]
+    diffusion = make_diffusion(graph.weights, graph.sizes, 1, _SKETCH_WIDTH, pool)
+    noise = rng.standard_normal((n_vertices, _SKETCH_WIDTH), np.float32)
+    noise /= np.sqrt(diffusion.weights)[:, None]
+    sketch = diffusion.heat(noise, max(10, long_epsilon(seeds.decay_rate(n_vertices))))
+    return sketch / np.linalg.norm(sketch, axis=1, keepdims=True)
+
+
+def _cover(
+    sketch: NDArray, doubt: NDArray, taken: NDArray, count: int, rng: np.random.Generator
+) -> list[int]:
+    """Pick greedily the vertices that come closer to the most doubt than any `taken` one does."""
+    chances = doubt / doubt.sum()
+    witnesses = sketch[rng.choice(len(doubt), _N_WITNESSES, p=chances)].T
+    candidates = np.unique(rng.choice(len(doubt), _N_CANDIDATES, p=chances))
+    covered = np.zeros(_N_WITNESSES)
+    others = sketch[taken]
+    for block in blocks(len(others), _N_CANDIDATES):
+        covered = np.maximum(covered, (others[block] @ witnesses).max(axis=0))
+    closeness = sketch[candidates] @ witnesses
+    picks: list[int] = []
+    for _ in range(min(count, len(candidates))):
+        gains = np.maximum(closeness - covered, 0).sum(axis=1)
+        gains[picks] = -1
+        picks.append(int(gains.argmax()))
+        covered = np.maximum(covered, closeness[picks[-1]])
+    return candidates[picks].tolist()

@@ -1,0 +1,7 @@
+"""Pictures of a fitted model. They need matplotlib, which is imported on first use."""
+
+from skmbo.plotting._energy import EnergyDisplay
+from skmbo.plotting._labeling import LabelingDisplay
+from skmbo.plotting._masses import ClassMassDisplay
+
+__all__ = ["ClassMassDisplay", "EnergyDisplay", "LabelingDisplay"]

@@ -1,0 +1,76 @@
+"""The class masses beside the labelled fractions."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skmbo._masses import fraction_intervals
+from skmbo._unwrap import fitted_classifier
+from skmbo.plotting._style import COLORS, PLAIN_TEXT, get_axes
+
+
+class ClassMassDisplay:
+    """Each class's mass, beside its fraction of the labels and that fraction's 95% interval.
+
+    If the labels are a random sample, a mass far outside its interval is suspect.
+
+    Parameters
+    ----------
+    classes, masses, label_counts : array-like of shape (n_classes,)
+        The classes, their shares of the mass, and their numbers of labels.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where it is drawn.
+    bars_ : BarContainer
+        The masses.
+    intervals_ : LineCollection
+        The Jeffreys intervals.
+
+    Examples
+    --------
+    >>> from skmbo.plotting import ClassMassDisplay
+    >>> display = ClassMassDisplay(["cat", "dog"], [0.3, 0.7], label_counts=[4, 6]).plot()
+    >>> [float(bar.get_width()) for bar in display.bars_]
+    [0.3, 0.7]
+    """
+
+    def __init__(self, classes: ArrayLike, masses: ArrayLike, label_counts: ArrayLike) -> None:
+        self.classes = np.asarray(classes)
+        self.masses = np.asarray(masses)
+        self.label_counts = np.asarray(label_counts)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Draw a fitted model's masses.
+
+        Parameters
+        ----------
+        estimator : classifier
+            A fitted skmbo classifier, or a Pipeline or search that ends in one.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        ClassMassDisplay
+            The drawn display.
+        """
+        model = fitted_classifier(estimator)
+        return cls(model.classes_, model.class_masses_, model._labels.counts).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on `ax`, or on a new figure, and return the display."""
+        places = np.arange(len(self.classes))
+        ax = get_axes(ax, height=1.6 + 0.22 * len(places))
+        self.bars_ = ax.barh(places, self.masses, color=COLORS[4], label="Mass used")
+        self.intervals_ = ax.hlines(places, *fraction_intervals(self.label_counts, 0.95), color="k")
+        fractions = self.label_counts / self.label_counts.sum()
+        ax.plot(fractions, places, "ko", markersize=5, label="Labelled fraction, 95% interval")
+        ax.set_yticks(places, [str(name) for name in self.classes], **PLAIN_TEXT)
+        ax.set(xlabel="Share", ylabel="Class", ylim=(len(places) - 0.4, -0.6))
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        self.ax_, self.figure_ = ax, ax.figure
+        return self

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import roc_auc_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo.labeling import rank_labels, suggest_rows
+from tests.data import accuracy, blobs, digits, hide
+
+
+def test_the_loop_beats_random_labels_and_keeps_the_masses(Classifier):
+    X, y, truth = digits(1000, per_class=1)
+    model = Classifier(class_prior="graph").fit(X, y)
+    graph = model.graph_
+    for _ in range(4):
+        rows = suggest_rows(model, 10)
+        assert len(set(rows)) == 10
+        assert (y[rows] == -1).all()
+        y[rows] = truth[rows]
+        model.update_labels(y)
+    assert model.graph_ is graph
+    assert np.abs(model.class_masses_ - 0.1).max() < 0.02
+    chosen = accuracy(model, truth)
+    at_random = [accuracy(model.update_labels(hide(truth, 5, seed)), truth) for seed in range(3)]
+    assert chosen > np.mean(at_random) + 0.01
+
+
+def test_unreached_parts_come_first_and_the_largest_before_all():
+    X, y, truth = blobs(sizes=(40, 40, 30, 60), spread=0.3)
+    with pytest.warns(UserWarning, match="no path"):
+        model = MBO().fit(X, np.where(truth < 2, y, -1))
+    assert truth[suggest_rows(model, 5)[:2]].tolist() == [3, 2]
+
+
+def test_a_batch_is_spread_over_the_graph():
+    X, y, truth = blobs(sizes=(100,) * 6, spread=1.2, per_class=1)
+    model = MBO().fit(X, np.where(truth < 2, y, -1))
+    assert set(truth[suggest_rows(model, 4)]) == {2, 3, 4, 5}
+
+
+def test_no_row_is_proposed_twice_or_as_a_copy():
+    X, y, _ = blobs()
+    model = make_pipeline(StandardScaler(), MBO()).fit(np.r_[X, X], np.r_[y, np.full(120, -1)])
+    assert sorted(suggest_rows(model, 500)) == np.flatnonzero(y < 0).tolist()
+    assert_array_equal(suggest_rows(model, 5), suggest_rows(model, 5))
+    assert len(suggest_rows(MBO().fit(X, np.arange(120) % 2))) == 0
+
+
+@pytest.mark.parametrize("prior", ["auto", "labeled"])
+def test_masses_that_follow_skewed_counts_are_pointed_out(prior):
+    X, y, truth = blobs(sizes=(100, 300))
+    y[np.flatnonzero(truth == 0)[:40]] = 0
+    with pytest.warns(UserWarning, match="class_prior='graph'"):
+        suggest_rows(MBO(class_prior=prior).fit(X, y))
+
+
+def test_flipped_labels_rank_first(Classifier):
+    X, y, truth = digits(1000, per_class=10)
+    flipped = np.flatnonzero(y >= 0)[::10]
+    y[flipped] = (y[flipped] + np.arange(10) % 9 + 1) % 10
+    model = Classifier().fit(X, y)
+    before = model.label_distributions_.copy()
+    ranking = rank_labels(model)
+    wrong = np.isin(ranking.rows, flipped)
+    assert roc_auc_score(wrong, ranking.disagreement) > 0.97
+    assert (np.diff(ranking.disagreement) <= 0).all()
+    assert_array_equal(ranking.given, y[ranking.rows])
+    assert np.mean((ranking.suggested == truth[ranking.rows])[wrong]) >= 0.8
+    assert_array_equal(model.label_distributions_, before)
+
+
+def test_an_only_label_is_not_judged():
+    X, y, _ = blobs()
+    y[np.flatnonzero(y == 0)[1:]] = -1
+    ranking = rank_labels(MBO().fit(X, y))
+    assert np.isnan(ranking.disagreement).tolist() == [False] * 6 + [True]
+    assert ranking.given[-1] == 0
+
+
+@pytest.mark.parametrize("function", [rank_labels, suggest_rows])
+def test_the_model_must_be_a_fitted_classifier(function):
+    with pytest.raises(NotFittedError):
+        function(MBO())
+    with pytest.raises(ValueError, match="not StandardScaler"):
+        function(StandardScaler())

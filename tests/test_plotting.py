@@ -1,0 +1,77 @@
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from matplotlib import pyplot
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import beta
+
+from skmbo import AllenCahnClassifier
+from skmbo.plotting import ClassMassDisplay, EnergyDisplay, LabelingDisplay
+from tests.data import blobs
+
+NAMES = [r"$\bad{$", "$5 to $9", "_other"]
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    X, y, _ = blobs(spread=2, n_features=3)
+    return AllenCahnClassifier(epsilon=[9, 3]).fit(X, np.array([*NAMES, None])[y]), X, y
+
+
+def test_the_labelling_shows_each_row_once_with_its_confidence(fitted):
+    model, X, y = fitted
+    ax = pyplot.subplots()[1]
+    display = LabelingDisplay.from_estimator(model, X[:, :2], ax=ax)
+    assert display.ax_ is ax
+    for position, name in enumerate(model.classes_):
+        found, given = ((model.transduction_ == name) & rows for rows in (y < 0, y >= 0))
+        assert_array_equal(display.scatters_[position].get_offsets(), X[found, :2])
+        assert_array_equal(display.label_scatters_[position].get_offsets(), X[given, :2])
+        confidence = model.label_distributions_[found, position]
+        assert np.corrcoef(display.scatters_[position].get_alpha(), confidence)[0, 1] > 0.999
+
+
+@pytest.mark.parametrize("rows", [lambda X: X, sp.csr_array, lambda X: X[:, :1]])
+def test_any_number_of_columns_is_drawn(fitted, rows):
+    model, X, _ = fitted
+    assert LabelingDisplay.from_estimator(model, rows(X)).coordinates.shape == (len(X), 2)
+    with pytest.raises(ValueError, match="training rows"):
+        LabelingDisplay.from_estimator(model, rows(X[1:]))
+
+
+def test_class_names_stay_plain_text(fitted):
+    model, X, _ = fitted
+    labeling, masses = (
+        LabelingDisplay.from_estimator(model, X),
+        ClassMassDisplay.from_estimator(model),
+    )
+    labeling.figure_.canvas.draw()
+    masses.figure_.canvas.draw()
+    for texts in labeling.legend_.get_texts()[:3], masses.ax_.get_yticklabels():
+        assert [text.get_text() for text in texts] == sorted(NAMES)
+
+
+def test_twenty_six_classes_look_different():
+    display = LabelingDisplay(np.ones((26, 2)), np.eye(26), range(26), np.ones(26)).plot()
+    keys = display.legend_.legend_handles[:26]
+    assert len({(key.get_color(), key.get_marker()) for key in keys}) == 26
+
+
+def test_the_energy_has_a_line_for_each_stage(fitted):
+    lines = EnergyDisplay.from_estimator(fitted[0]).lines_
+    assert [line.get_label() for line in lines] == ["τ = 4.5", "τ = 1.5"]
+    assert_array_equal(np.concatenate([line.get_ydata() for line in lines]), fitted[0].energy_)
+
+
+def test_masses_stand_beside_the_jeffreys_intervals(fitted):
+    display = ClassMassDisplay.from_estimator(fitted[0])
+    assert_allclose([bar.get_width() for bar in display.bars_], fitted[0].class_masses_)
+    assert_allclose(display.intervals_.get_segments()[0][:, 0], beta(3.5, 6.5).interval(0.95))
+
+
+def test_missing_matplotlib_is_explained(fitted, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        EnergyDisplay.from_estimator(fitted[0])
