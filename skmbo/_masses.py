@@ -67,9 +67,12 @@ def _trial_cut(task: Task, shares: NDArray) -> float:
     )
     stage = Stage(long_epsilon(task.decay_rate), _TRIAL_STEPS)
     state = run(problem, task.start(problem), [stage], 0, _TRIAL_STEPS).last.state
-    volumes = task.graph.sum(axis=1) @ state
-    within = np.einsum("ik,ik->k", state, task.graph @ state)
-    return float(((volumes - within) / np.where(volumes > 0, volumes, 1)).sum())
+    graph, winners = task.graph, state.argmax(axis=1).astype(np.int16)
+    homes = np.repeat(winners, np.diff(graph.indptr))
+    crossing = np.flatnonzero(homes != winners[graph.indices])
+    cuts = np.bincount(homes[crossing], graph.data[crossing], len(shares))
+    volumes = np.bincount(winners, graph.sum(axis=1), len(shares))
+    return float((cuts / np.where(volumes > 0, volumes, 1)).sum())
 
 
 def _look_chosen(counts: NDArray) -> bool:

@@ -12,6 +12,7 @@ from skmbo._labels import Labels
 from skmbo.dynamics._diffusion import Diffusion
 
 _DECAY_RANGE = 0.001, 0.1  # a slower decay costs more products; a faster one barely spreads
+_TOLERANCE = 5e-3
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def label_potential(graph: sp.csr_array, diffusion: Diffusion, seeds: Seeds) -> 
     sources = np.zeros((n_vertices, seeds.counts.shape[1]))
     sources[seeds.vertices] = seeds.counts / seeds.counts.sum(axis=0)
     sources[seeds.vertices] /= diffusion.weights[seeds.vertices, None]
-    potential = diffusion.resolvent(sources, seeds.decay_rate(n_vertices))
+    potential = diffusion.loosened(_TOLERANCE).resolvent(sources, seeds.decay_rate(n_vertices))
     _extend_by_distance(potential, graph, seeds)
     np.sqrt(np.maximum(potential, 0, out=potential), out=potential)
     potential -= potential.mean(axis=1, keepdims=True)

@@ -85,8 +85,8 @@ def test_a_free_step_is_the_step_of_the_dynamics(Classifier, well):
     model = Classifier(epsilon=4, conserve_mass=False, fidelity=0, tol=0)
     first, second = (clone(model).set_params(max_iter=n).fit(X, y) for n in (1, 2))
     expected = dynamics.step(
-        first.state_,
         dynamics.Laplacian(first.graph_),
+        first.state_,
         tau=2,
         epsilon=4,
         well=well,

@@ -16,7 +16,7 @@ from sklearn.model_selection import GridSearchCV
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo import _saving
 from skmbo.graph import knn_graph, nearest_neighbors
-from skmbo.graph._chunked import _cells
+from skmbo.graph._chunked import _cells, _routing
 from skmbo.model_selection import SemiSupervisedKFold, TransductiveGridSearchCV
 from tests.data import accuracy, blobs, digits
 
@@ -105,7 +105,8 @@ def test_a_local_scheduler_short_of_memory_finds_the_same_lists(monkeypatch):
     assert_array_equal(found.indices, expected.indices)
 
 
-def test_poor_recall_is_reported():
+def test_poor_recall_is_reported(monkeypatch):
+    monkeypatch.setattr(_routing, "_MAX_OVERLAP", 2)
     noise = np.random.default_rng(0).normal(size=(2000, 300))
     with pytest.warns(UserWarning, match="larger chunks"):
         nearest_neighbors(

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._compile import kernel
+from skmbo.dynamics._prices import approach_prices, rank_classes
 from skmbo.dynamics._projection import project
 from skmbo.dynamics._transport import transport
 
@@ -18,8 +18,11 @@ def threshold(
     Of several solutions this is the one of least norm, which is the limit λ↑1. Scores within
     `resolution` of each other count as tied. `prices` is a first guess.
     """
-    best, margin = rank_classes(scores, prices)
-    state = np.zeros_like(scores)
+    if masses is None:
+        best, _, margin = rank_classes(scores, prices)
+    else:
+        prices, best, margin = approach_prices(scores, weights, masses, prices)
+    state = np.zeros(scores.shape)
     state[np.arange(len(scores)), best] = 1.0
     if masses is not None:
         prices, margin = _meet_masses(state, scores, weights, masses, prices, best, margin)
@@ -71,7 +74,7 @@ def _meet_masses(
         shares, new_prices = transport(
             scores[rows], weights[rows], wanted, prices, _MASS_TOLERANCE * total
         )
-        new_best, new_margin = rank_classes(scores, new_prices)
+        new_best, _, new_margin = rank_classes(scores, new_prices)
         defected = (new_best != best) & ~contested
         if not defected.any():
             state[rows] = shares
@@ -103,19 +106,3 @@ def _has_cycle(allowed: NDArray) -> bool:
         for other in joined[1:]:
             group[group == other] = joined[0]
     return False
-
-
-@kernel
-def rank_classes(scores: NDArray, prices: NDArray) -> tuple[NDArray, NDArray]:
-    """Return each row's best class at these prices, and its lead over the second best."""
-    best = np.empty(len(scores), np.int64)
-    margin = np.empty(len(scores))
-    for row in range(len(scores)):
-        leader, first, second = 0, -np.inf, -np.inf
-        for k in range(len(prices)):
-            offer = scores[row, k] - prices[k]
-            leader = k if offer > first else leader
-            second = max(second, min(first, offer))
-            first = max(first, offer)
-        best[row], margin[row] = leader, first - second
-    return best, margin
