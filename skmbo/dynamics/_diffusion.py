@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.fft import dct
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.special import ive
 
 from skmbo._threads import SERIAL, Pool
@@ -14,6 +15,7 @@ from skmbo.dynamics._laplacian import Laplacian
 from skmbo.dynamics._series import sum_series
 
 _MAX_DEGREE = 200_000
+_REORDER_FROM = 250_000  # vertices; beyond the cache, it pays to store neighbours side by side
 
 
 class Diffusion:
@@ -39,6 +41,12 @@ class Diffusion:
         matrix = laplacian.matrix
         data = (matrix.data * (-2 / self._bound)).astype(dtype, copy=False)
         self._scaled = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+        self._order = self._places = None
+        if len(self.weights) >= _REORDER_FROM:
+            self._order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+            self._places = np.argsort(self._order).astype(matrix.indices.dtype)
+            self._scaled = self._scaled[self._order]
+            self._scaled.indices = self._places[self._scaled.indices]
 
     def loosened(self, tolerance: float) -> Self:
         """Return the same operators at another tolerance."""
@@ -56,7 +64,7 @@ class Diffusion:
         # With the dropped terms added to the first, the series conserves mass exactly and stays
         # positive semi-definite, so that the scheme's energy falls at any tolerance.
         coefficients[0] = 1 - coefficients[1:].sum()
-        return sum_series(self._scaled, coefficients, values, self._pool)
+        return self._sum_series(coefficients, values)
 
     def resolvent(self, values: NDArray, shift: float) -> NDArray:
         """Return (Δ + shift)^-1 values, by the polynomial of least residual."""
@@ -67,7 +75,14 @@ class Diffusion:
         zeros = np.cos(np.pi * (np.arange(degree) + 0.5) / degree)
         coefficients = dct(2 / (self._bound * (1 + gap - zeros))) / degree
         coefficients[0] /= 2
-        return sum_series(self._scaled, coefficients, values, self._pool)
+        return self._sum_series(coefficients, values)
+
+    def _sum_series(self, coefficients: NDArray, values: NDArray) -> NDArray:
+        if self._order is None or self._places is None:
+            return sum_series(self._scaled, coefficients, values, self._pool)
+        values = values.take(self._order, axis=0)
+        values = sum_series(self._scaled, coefficients, values, self._pool)
+        return values.take(self._places, axis=0)
 
 
 def _checked(degree: float) -> int:

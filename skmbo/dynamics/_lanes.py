@@ -48,6 +48,21 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring this place of a flat array into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address, flag, flag, flag])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
+        pointer = _pointer(context, builder, signature, arguments, _Lanes(array.dtype, 1))
+        reading, keep_close, data = flag(0), flag(3), flag(1)
+        builder.call(function, [builder.bitcast(pointer, address), reading, keep_close, data])
+
+    return types.void(array, offset), generate
+
+
+@intrinsic
 def scaled(_: Any, factor: Any, lanes: Any) -> Any:
     """Return factor·lanes."""
 

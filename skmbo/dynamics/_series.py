@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 
 from skmbo._compile import kernel
 from skmbo._threads import SERIAL, Pool, blocks, split_range
-from skmbo.dynamics._lanes import added, load, scaled, store
+from skmbo.dynamics._lanes import added, load, prefetch, scaled, store
 
 _WIDTHS = 4, 8, 16
 _CACHE_LINE = 64
+_CACHED_BYTES = 2**23  # larger states come from main memory, and must be asked for early
+_LOOKAHEAD = np.uint64(48)
 _ENTRIES_PER_THREAD = 300_000  # fewer do not pay for waking a thread at every product
 _ENTRIES_PER_CALL = 50_000_000  # Python sees Ctrl-C only between calls
 
@@ -75,6 +77,7 @@ def _recur(
     b_j is work[j % 2], and `values` is work[2].
     """
     size, values = len(width), work[2]
+    is_large = values.nbytes > _CACHED_BYTES
     for order in range(first_order, stop_order, -1):
         older, newer = work[order % 2], work[1 - order % 2]
         for row in range(rows.start, rows.stop):
@@ -82,6 +85,9 @@ def _recur(
             own = load(newer, place, width)
             total = other = scaled(0.0, own)
             entry, end = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
+            if is_large:
+                for ahead in range(entry + _LOOKAHEAD, min(end + _LOOKAHEAD, np.uint64(len(data)))):
+                    prefetch(newer, indices[ahead] * size)
             while entry + np.uint64(1) < end:  # two sums, so that neither waits for the other
                 total = added(total, scaled(data[entry], load(newer, indices[entry] * size, width)))
                 entry += np.uint64(1)

@@ -6,14 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._adjacency import compact, read_adjacency, row_of_entries
+from skmbo._adjacency import compact, read_adjacency
 from skmbo._compile import kernel
+from skmbo._threads import blocks
 from skmbo.graph._neighbors import Neighbors
 
 AFFINITIES = frozenset({"shared_neighbors", "gaussian", "connectivity"})
 # Times the mean degree. Hubs raise ‖Δ‖, and so the cost of every diffusion; outliers would freeze.
 _MIN_DEGREE, _MAX_DEGREE = 0.05, 2.0
 _MAX_SQUARE = 5.0  # no listed edge underflows
+_ROWS_AT_ONCE = 2048
 _NOISE_SHARE = 0.7  # of the squared distance to the nearest neighbour
 
 
@@ -21,13 +23,15 @@ def neighbor_weights(neighbors: Neighbors, affinity: str) -> NDArray:
     """Return exp(−4d²/d_k²) for each neighbour, d_k being the last one's distance; or 1."""
     if affinity == "connectivity":
         return (neighbors.indices >= 0).astype(np.float64)
-    return _gaussian(_squared_ratios(neighbors.distances, _radii(neighbors)[:, None]), neighbors)
+    return _gaussian(
+        _squared_ratios(neighbors.distances, _radii(neighbors)[:, None]), neighbors.indices
+    )
 
 
 def weigh_edges(neighbors: Neighbors, affinity: str) -> sp.csr_array:
     """Return the symmetric graph of the lists, with bounded degrees whose mean is 1."""
     if affinity == "shared_neighbors":
-        weights = _gaussian(_contrasts(neighbors), neighbors)
+        weights = _contrast_weights(neighbors)
         weights *= _count_shared(np.array(neighbors.indices, dtype=np.int32, order="C"))
     else:
         weights = neighbor_weights(neighbors, affinity)
@@ -56,19 +60,24 @@ def _radii(neighbors: Neighbors) -> NDArray:
     return np.max(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=0)
 
 
-def _contrasts(neighbors: Neighbors) -> NDArray:
-    """Return (d² − 0.7·d_1²) / (d_k² − 0.7·d_1²), with the smaller d_1 and d_k of the two ends.
+def _contrast_weights(neighbors: Neighbors) -> NDArray:
+    """Return exp(−4(d² − 0.7·d_1²) / (d_k² − 0.7·d_1²)), with the smaller d_1 and d_k of both ends.
 
     The denser end sets the scale, so that sparse surroundings do not bridge dense clusters. Noise
     in many dimensions adds to all squared distances alike, and d_1 estimates it.
     """
-    radii = _radii(neighbors)
     nearest = np.min(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=np.inf)
-    radii, nearest = (
-        np.minimum(values[:, None], values[neighbors.indices]) for values in (radii, nearest)
-    )
-    noise = _NOISE_SHARE * np.minimum(_squared_ratios(nearest, radii), 1)
-    return (_squared_ratios(neighbors.distances, radii) - noise) / (1 - noise)
+    scales = np.c_[nearest, _radii(neighbors)]
+    weights = np.empty(neighbors.indices.shape)
+    for block in blocks(len(weights), _ROWS_AT_ONCE):
+        indices, distances = neighbors.indices[block], neighbors.distances[block]
+        theirs = scales.take(indices, axis=0)
+        nearest, radii = (np.minimum(scales[block, k, None], theirs[..., k]) for k in (0, 1))
+        noise = _NOISE_SHARE * np.minimum(_squared_ratios(nearest, radii), 1)
+        weights[block] = _gaussian(
+            (_squared_ratios(distances, radii) - noise) / (1 - noise), indices
+        )
+    return weights
 
 
 def _squared_ratios(distances: NDArray, scales: NDArray) -> NDArray:
@@ -76,17 +85,21 @@ def _squared_ratios(distances: NDArray, scales: NDArray) -> NDArray:
         return np.where(distances > 0, np.fmin((distances / scales) ** 2, 1e6), 0)
 
 
-def _gaussian(squares: NDArray, neighbors: Neighbors) -> NDArray:
-    return np.exp(-4 * np.minimum(squares, _MAX_SQUARE)) * (neighbors.indices >= 0)
+def _gaussian(squares: NDArray, indices: NDArray) -> NDArray:
+    return np.exp(-4 * np.minimum(squares, _MAX_SQUARE)) * (indices >= 0)
 
 
 def _bound_degrees(graph: sp.csr_array) -> sp.csr_array:
-    rows, degrees = row_of_entries(graph), graph.sum(axis=1)
+    degrees = graph.sum(axis=1)
     lack = np.maximum(_MIN_DEGREE / np.where(degrees > 0, degrees, 1), 1)
-    graph.data *= np.maximum(lack[rows], lack[graph.indices])
-    excess = np.maximum(graph.sum(axis=1) / _MAX_DEGREE, 1)
-    graph.data /= np.maximum(excess[rows], excess[graph.indices])
+    graph.data *= _larger_end(graph, lack)
+    graph.data /= _larger_end(graph, np.maximum(graph.sum(axis=1) / _MAX_DEGREE, 1))
     return _with_mean_degree_one(graph)
+
+
+def _larger_end(graph: sp.csr_array, values: NDArray) -> NDArray:
+    ends = np.repeat(values, np.diff(graph.indptr))
+    return np.maximum(ends, values[graph.indices], out=ends)
 
 
 @kernel

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skmbo._threads import thread_pool
-from skmbo.dynamics import Laplacian, diffuse, mass
+from skmbo.dynamics import Laplacian, _diffusion, diffuse, mass
 from skmbo.dynamics._diffusion import Diffusion
 from tests.dynamics.cases import cases
 
@@ -41,8 +41,8 @@ def test_resolvent_matches_a_dense_solve(case, shift):
     assert_allclose(Diffusion(case.laplacian).resolvent(values, shift), expected, atol=1e-9 / shift)
 
 
-@pytest.mark.parametrize("n_columns", [1, 3, 10, 37])
-def test_threads_change_no_bit_and_single_precision_little(n_columns):
+@pytest.mark.parametrize("n_columns", [1, 3, 7, 10, 37])
+def test_threads_and_row_order_change_no_bit_and_single_precision_little(n_columns, monkeypatch):
     rng = np.random.default_rng(0)
     ends = rng.integers(20_000, size=(2, 300_000))
     graph = sp.coo_array((rng.random(300_000), ends), shape=(20_000, 20_000))
@@ -50,6 +50,7 @@ def test_threads_change_no_bit_and_single_precision_little(n_columns):
     values = rng.random((20_000, n_columns))
     expected = sp.linalg.expm_multiply(-laplacian.matrix, values)
     serial = Diffusion(laplacian, 1e-7, np.float32).heat(values, 1.0)
+    monkeypatch.setattr(_diffusion, "_REORDER_FROM", 0)
     with thread_pool(3) as pool:
         assert_array_equal(Diffusion(laplacian, 1e-7, np.float32, pool).heat(values, 1.0), serial)
     assert_allclose(serial, expected, atol=2e-6)
