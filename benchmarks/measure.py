@@ -1,0 +1,120 @@
+"""Label draws, clocks and reports that the benchmarks share."""
+
+import argparse
+import logging
+import multiprocessing
+import sys
+import time
+from collections import Counter
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import psutil
+from sklearn.semi_supervised import LabelSpreading
+
+REGIMES = "1 a class", "5 a class", "5K at random", "25K at random"
+
+
+def options(description, parts=()):
+    """Return a parser with the options that every command has."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--tiny", action="store_true", help="only check that it runs")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="for tables and plots")
+    if parts:
+        parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    return parser
+
+
+def draw_labels(truth, regime, seed):
+    """Return y with most labels hidden. K is the number of classes, and each keeps a label."""
+    rng, n_classes = np.random.default_rng(seed), truth.max() + 1
+    count = int(regime.split()[0].rstrip("K"))
+    if regime.endswith("class"):
+        members = (np.flatnonzero(truth == k) for k in range(n_classes))
+        rows = np.concatenate([rng.choice(group, count, replace=False) for group in members])
+    else:
+        rows = []
+        while len(set(truth[rows])) < n_classes:
+            rows = rng.choice(len(truth), min(count * n_classes, len(truth) // 3), replace=False)
+    y = np.full(len(truth), -1)
+    y[rows] = truth[rows]
+    return y
+
+
+def accuracy(found, truth, y):
+    """Return the percentage of the unlabelled rows that is right."""
+    return 100 * np.mean((found == truth)[y < 0])
+
+
+def tuned_label_spreading(**params):
+    return LabelSpreading(kernel="knn", n_neighbors=10, alpha=0.9, max_iter=200, **params)
+
+
+def seconds(function, *arguments, repeats=1):
+    """Return the least time of some calls."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function(*arguments)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+@contextmanager
+def stage_times():
+    """Yield a counter that gathers the seconds of each stage, from skmbo's debug log."""
+    times, logger, handler = Counter(), logging.getLogger("skmbo"), logging.Handler()
+
+    def gather(record):
+        if hasattr(record, "stage"):
+            times[record.stage] += record.seconds
+        else:
+            print(record.getMessage(), file=sys.stderr)
+
+    handler.emit, level = gather, logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield times
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def peak_gigabytes():
+    """Return the most memory that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e9
+    if sys.platform == "linux":  # getrusage would count the parent's peak too
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def in_process(function, *arguments, limit=None, method="spawn"):
+    """Return a call's result from a process of its own, or None after `limit` seconds."""
+    context = multiprocessing.get_context(method)
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_send_result, args=(sender, function, arguments))
+    process.start()
+    sender.close()
+    if not receiver.poll(limit):
+        process.kill()
+        process.join()
+        return None
+    result = receiver.recv()
+    process.join()
+    return result
+
+
+def _send_result(sender, function, arguments):
+    sender.send(function(*arguments))
+
+
+def report(table, name, out, digits=2):
+    """Print a table, and save it."""
+    out.mkdir(parents=True, exist_ok=True)
+    table.to_csv(out / f"{name}.csv")
+    print(f"\n{name}\n{table.round(digits).to_string()}", flush=True)
