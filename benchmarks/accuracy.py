@@ -17,6 +17,7 @@ from sources import MAIN_SETS, SETS, citation_graph
 from threadpoolctl import threadpool_limits
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
+from skmbo._task import Task
 
 MBO = MassConservingMBOClassifier
 FIRST_SEED = 1000  # the defaults were chosen on other draws
@@ -46,7 +47,7 @@ def our_methods(X, prior, cache):
         "without the potential": mock.patch("skmbo._task.label_potential", nearest_label)(method()),
         "without the mass estimate": method(class_prior="labeled"),
         "without conserved masses": method(AllenCahnClassifier, step_ratio=1, conserve_mass=False),
-        "without the scheme": method(tau=1e-9),
+        "without the scheme": mock.patch.object(Task, "start", Task.rough_start)(method(tau=1e-9)),
     }
 
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv, chdtr
 
 from skmbo._schedule import long_epsilon
-from skmbo._task import Task
+from skmbo._task import START_FIDELITY, Task
 from skmbo.dynamics._scheme import Problem, Stage, run
 from skmbo.dynamics._wells import QUADRATIC
 
@@ -13,7 +13,6 @@ _CONFIDENCE = 0.999  # wide: with few labels, the graph's shares are the better 
 _CLEANER_CUT = 0.95  # a near tie goes to the graph's shares, since cuts favour even classes
 _TRIAL_STEPS = 2
 _TRIAL_TOLERANCE = 1e-2
-_TRIAL_FIDELITY = 0.1
 
 
 def estimate_shares(task: Task, counts: NDArray) -> NDArray:
@@ -63,10 +62,10 @@ def _trial_cut(task: Task, shares: NDArray) -> float:
         step_ratio=1.0,
         masses=shares * task.weights.sum(),
         pinned=task.pinned,
-        pull=_TRIAL_FIDELITY * task.potential,
+        pull=START_FIDELITY * task.potential,
     )
     stage = Stage(long_epsilon(task.decay_rate), _TRIAL_STEPS)
-    state = run(problem, task.start(problem), [stage], 0, _TRIAL_STEPS).last.state
+    state = run(problem, task.rough_start(problem), [stage], 0, _TRIAL_STEPS).last.state
     graph, winners = task.graph, state.argmax(axis=1).astype(np.int16)
     homes = np.repeat(winners, np.diff(graph.indptr))
     crossing = np.flatnonzero(homes != winners[graph.indices])

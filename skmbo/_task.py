@@ -1,6 +1,8 @@
 """A graph with its labels and their potential: what the mass estimate and the scheme start from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -8,12 +10,15 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._potential import Seeds, label_potential
+from skmbo._schedule import long_epsilon
 from skmbo._threads import Pool
 from skmbo.dynamics._diffusion import Diffusion
 from skmbo.dynamics._laplacian import Laplacian
+from skmbo.dynamics._projection import project
 from skmbo.dynamics._scheme import Problem, free_masses
 from skmbo.dynamics._threshold import threshold
 
+START_FIDELITY = 0.1
 _DIFFUSION_TOLERANCE = 1e-4
 _SINGLE_PRECISION_FROM = 300_000  # entries of the state; below this, double costs little more
 
@@ -55,15 +60,26 @@ class Task:
         """Return the ρ of the potential."""
         return self.seeds.decay_rate(len(self.weights))
 
-    def start(self, problem: Problem) -> NDArray:
+    def rough_start(self, problem: Problem) -> NDArray:
         """Return the state that follows the potential best, under the problem's masses."""
-        state = np.zeros_like(self.potential)
+        return self._settle(problem, self.potential, partial(threshold, resolution=1e-12))
+
+    def start(self, problem: Problem) -> NDArray:
+        """Smooth the potential while it is still soft: a threshold would freeze its noise."""
+        if problem.masses is None:  # nothing would keep a small class from being smoothed away
+            return self.rough_start(problem)
+        soft = self._settle(problem, self.potential / 2, project)
+        scores = self.diffusion.heat(soft, long_epsilon(self.decay_rate))
+        scores += START_FIDELITY * self.potential
+        return self._settle(problem, scores, partial(threshold, resolution=1e-12))
+
+    def _settle(self, problem: Problem, scores: NDArray, solve: Callable[..., tuple]) -> NDArray:
+        """Pin the labelled vertices, and let `solve` place the others."""
+        state = np.zeros(scores.shape)
         state[self.seeds.vertices] = self.seeds.state
         if (free := ~problem.pinned).any():
             masses, prices = free_masses(problem, state), np.zeros(state.shape[1])
-            state[free], _ = threshold(
-                self.potential[free], self.weights[free], masses, prices, 1e-12
-            )
+            state[free], _ = solve(scores[free], self.weights[free], masses, prices)
         return state
 
 
