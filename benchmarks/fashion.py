@@ -6,7 +6,7 @@ import pandas as pd
 from measure import (
     accuracy,
     draw_labels,
-    in_process,
+    isolated,
     options,
     peak_gigabytes,
     report,
@@ -27,7 +27,6 @@ def load(args):
 
 
 def run(name, args):
-    """Fit in a fresh process, so that the peak memory is this method's own."""
     warnings.simplefilter("ignore")
     X, truth, y = load(args)
     if name == "LabelSpreading":
@@ -46,7 +45,7 @@ def run(name, args):
 
 
 def compare(args):
-    table = pd.DataFrame({n: in_process(run, n, args) for n in (*CLASSIFIERS, "LabelSpreading")})
+    table = pd.DataFrame({n: isolated(run, n, args) for n in (*CLASSIFIERS, "LabelSpreading")})
     table.loc["times as fast"] = table.loc["fit, s", "LabelSpreading"] / table.loc["fit, s"]
     report(table, "fashion", args.out)
     return table

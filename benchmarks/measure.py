@@ -4,9 +4,10 @@ import argparse
 import logging
 import multiprocessing
 import sys
+import threading
 import time
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -93,6 +94,24 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
+@contextmanager
+def watch_memory():
+    """Yield a list of the gigabytes that this process and its children hold, moment by moment."""
+    samples, done, process = [0.0], threading.Event(), psutil.Process()
+
+    def watch():
+        while not done.wait(0.1):
+            with suppress(psutil.Error):
+                tree = process, *process.children()
+                samples.append(sum(member.memory_info().rss for member in tree) / 1e9)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield samples
+    finally:
+        done.set()
+
+
 def in_process(function, *arguments, limit=None, method="spawn"):
     """Return a call's result from a process of its own, or None after `limit` seconds."""
     context = multiprocessing.get_context(method)
@@ -107,6 +126,11 @@ def in_process(function, *arguments, limit=None, method="spawn"):
     result = receiver.recv()
     process.join()
     return result
+
+
+def isolated(function, case, args):
+    """Measure a case in a fresh process, so that its peak memory is its own."""
+    return function(case, args) if args.tiny else in_process(function, case, args)
 
 
 def _send_result(sender, function, arguments):

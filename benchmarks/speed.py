@@ -13,13 +13,14 @@ import pandas as pd
 from matplotlib import pyplot
 from measure import (
     draw_labels,
-    in_process,
+    isolated,
     options,
     peak_gigabytes,
     report,
     seconds,
     stage_times,
     tuned_label_spreading,
+    watch_memory,
 )
 from sources import FASHION_FOLDER, SETS, mixture
 
@@ -75,13 +76,14 @@ def fit_mixture(n_rows, args):
     y = draw_labels(truth, "5 a class", seed=0)
     if not args.tiny:
         MBO(neighbors_algorithm="pynndescent").fit(X[:40_000], truth[:40_000])  # warm
-    row = {"fit, s": seconds(MBO().fit, X, y), "peak memory, GB": peak_gigabytes()}
+    with watch_memory() as held:
+        row = {"fit, s": seconds(MBO().fit, X, y), "peak memory, GB": max(peak_gigabytes(), *held)}
     return row | {"bare search, s": bare_search_seconds(X, args)}
 
 
 def rows(args):
     sizes = (500, 5000) if args.tiny else (100_000, 1_000_000)
-    table = pd.DataFrame({size: in_process(fit_mixture, size, args) for size in sizes})
+    table = pd.DataFrame({size: isolated(fit_mixture, size, args) for size in sizes})
     table["growth"] = table[sizes[1]] / table[sizes[0]]
     table.loc["fit / search"] = table.loc["fit, s"] / table.loc["bare search, s"]
     report(table, "rows", args.out)

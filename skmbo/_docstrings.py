@@ -68,9 +68,9 @@ _PARTS = {
         The scheme's last state U, with rows on the simplex.
     class_masses_ : ndarray of shape (n_classes,)
         The shares of the mass that the classes hold, over the rows that a label reaches.
-    energy_ : ndarray of shape (n_iter_,)
+    energy_ : ndarray of shape (n_steps,)
         The energy before each step. It never rises while τ stays the same.
-    taus_ : ndarray of shape (n_iter_,)
+    taus_ : ndarray of shape (n_steps,)
         The τ of each step.
     n_iter_ : int
         The number of steps.
@@ -83,7 +83,7 @@ _PARTS = {
         Marks the rows that have no path to a label.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         The names of those columns, if they are all strings.
     """,
 }

@@ -17,6 +17,8 @@ def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
     """
     if is_dask(X):
         return _check_chunked(estimator, X, reset)
+    if hasattr(X, "columns") and len(X.columns) == 0:
+        raise ValueError("X has no columns. If it comes from a CSV file, check the separator.")
     with np.errstate(all="ignore"):  # the check for infinity sums X
         return validate_data(
             estimator, X, reset=reset, accept_sparse="csr", ensure_min_samples=2 if reset else 1

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import scipy.sparse as sp
@@ -233,10 +234,10 @@ def _warn_of_marker(names: list, counts: NDArray) -> None:
 
 
 def _warn_of_lookalikes(names: list) -> None:
-    plain = [(_word(name) or str(name)).casefold() for name in names]
+    plain = ["".join(normalize("NFKC", str(name)).casefold().split()) for name in names]
     repeats = Counter(plain)
     if alike := [name for name, key in zip(names, plain, strict=True) if repeats[key] > 1]:
         warn(
-            f"The classes {alike} differ only in case or spaces, and look like one. They are kept "
-            "apart. To merge them, clean y, as with y.str.strip().str.lower()."
+            f"The classes {alike} differ only in case, spaces or encoding, and look like one. They "
+            "are kept apart. To merge them, clean y, as with y.str.strip().str.lower()."
         )

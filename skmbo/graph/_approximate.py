@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 import warnings
+from subprocess import PIPE
 from typing import Any
 
 import numba
@@ -27,6 +28,8 @@ from skmbo.graph._metrics import (
 from skmbo.graph._neighbors import Neighbors
 
 _logger = logging.getLogger("skmbo")
+# Rows. pynndescent holds the GIL throughout, so Ctrl-C can end it only in a process of its own.
+_LONG_SEARCH = 300_000
 _SCALE_FREE = {"braycurtis", "canberra", "correlation"}
 
 
@@ -42,7 +45,8 @@ def search_approximately(
         spread = unit_scale(shift_and_scale(sample, centre, 1.0, np.float64))
         scale = min(spread, unit_scale(points) * 2.0**50)
     task = shift_and_scale(points, centre, scale, np.float32), n_neighbors, metric, pool.size, seed
-    indices, distances = _descend_in_new_process(task) if _guard.poisoned else _descend(*task)
+    apart = _guard.poisoned or points.shape[0] >= _LONG_SEARCH
+    indices, distances = _descend_in_new_process(task) if apart else _descend(*task)
     del task
     found = Neighbors(indices.astype(np.int32), distances.astype(np.float64))
     if metric not in _SCALE_FREE:
@@ -80,10 +84,20 @@ def _descend_in_new_process(task: tuple) -> Any:
         f"import pickle, sys; sys.path[:] = {sys.path!r}; from {__name__} import _descend; "
         "pickle.dump(_descend(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)"
     )
-    command = [sys.executable, "-c", program]
-    return pickle.loads(
-        subprocess.run(command, input=pickle.dumps(task), stdout=subprocess.PIPE, check=True).stdout
-    )
+    with subprocess.Popen([sys.executable, "-c", program], stdin=PIPE, stdout=PIPE) as child:
+        assert child.stdin is not None
+        assert child.stdout is not None
+        try:
+            pickle.dump(task, child.stdin, protocol=5)
+            child.stdin.close()
+            return pickle.load(child.stdout)
+        except (BrokenPipeError, EOFError, pickle.UnpicklingError) as error:
+            raise RuntimeError(
+                f"The neighbour search ended with status {child.wait()}. If it printed no error, "
+                "memory ran out: use fewer features, or a Dask array."
+            ) from error
+        finally:
+            child.kill()
 
 
 class _Guard:

@@ -36,6 +36,14 @@ def test_faulty_lists_are_redone_exactly(monkeypatch):
     assert_array_equal(approximate(X[:50], n_neighbors=3).indices, exact.indices)
 
 
+def test_a_search_process_that_fails_is_reported(monkeypatch, capfd):
+    monkeypatch.setattr(_approximate, "_LONG_SEARCH", 0)
+    monkeypatch.setattr(_approximate, "__name__", "no_such_module")
+    with pytest.raises(RuntimeError, match="ended with status 1"):
+        approximate()
+    assert "no_such_module" in capfd.readouterr().err
+
+
 def test_threads_do_not_collide_and_numba_is_left_as_found():
     before = numba.get_num_threads()
     expected = approximate(n_jobs=1).indices

@@ -173,6 +173,11 @@ def test_features_must_be_finite_numbers(Classifier, value, message):
         model.fit(X, y)
 
 
+def test_a_frame_without_columns_is_refused(Classifier):
+    with pytest.raises(ValueError, match="no columns"):
+        Classifier().fit(pd.DataFrame(index=range(3)), [0, 1, -1])
+
+
 def test_an_identifier_column_is_refused_before_the_search(Classifier, monkeypatch):
     monkeypatch.delattr(_base, "build_graph")
     with pytest.raises(ValueError, match="the limit is 4,096"):

@@ -92,7 +92,7 @@ def test_a_likely_marker_is_pointed_out(Classifier, y):
         assert len(Classifier().fit(X, y).classes_) == 3
 
 
-@pytest.mark.parametrize("names", [["Cat", "cat"], ["cat", "cat "]])
+@pytest.mark.parametrize("names", [["Cat", "cat"], ["cat", "cat "], ["e\u0301", "\u00e9"]])
 def test_lookalike_classes_stay_apart(Classifier, names):
     with pytest.warns(UserWarning, match="look like one"):
         assert Classifier().fit(X, coded(names, None)).classes_.tolist() == names

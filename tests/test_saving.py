@@ -1,0 +1,70 @@
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skmbo import _saving
+from tests.data import CLASSIFIERS, blobs
+
+SAVED = Path(__file__).parent / "saved_models"
+X, Y, _ = blobs(spread=2)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.pickle")), ids=lambda path: path.stem)
+def test_released_models_still_load_and_predict(path):
+    model = pickle.loads(path.read_bytes())
+    with np.load(path.with_suffix(".npz")) as expected:
+        assert_allclose(model.predict_proba(expected["queries"]), expected["probabilities"], 1e-5)
+        assert_array_equal(model.predict(expected["queries"]), expected["predictions"])
+        assert_array_equal(model.transduction_, expected["transduction"])
+        assert_allclose(model.graph_.toarray(), expected["graph"])
+        assert model.update_labels(expected["y"]).classes_.tolist() == ["a", "b", "c"]
+
+
+def test_the_current_format_has_saved_models(Classifier):
+    assert (SAVED / f"v{_saving.FORMAT_VERSION}_{Classifier.__name__}.pickle").exists()
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+def test_a_pickle_holds_the_class_and_plain_arrays_alone(Classifier, container):
+    model = Classifier().fit(container(np.r_[X, X[:3]]), np.r_[Y, -1, -1, -1])
+    operations = pickletools.genops(pickle.dumps(model, protocol=3))
+    modules = {name.split()[0] for code, name, _ in operations if code.name == "GLOBAL"}
+    assert {name for name in modules if not name.startswith("numpy")} == {"skmbo._classifiers"}
+    loaded = pickle.loads(pickle.dumps(model))
+    assert vars(loaded).keys() == vars(model).keys()
+    assert (loaded.graph_ != model.graph_).nnz == 0
+    assert_array_equal(loaded.predict_proba(X + 0.1), model.predict_proba(X + 0.1))
+
+
+def test_memory_mapped_models_work_in_a_new_process(tmp_path):
+    models = [C().fit(rows, Y) for C in CLASSIFIERS for rows in (X, sp.csr_array(X))]
+    joblib.dump([(m, X + 0.1, m.predict_proba(X + 0.1), Y) for m in models], tmp_path / "models")
+    program = """
+import sys, joblib
+for model, queries, expected, y in joblib.load(sys.argv[1], mmap_mode="r"):
+    assert (model.predict_proba(queries) == expected).all()
+    assert (model.update_labels(y).predict_proba(queries) == expected).all()
+"""
+    subprocess.run([sys.executable, "-c", program, tmp_path / "models"], check=True)
+
+
+def test_a_newer_format_is_refused(Classifier, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(_saving, "FORMAT_VERSION", _saving.FORMAT_VERSION + 1)
+        saved = pickle.dumps(Classifier().fit(X, Y))
+    with pytest.raises(ValueError, match="Upgrade skmbo"):
+        pickle.loads(saved)
+
+
+def test_a_parameter_that_a_saved_model_lacks_takes_its_default(Classifier):
+    model = Classifier(tol=0.5)
+    del model.fidelity
+    assert pickle.loads(pickle.dumps(model)).get_params() == Classifier(tol=0.5).get_params()
