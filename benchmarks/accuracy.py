@@ -101,7 +101,10 @@ def over_sets(function, names, n_draws):
 
 
 def transduction(args):
-    runs = over_sets(transduction_rows, args.sets, args.draws)
+    summarize(over_sets(transduction_rows, args.sets, args.draws), args)
+
+
+def summarize(runs, args):
     report(
         runs.accuracy.isna().groupby(runs.method).sum().loc[lambda n: n > 0], "timeouts", args.out
     )

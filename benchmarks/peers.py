@@ -34,7 +34,8 @@ class Peers:
         distances, self.indices = self.search.kneighbors(X, 11)
         distances[:, -1] += 1e-12  # GraphLearning divides by it
         self.weights = gl.weightmatrix.knn(None, 10, knn_data=(self.indices, distances))
-        # Poisson's default solver diverges on a graph in several parts.
+        # The default solver diverges on a graph in several parts, and Poisson alone is more
+        # accurate without it on connected ones too.
         in_parts = connected_components(self.weights)[0] > 1
         self.solver = {"solver": "gradient_descent"} if in_parts else {}
 
@@ -51,7 +52,7 @@ class Peers:
                 LogisticRegression().fit(self.X[y >= 0], y[y >= 0]).predict(self.X)
             ),
             "Laplace": partial(graph_learning, "laplace", self.weights),
-            "Poisson": partial(graph_learning, "poisson", self.weights, **self.solver),
+            "Poisson": partial(graph_learning, "poisson", self.weights, solver="gradient_descent"),
             "VolumeMBO": lambda y: self._bounded("volume_mbo", y, np.bincount(y[y >= 0])),
             "PoissonMBO, known prior": lambda y: self._bounded(
                 "poisson_mbo", y, self.prior, **self.solver
