@@ -1,6 +1,7 @@
 """Recognise and compute Dask collections. Dask is imported only once one has been seen."""
 
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,18 @@ def compute(*collections: Any) -> tuple:
     # A task that waits for other tasks must give up its thread, or the cluster may lock.
     with worker_client() as client:
         return dask.compute(*collections, scheduler=client)
+
+
+def compute_each(recipes: list[Any]) -> Iterator[Any]:
+    """Yield the results in order. A worker that had to send all at once could run out of memory."""
+    if not has_cluster() or _in_task():
+        yield from compute(*recipes)
+        return
+    from distributed import get_client
+
+    futures = get_client().compute(recipes)[::-1]
+    while futures:
+        yield futures.pop().result()
 
 
 def has_cluster() -> bool:

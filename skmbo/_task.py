@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -73,7 +73,7 @@ class Task:
         scores += START_FIDELITY * self.potential
         return self._settle(problem, scores, partial(threshold, resolution=1e-12))
 
-    def _settle(self, problem: Problem, scores: NDArray, solve: Callable[..., tuple]) -> NDArray:
+    def _settle(self, problem: Problem, scores: NDArray, solve: Callable[..., Any]) -> NDArray:
         """Pin the labelled vertices, and let `solve` place the others."""
         state = np.zeros(scores.shape)
         state[self.seeds.vertices] = self.seeds.state

@@ -7,8 +7,10 @@ makes the sparse product several times as fast.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba import extending, types
+from numba.extending import models, register_model
+
+intrinsic: Any = extending.intrinsic  # its annotations do not drop the first argument
 
 
 class _Lanes(types.Type):

@@ -7,7 +7,7 @@ import numpy as np
 from dask.delayed import delayed
 from numpy.typing import NDArray
 
-from skmbo._dask import compute, has_cluster
+from skmbo._dask import compute_each, has_cluster
 from skmbo._limits import physical_memory
 from skmbo._threads import split_range, thread_pool
 from skmbo.graph._chunked._points import ChunkedPoints
@@ -34,7 +34,7 @@ def search_cells(points: ChunkedPoints, n_neighbors: int, metric: str, seed: int
     for wave in split_range(len(used), n_waves):
         pieces = _cut_blocks(points, router, cells, used[wave])
         searches = [delayed(_search_cell)(part, n_neighbors, metric, seed) for part in pieces]
-        for cell, (indices, distances) in zip(used[wave], compute(*searches), strict=True):
+        for cell, (indices, distances) in zip(used[wave], compute_each(searches), strict=True):
             rows = members[cell]
             known = Neighbors(found.indices[rows], found.distances[rows])
             merged = merge(known, renumber(Neighbors(indices, distances), rows))

@@ -6,7 +6,7 @@ import numpy as np
 from dask.delayed import delayed
 from numpy.typing import NDArray
 
-from skmbo._dask import compute
+from skmbo._dask import compute, compute_each
 from skmbo.graph._chunked._cells import search_cells
 from skmbo.graph._chunked._pairs import search_blocks
 from skmbo.graph._chunked._points import ChunkedPoints
@@ -29,7 +29,7 @@ def search_among(
         searches = (
             search_blocks(block, filled, n_neighbors + 1, metric) for block in filled.blocks
         )
-        found = without_self(stack(compute(*searches)))
+        found = without_self(stack(list(compute_each(list(searches)))))
     else:
         found = search_cells(filled, n_neighbors, metric, seed)
     if len(rows) == points.shape[0]:
