@@ -78,7 +78,7 @@ class Task:
         state = np.zeros(scores.shape)
         state[self.seeds.vertices] = self.seeds.state
         if (free := ~problem.pinned).any():
-            masses, prices = free_masses(problem, state), np.zeros(state.shape[1])
+            masses, prices = free_masses(problem, state), np.zeros(scores.shape[1])
             state[free], _ = solve(scores[free], self.weights[free], masses, prices)
         return state
 
