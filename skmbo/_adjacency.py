@@ -18,14 +18,19 @@ def read_adjacency(graph: Any) -> sp.csr_array:
     edges = sp.coo_array(graph, dtype=np.float64)
     if not np.isfinite(edges.data).all():
         raise ValueError("The graph has NaN or infinite weights. Use 0 where there is no edge.")
-    if (edges.data < 0).any():
-        raise ValueError(
-            "Negative values in data: edge weights must be 0 or more. Clip or shift them."
-        )
+    refuse_negative(edges.data)
     keep = (edges.row != edges.col) & (edges.data != 0)
     return compact(
         sp.csr_array((edges.data[keep], (edges.row[keep], edges.col[keep])), shape=edges.shape)
     )
+
+
+def refuse_negative(weights: np.ndarray) -> None:
+    """Require edge weights of 0 or more."""
+    if (weights < 0).any():
+        raise ValueError(
+            "Negative values in data: edge weights must be 0 or more. Clip or shift them."
+        )
 
 
 def compact(matrix: Any) -> sp.csr_array:

@@ -39,13 +39,7 @@ def compute_each(recipes: list[Any]) -> Iterator[Any]:
 
 def has_cluster() -> bool:
     """Say whether tasks go to workers, which can spill to disk."""
-    if (distributed := sys.modules.get("distributed")) is None:
-        return False
-    try:
-        distributed.get_client()
-    except ValueError:
-        return False
-    return True
+    return _finds("get_client")
 
 
 def as_row_chunks(X: Any, *, is_given: bool, with_lengths: bool) -> Any:
@@ -69,10 +63,15 @@ def as_row_chunks(X: Any, *, is_given: bool, with_lengths: bool) -> Any:
 
 
 def _in_task() -> bool:
+    return _finds("get_worker")
+
+
+def _finds(getter: str) -> bool:
+    """Say whether this function of `distributed` finds something, without importing it."""
     if (distributed := sys.modules.get("distributed")) is None:
         return False
     try:
-        distributed.get_worker()
+        getattr(distributed, getter)()
     except ValueError:
         return False
     return True

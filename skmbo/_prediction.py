@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._adjacency import row_of_entries
+from skmbo._adjacency import refuse_negative, row_of_entries
 from skmbo._sample_graph import SampleGraph, prints_of_given
 from skmbo._threads import Pool
 from skmbo.graph._duplicates import group_rows
 from skmbo.graph._metrics import prepare
-from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._neighbors import Neighbors, last_distances, to_matrix
 from skmbo.graph._points import search_for
 from skmbo.graph._search import select_for
 from skmbo.graph._weights import neighbor_weights
@@ -47,14 +47,9 @@ def average_neighbors(
     neighbors: Neighbors, affinity: str, known: NDArray, prior: NDArray
 ) -> NDArray:
     """Average over each list. A row that coincides with its first neighbour copies it."""
-    listed = neighbors.indices >= 0
     weights = neighbor_weights(neighbors, affinity)
-    radii = np.max(neighbors.distances, axis=1, where=listed, initial=0)
-    weights[neighbors.distances[:, 0] <= _SAME_ROW * radii, 1:] = 0
-    starts = np.r_[0, np.cumsum(listed.sum(axis=1))]
-    shape = len(listed), len(known)
-    matrix = sp.csr_array((weights[listed], neighbors.indices[listed], starts), shape)
-    return _average(matrix, known, prior)
+    weights[neighbors.distances[:, 0] <= _SAME_ROW * last_distances(neighbors), 1:] = 0
+    return _average(to_matrix(neighbors, weights, len(known)), known, prior)
 
 
 def _average(weights: sp.csr_array, known: NDArray, prior: NDArray) -> NDArray:
@@ -66,10 +61,7 @@ def _average(weights: sp.csr_array, known: NDArray, prior: NDArray) -> NDArray:
 def _given_weights(X: Any) -> sp.csr_array:
     weights = sp.csr_array(X, dtype=np.float64, copy=True)
     weights.eliminate_zeros()
-    if weights.data.min(initial=0) < 0:
-        raise ValueError(
-            "Negative values in data: edge weights must be 0 or more. Clip or shift them."
-        )
+    refuse_negative(weights.data)
     weights.data /= weights.max(axis=1).toarray().ravel()[row_of_entries(weights)]
     return weights
 

@@ -38,6 +38,19 @@ class Neighbors:
         return cls(np.full(shape, -1, np.int32), np.full(shape, np.inf))
 
 
+def last_distances(neighbors: Neighbors) -> NDArray:
+    """Return the distance to each list's last neighbour, or 0 for an empty list."""
+    return np.max(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=0)
+
+
+def to_matrix(neighbors: Neighbors, values: NDArray, n_columns: int) -> sp.csr_array:
+    """Place one value for each listed neighbour in that neighbour's column."""
+    listed = neighbors.indices >= 0
+    starts = np.r_[0, np.cumsum(listed.sum(axis=1))]
+    shape = len(listed), n_columns
+    return sp.csr_array((values[listed], neighbors.indices[listed], starts), shape)
+
+
 def stack(parts: Sequence[Neighbors]) -> Neighbors:
     """Join the lists of successive blocks of rows."""
     return Neighbors(

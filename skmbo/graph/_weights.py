@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from skmbo._adjacency import compact, read_adjacency
 from skmbo._compile import kernel
 from skmbo._threads import blocks
-from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._neighbors import Neighbors, last_distances, to_matrix
 
 AFFINITIES = frozenset({"shared_neighbors", "gaussian", "connectivity"})
 # Times the mean degree. Hubs raise ‖Δ‖, and so the cost of every diffusion; outliers would freeze.
@@ -24,7 +24,7 @@ def neighbor_weights(neighbors: Neighbors, affinity: str) -> NDArray:
     if affinity == "connectivity":
         return (neighbors.indices >= 0).astype(np.float64)
     return _gaussian(
-        _squared_ratios(neighbors.distances, _radii(neighbors)[:, None]), neighbors.indices
+        _squared_ratios(neighbors.distances, last_distances(neighbors)[:, None]), neighbors.indices
     )
 
 
@@ -35,10 +35,7 @@ def weigh_edges(neighbors: Neighbors, affinity: str) -> sp.csr_array:
         weights *= _count_shared(np.array(neighbors.indices, dtype=np.int32, order="C"))
     else:
         weights = neighbor_weights(neighbors, affinity)
-    listed = neighbors.indices >= 0
-    starts = np.r_[0, np.cumsum(listed.sum(axis=1))]
-    shape = len(listed), len(listed)
-    directed = compact(sp.csr_array((weights[listed], neighbors.indices[listed], starts), shape))
+    directed = compact(to_matrix(neighbors, weights, len(weights)))
     directed.sort_indices()
     return _bound_degrees(_with_mean_degree_one(compact(directed + directed.T)))
 
@@ -56,10 +53,6 @@ def _with_mean_degree_one(graph: sp.csr_array) -> sp.csr_array:
     return graph
 
 
-def _radii(neighbors: Neighbors) -> NDArray:
-    return np.max(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=0)
-
-
 def _contrast_weights(neighbors: Neighbors) -> NDArray:
     """Return exp(−4(d² − 0.7·d_1²) / (d_k² − 0.7·d_1²)), with the smaller d_1 and d_k of both ends.
 
@@ -67,7 +60,7 @@ def _contrast_weights(neighbors: Neighbors) -> NDArray:
     in many dimensions adds to all squared distances alike, and d_1 estimates it.
     """
     nearest = np.min(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=np.inf)
-    scales = np.c_[nearest, _radii(neighbors)]
+    scales = np.c_[nearest, last_distances(neighbors)]
     weights = np.empty(neighbors.indices.shape)
     for block in blocks(len(weights), _ROWS_AT_ONCE):
         indices, distances = neighbors.indices[block], neighbors.distances[block]
