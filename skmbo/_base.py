@@ -104,7 +104,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
             As in `fit`.
         y : array-like of shape (n_samples,)
             As in `fit`.
@@ -132,15 +132,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             Probabilities in the order of `classes_`. For Dask input, a lazy Dask array.
         """
         check_is_fitted(self)
-        X = check_features(self, X, reset=False)
-        if is_dask(X):
-            from skmbo._lazy_prediction import predict_lazily
-
-            return predict_lazily(X, self._graph, self._vertex_probabilities, self.class_masses_)
-        with np.errstate(under="ignore"), thread_pool(self.n_jobs) as pool:
-            return predict_probabilities(
-                X, self._graph, self._vertex_probabilities, self.class_masses_, pool
-            )
+        return self._probabilities(check_features(self, X, reset=False))
 
     def predict(self, X: Any) -> Any:
         """Return each row's most probable class.
@@ -166,7 +158,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_queries, n_features)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_queries, n_features)
             As in `predict_proba`.
         y : array-like of shape (n_queries,)
             Labels, marked as in `fit`.
@@ -185,6 +177,17 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     @property
     def _labels(self) -> Labels:
         return Labels(self.classes_, self._label_codes)
+
+    def _probabilities(self, X: Any) -> Any:
+        """Predict on checked features."""
+        if is_dask(X):
+            from skmbo._lazy_prediction import predict_lazily
+
+            return predict_lazily(X, self._graph, self._vertex_probabilities, self.class_masses_)
+        with np.errstate(under="ignore"), thread_pool(self.n_jobs) as pool:
+            return predict_probabilities(
+                X, self._graph, self._vertex_probabilities, self.class_masses_, pool
+            )
 
     def _graph_settings(self) -> GraphSettings:
         return GraphSettings(self.n_neighbors, self.metric, self.affinity, self.neighbors_algorithm)

@@ -1,7 +1,8 @@
 """Recognise and compute Dask collections. Dask is imported only once one has been seen."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,33 +17,44 @@ def compute(*collections: Any) -> tuple:
     """Compute on the user's scheduler."""
     import dask
 
-    if not _in_task():
-        return dask.compute(*collections)
-    from distributed import worker_client
-
-    # A task that waits for other tasks must give up its thread, or the cluster may lock.
-    with worker_client() as client:
+    with _waiting() as client:
         return dask.compute(*collections, scheduler=client)
 
 
-def compute_each(recipes: list[Any]) -> Iterator[Any]:
-    """Yield the results in order. A worker that had to send all at once could run out of memory."""
-    if not has_cluster() or _in_task():
-        yield from compute(*recipes)
+def compute_each(recipes: list[Any]) -> Iterator[tuple[int, Any]]:
+    """Yield each result with its position, as it comes, so that none pile up on the workers."""
+    if not has_cluster():
+        yield from enumerate(compute(*recipes))
         return
-    from distributed import get_client
+    from distributed import as_completed
 
-    futures = get_client().compute(recipes)[::-1]
-    while futures:
-        yield futures.pop().result()
+    with _waiting() as client:
+        pending = {future: position for position, future in enumerate(client.compute(recipes))}
+        try:
+            for future in as_completed(pending, loop=client.loop):
+                yield pending[future], future.result()
+                del pending[future]
+                future.release()
+        finally:  # after an error or Ctrl-C, the cluster must not go on
+            for future in pending:
+                future.release()
+
+
+def compute_in_order(recipes: list[Any], on_done: Callable[[], object] = lambda: None) -> list[Any]:
+    """Return the results. A worker that had to send all at once could run out of memory."""
+    results = [None] * len(recipes)
+    for position, result in compute_each(recipes):
+        results[position] = result
+        on_done()
+    return results
 
 
 def has_cluster() -> bool:
     """Say whether tasks go to workers, which can spill to disk."""
-    return _finds("get_client")
+    return _client() is not None
 
 
-def as_row_chunks(X: Any, *, is_given: bool, with_lengths: bool) -> Any:
+def as_row_chunks(X: Any, *, is_given: bool) -> Any:
     """Return a Dask array or frame as an array that is chunked by rows alone."""
     if is_given:
         raise ValueError(
@@ -57,21 +69,44 @@ def as_row_chunks(X: Any, *, is_given: bool, with_lengths: bool) -> Any:
             f"X must have two dimensions and a known number of columns, but has shape {X.shape}. "
             "Reshape your data to one row for each sample."
         )
-    if with_lengths and np.isnan(X.shape[0]):
-        X = X.copy().compute_chunk_sizes()
     return X.rechunk({1: -1})
 
 
+def with_lengths(X: Any) -> Any:
+    """Return an array whose chunks have known lengths. Those of a frame take a pass to count."""
+    if not np.isnan(X.shape[0]):
+        return X
+    with _waiting():
+        return X.copy().compute_chunk_sizes()
+
+
+@contextmanager
+def _waiting() -> Iterator[Any]:
+    """Yield the client to compute with, or None for a local scheduler."""
+    if not (has_cluster() and _in_task()):
+        yield _client()
+        return
+    from distributed import worker_client
+
+    # A task that waits for other tasks must give up its thread, or the cluster may lock.
+    with worker_client() as client:
+        yield client
+
+
+def _client() -> Any:
+    """Return the client that Dask would compute with. Its configuration can overrule one."""
+    from dask.base import get_scheduler
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    distributed = sys.modules.get("distributed")
+    return owner if distributed and isinstance(owner, distributed.Client) else None
+
+
 def _in_task() -> bool:
-    return _finds("get_worker")
+    from distributed import get_worker
 
-
-def _finds(getter: str) -> bool:
-    """Say whether this function of `distributed` finds something, without importing it."""
-    if (distributed := sys.modules.get("distributed")) is None:
-        return False
     try:
-        getattr(distributed, getter)()
+        get_worker()
     except ValueError:
         return False
     return True

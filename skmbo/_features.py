@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import get_tags
 from sklearn.utils.validation import validate_data
 
-from skmbo._dask import as_row_chunks, is_dask
+from skmbo._dask import as_row_chunks, is_dask, with_lengths
 
 
 def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
@@ -26,11 +26,11 @@ def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
 
 
 def _check_chunked(estimator: BaseEstimator, X: Any, reset: bool) -> Any:
-    chunks = as_row_chunks(X, is_given=get_tags(estimator).input_tags.pairwise, with_lengths=reset)
+    chunks = as_row_chunks(X, is_given=get_tags(estimator).input_tags.pairwise)
     header = np.zeros((1, chunks.shape[1]))
     if hasattr(X, "columns"):
         import pandas as pd
 
         header = pd.DataFrame(header, columns=X.columns)
     validate_data(estimator, header, reset=reset)
-    return chunks
+    return with_lengths(chunks) if reset else chunks

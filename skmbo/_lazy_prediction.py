@@ -4,7 +4,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from skmbo._prediction import average_neighbors
@@ -12,6 +11,7 @@ from skmbo._sample_graph import SampleGraph
 from skmbo._threads import thread_pool
 from skmbo.graph._chunked._points import prepare_block
 from skmbo.graph._chunked._search import plan_search_for
+from skmbo.graph._chunked._tasks import Tasks
 from skmbo.graph._neighbors import Neighbors
 from skmbo.graph._points import is_chunked, search_for
 
@@ -19,17 +19,18 @@ from skmbo.graph._points import is_chunked, search_for
 def predict_lazily(X: Any, graph: SampleGraph, known: NDArray, prior: NDArray) -> da.Array:
     """Return a recipe for the probabilities of X, in the same row chunks."""
     n_neighbors, metric = graph.settings.n_neighbors, graph.settings.metric
-    queries = [delayed(prepare_block)(block, metric) for block in X.to_delayed().ravel()]
+    tasks = Tasks()
+    queries = [tasks.call(prepare_block, chunk, metric) for chunk in X.to_delayed().ravel()]
     if is_chunked(graph.points):
-        searches = plan_search_for(queries, graph.points, n_neighbors, metric)
+        searches = plan_search_for(tasks, queries, graph.points, n_neighbors, metric)
     else:
-        points = delayed(graph.points, traverse=False)
-        searches = [delayed(_search)(block, points, n_neighbors, metric) for block in queries]
-    shared = delayed(graph.at_points(known))
-    blocks = [
-        delayed(average_neighbors)(found, graph.settings.affinity, shared, prior)
+        points = tasks.share(graph.points)
+        searches = [tasks.call(_search, block, points, n_neighbors, metric) for block in queries]
+    shared = tasks.share(graph.at_points(known))
+    blocks = tasks.finish(
+        tasks.call(average_neighbors, found, graph.settings.affinity, shared, prior)
         for found in searches
-    ]
+    )
     return da.concatenate(
         [
             da.from_delayed(block, (size, len(prior)), np.float64)

@@ -18,7 +18,7 @@ from skmbo.graph._points import choose_algorithm, read_points, search_among
 from skmbo.graph._search import ALGORITHMS, select_among
 from skmbo.graph._weights import AFFINITIES, symmetrize, weigh_edges
 
-_CACHE_VERSION = 1  # raise it when the search would find other lists
+_CACHE_VERSION = 2  # raise it when the search would find other lists
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from skmbo._dask import compute, is_dask
+from skmbo._dask import compute, is_dask, with_lengths
+from skmbo._features import check_features
 from skmbo._labels import Labels
 
 
@@ -15,13 +16,12 @@ def labeled_accuracy(model: Any, X: Any, labels: Labels, sample_weight: Any) -> 
     weights = np.ones(n_rows) if sample_weight is None else np.asarray(sample_weight, np.float64)
     X = X.tocsr() if sp.issparse(X) else X
     X = X if hasattr(X, "shape") else np.asarray(X)
-    # A Dask frame cannot select rows by position, so all of them are predicted.
-    everything = compute(model.predict(X))[0] if is_dask(X) else None
-    n_given = X.shape[0] if everything is None else len(everything)
-    if n_given != n_rows or weights.shape != (n_rows,):
+    if is_dask(X):  # a frame cannot select rows by position, and its array can
+        X = with_lengths(check_features(model, X, reset=False))
+    if X.shape[0] != n_rows or weights.shape != (n_rows,):
         raise ValueError(
             "X, y and any sample_weight have inconsistent numbers of samples: "
-            f"{n_given}, {n_rows} and {weights.size}. Pass one entry for each row."
+            f"{X.shape[0]}, {n_rows} and {weights.size}. Pass one entry for each row."
         )
     rows = np.flatnonzero(labels.labeled)
     if len(rows) == 0:
@@ -34,10 +34,10 @@ def labeled_accuracy(model: Any, X: Any, labels: Labels, sample_weight: Any) -> 
             f"y holds labels such as {labels.classes.tolist()[0]!r}, but the model's classes are "
             f"such as {model.classes_.tolist()[0]!r}. Convert y to the type used in fit."
         )
-    if everything is None:
-        predicted = model.predict(X.iloc[rows] if hasattr(X, "iloc") else X[rows])
+    if is_dask(X):
+        predicted = model.classes_[compute(model._probabilities(X[rows]).argmax(axis=1))[0]]
     else:
-        predicted = everything[rows]
+        predicted = model.predict(X.iloc[rows] if hasattr(X, "iloc") else X[rows])
     return float(np.average(predicted == labels.classes[labels.codes[rows]], weights=weights[rows]))
 
 

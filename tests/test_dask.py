@@ -16,7 +16,7 @@ from sklearn.model_selection import GridSearchCV
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo import _saving
 from skmbo.graph import knn_graph, nearest_neighbors
-from skmbo.graph._chunked import _cells, _routing
+from skmbo.graph._chunked import _cells, _routing, _tasks
 from skmbo.model_selection import SemiSupervisedKFold, TransductiveGridSearchCV
 from tests.data import accuracy, blobs, digits
 
@@ -100,7 +100,7 @@ def test_cells_find_the_neighbours_without_seeing_all_rows(order, metric, monkey
 
 def test_a_local_scheduler_short_of_memory_finds_the_same_lists(monkeypatch):
     expected = nearest_neighbors(chunked(X, 75), neighbors_algorithm="pynndescent")
-    monkeypatch.setattr(_cells, "physical_memory", lambda: 4 * X.nbytes)
+    monkeypatch.setattr(_tasks, "physical_memory", lambda: 4 * X.nbytes)
     found = nearest_neighbors(chunked(X, 75), neighbors_algorithm="pynndescent")
     assert_array_equal(found.indices, expected.indices)
 
@@ -108,7 +108,7 @@ def test_a_local_scheduler_short_of_memory_finds_the_same_lists(monkeypatch):
 def test_poor_recall_is_reported(monkeypatch):
     monkeypatch.setattr(_routing, "_MAX_OVERLAP", 2)
     noise = np.random.default_rng(0).normal(size=(2000, 300))
-    with pytest.warns(UserWarning, match="larger chunks"):
+    with pytest.warns(UserWarning, match="will find only about"):
         nearest_neighbors(
             chunked(noise, 100), 5, neighbors_algorithm="pynndescent", metric="cosine"
         )

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array
 
-from skmbo._dask import as_row_chunks, is_dask
+from skmbo._dask import as_row_chunks, is_dask, with_lengths
 from skmbo._parameters import check_choice, check_count, draw_seed
 from skmbo._threads import thread_pool
 from skmbo.graph._metrics import METRICS
@@ -65,7 +65,7 @@ def nearest_neighbors(
     seed = draw_seed(random_state)
     with np.errstate(under="ignore"), thread_pool(n_jobs) as pool:
         if is_dask(X):
-            X = as_row_chunks(X, is_given=metric == "precomputed", with_lengths=True)
+            X = with_lengths(as_row_chunks(X, is_given=metric == "precomputed"))
         else:
             X = check_array(X, accept_sparse="csr", ensure_min_samples=2, input_name="X")
         if metric == "precomputed":

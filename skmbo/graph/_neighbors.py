@@ -60,11 +60,14 @@ def stack(parts: Sequence[Neighbors]) -> Neighbors:
 
 
 def merge(first: Neighbors, second: Neighbors) -> Neighbors:
-    """Keep the nearest of two lists for each row, each index once. Ties go to the lower index."""
+    """Keep the nearest of two lists for each row, each index once.
+
+    Ties go to the lower index, so the order in which lists are merged does not matter.
+    """
     indices = np.concatenate([first.indices, second.indices], axis=1)
-    order = np.argsort(indices, axis=1, kind="stable")
-    indices = np.take_along_axis(indices, order, axis=1)
-    distances = np.take_along_axis(np.c_[first.distances, second.distances], order, axis=1)
+    distances = np.concatenate([first.distances, second.distances], axis=1)
+    order = np.lexsort((distances, indices))
+    indices, distances = (np.take_along_axis(part, order, axis=1) for part in (indices, distances))
     repeated = np.diff(indices, axis=1, prepend=-1) == 0
     indices[repeated], distances[repeated] = -1, np.inf
     order = np.argsort(distances, axis=1, kind="stable")[:, : first.indices.shape[1]]

@@ -52,7 +52,7 @@ def search_among(
         return _search.search_among(points, n_neighbors, metric, algorithm, seed, pool)
     from skmbo.graph._chunked import _search as chunked
 
-    return chunked.search_among(points, n_neighbors, metric, algorithm, seed)
+    return chunked.search_among(points, n_neighbors, metric, algorithm, seed, pool)
 
 
 def search_for(queries: Any, points: Any, n_neighbors: int, metric: str, pool: Pool) -> Neighbors:
@@ -61,4 +61,4 @@ def search_for(queries: Any, points: Any, n_neighbors: int, metric: str, pool: P
         return _search.search_for(queries, points, n_neighbors, metric, pool)
     from skmbo.graph._chunked import _search as chunked
 
-    return chunked.search_for(queries, points, n_neighbors, metric)
+    return chunked.search_for(queries, points, n_neighbors, metric, pool)

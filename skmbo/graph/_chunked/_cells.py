@@ -2,70 +2,57 @@
 
 from typing import Any
 
-import dask
 import numpy as np
-from dask.delayed import delayed
+from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
-from skmbo._dask import compute_each, has_cluster
-from skmbo._limits import physical_memory
-from skmbo._threads import split_range, thread_pool
+from skmbo._dask import compute_each
+from skmbo._threads import Pool, thread_pool
+from skmbo.graph._chunked._pairs import search_pairs
 from skmbo.graph._chunked._points import ChunkedPoints
-from skmbo.graph._chunked._routing import Router, plan_cells
-from skmbo.graph._neighbors import Neighbors, merge, renumber
+from skmbo.graph._chunked._routing import plan_cells
+from skmbo.graph._chunked._shuffle import shuffle
+from skmbo.graph._chunked._tasks import Tasks, waves
+from skmbo.graph._neighbors import Neighbors, merge, renumber, stack, without_self
 from skmbo.graph._search import search_all
 
-_LOCAL_MEMORY_SHARE = 0.2
 
-
-def search_cells(points: ChunkedPoints, n_neighbors: int, metric: str, seed: int) -> Neighbors:
+def search_cells(
+    points: ChunkedPoints, n_neighbors: int, metric: str, seed: int, pool: Pool
+) -> Neighbors:
     """Find each point's nearest other points, among those that share a cell with it."""
-    router, cells = plan_cells(points, n_neighbors + 1, metric, seed)
-    order = np.argsort(cells, axis=None, kind="stable")
-    ends = np.cumsum(np.bincount(cells.ravel()))[:-1]
-    members = np.split((order // cells.shape[1]).astype(np.int32), ends)
-    del order
-    used = [cell for cell, rows in enumerate(members) if len(rows) > 1]
-
-    # Workers spill the cells to disk. A local scheduler cannot, so it takes some cells at a time.
-    budget = np.inf if has_cluster() else _LOCAL_MEMORY_SHARE * physical_memory()
-    n_waves = min(1 + int(cells.size * points.row_bytes / budget), len(used))
-    found = Neighbors._empty(len(cells), n_neighbors)
-    for wave in split_range(len(used), n_waves):
-        pieces = _cut_blocks(points, router, cells, used[wave])
-        searches = [delayed(_search_cell)(part, n_neighbors, metric, seed) for part in pieces]
-        for cell, (indices, distances) in zip(used[wave], compute_each(searches), strict=True):
-            rows = members[cell]
+    cells = plan_cells(points, n_neighbors + 1, metric, seed)
+    cell_sizes = np.bincount(cells.of_rows.ravel()).tolist()
+    found = Neighbors._empty(points.shape[0], n_neighbors)
+    for wave in waves(cell_sizes, points.shape[0], points.row_bytes):
+        tasks, members, searches = Tasks(), [], []
+        for rows, blocks, sizes in shuffle(tasks, points, cells, range(wave.start, wave.stop)):
+            members.append(rows)
+            if len(rows) <= cells.max_block_rows:
+                searches.append(tasks.call(_search_cell, *blocks, n_neighbors, metric, seed))
+            else:
+                searches.append(_search_crowded_cell(tasks, blocks, sizes, n_neighbors, metric))
+        for position, lists in compute_each(tasks.finish(searches)):
+            rows = members[position]
             known = Neighbors(found.indices[rows], found.distances[rows])
-            merged = merge(known, renumber(Neighbors(indices, distances), rows))
+            merged = merge(known, renumber(lists, rows))
             found.indices[rows], found.distances[rows] = merged.indices, merged.distances
+            pool.on_done()
     return found
 
 
-def _cut_blocks(
-    points: ChunkedPoints, router: Router, cells: NDArray, wanted: list[int]
-) -> list[list[Any]]:
-    """Return, for each wanted cell, recipes for its rows from each block."""
-    pieces: dict[int, list[Any]] = {cell: [] for cell in wanted}
-    # Routing again costs less than sending every row's cells through the scheduler.
-    shared = delayed(router, traverse=False)
-    for block, start, size in zip(points.blocks, points.starts, points.sizes, strict=True):
-        present = np.intersect1d(cells[start : start + size], wanted)
-        cut = delayed(_cut_block)(block, shared, cells.shape[1], present)
-        with dask.annotate(priority=1):  # take a block apart before it can be spilled whole
-            for position, cell in enumerate(present):
-                pieces[cell].append(cut[position])
-    return list(pieces.values())
-
-
-def _cut_block(block: NDArray, router: Router, overlap: int, present: NDArray) -> list[NDArray]:
-    cells = router.route(block, overlap)
-    return [block[(cells == cell).any(axis=1)] for cell in present]
-
-
-def _search_cell(
-    pieces: list[NDArray], n_neighbors: int, metric: str, seed: int
-) -> tuple[NDArray, NDArray]:
+def _search_cell(block: NDArray, n_neighbors: int, metric: str, seed: int) -> Neighbors:
     with np.errstate(under="ignore"), thread_pool(1) as pool:
-        found = search_all(np.concatenate(pieces), n_neighbors, metric, "auto", seed, pool)
-    return found.indices, found.distances
+        return search_all(block, n_neighbors, metric, "auto", seed, pool)
+
+
+def _search_crowded_cell(
+    tasks: Tasks, blocks: list[Any], sizes: list[int], n_neighbors: int, metric: str
+) -> TaskRef:
+    """Plan a search by pairs of blocks, so that no task holds the whole cell."""
+    parts = search_pairs(tasks, blocks, blocks, sizes, n_neighbors + 1, metric)
+    return tasks.call(_stack_others, *parts)
+
+
+def _stack_others(*parts: Neighbors) -> Neighbors:
+    return without_self(stack(parts))

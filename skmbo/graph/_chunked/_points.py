@@ -5,16 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from dask.delayed import delayed
 from numpy.typing import NDArray
 from sklearn.utils import check_array
 
-from skmbo._dask import compute
+from skmbo._dask import compute, compute_in_order
 from skmbo._threads import SERIAL
+from skmbo.graph._chunked._checksum import Checksum
+from skmbo.graph._chunked._tasks import Tasks, runs
 from skmbo.graph._duplicates import fingerprints
 from skmbo.graph._metrics import prepare, zero_is_blank, zero_rows
 
-_SMALL_CHUNK = 4096  # rows; smaller chunks are joined, since tasks grow as the chunks squared
+_BLOCK_ROWS, _BLOCK_BYTES = 4096, 2**24
+_MIN_BLOCKS = 8
 _SAMPLE_SIZE = 256
 
 
@@ -22,13 +24,15 @@ _SAMPLE_SIZE = 256
 class ChunkedPoints:
     """Recipes for blocks of prepared rows. Each use reads the rows from their source again.
 
-    `blank` marks the zero rows if `zero_is_blank`, and is all False otherwise.
+    `blank` marks the zero rows if `zero_is_blank`, and is all False otherwise. `block_rows` is a
+    good size for a task: smaller blocks are joined up to it.
     """
 
     blocks: list[Any]
     sizes: list[int]
     n_features: int
     row_bytes: int
+    block_rows: int
     blank: NDArray
     zero_is_blank: bool
 
@@ -40,23 +44,25 @@ class ChunkedPoints:
     @property
     def starts(self) -> list[int]:
         """Return the number of each block's first row."""
-        return np.cumsum([0, *self.sizes])[:-1].tolist()
+        return starts_of(self.sizes)
 
     def __getitem__(self, rows: NDArray) -> Self:
         """Select rows, by a mask or by rising numbers."""
         mask = np.zeros(len(self.blank), bool)
         mask[rows] = True
-        blocks, sizes = [], []
-        for block, start, size in zip(self.blocks, self.starts, self.sizes, strict=True):
-            kept = mask[start : start + size]
+        if mask.all():
+            return self
+        tasks, blocks, sizes = Tasks(), [], []
+        for block, kept in zip(self.blocks, np.split(mask, self.starts[1:]), strict=True):
             if kept.any():
-                blocks.append(block if kept.all() else delayed(_select)(block, np.packbits(kept)))
+                blocks.append(tasks.call(_select, block, np.packbits(kept)))
                 sizes.append(int(kept.sum()))
-        return replace(self, blocks=blocks, sizes=sizes, blank=self.blank[mask])
+        blocks, sizes = join_small(tasks, blocks, sizes, self.block_rows)
+        return replace(self, blocks=tasks.finish(blocks), sizes=sizes, blank=self.blank[mask])
 
     def gather(self) -> NDArray:
         """Bring these rows to the caller."""
-        return np.concatenate([np.empty((0, self.n_features), np.float32), *compute(*self.blocks)])
+        return join(np.empty((0, self.n_features), np.float32), *compute_in_order(self.blocks))
 
 
 def read_chunks(X: Any, metric: str) -> tuple[ChunkedPoints, NDArray]:
@@ -64,21 +70,27 @@ def read_chunks(X: Any, metric: str) -> tuple[ChunkedPoints, NDArray]:
     n_rows, n_features = X.shape
     if n_rows < 2:
         raise ValueError(f"X has {n_rows} sample(s), and a graph needs at least 2.")
-    sizes = _joined(X.chunks[0], min(_SMALL_CHUNK, n_rows // 8))
-    X = X.rechunk({0: tuple(sizes)})
-    blocks = [delayed(prepare_block)(block, metric) for block in X.to_delayed().ravel()]
-    points = ChunkedPoints(blocks, sizes, n_features, 0, np.zeros(n_rows, bool), False)
+    row_bytes = n_features * (4 if np.can_cast(X.dtype, np.float32) else 8)
+    block_rows = max(1, min(_BLOCK_ROWS, _BLOCK_BYTES // row_bytes, n_rows // _MIN_BLOCKS))
+    chunks = [pair for pair in zip(X.to_delayed().ravel(), X.chunks[0], strict=True) if pair[1]]
+
+    tasks, sizes = Tasks(), [int(size) for _, size in chunks]
+    blocks = [tasks.call(prepare_block, chunk, metric) for chunk, _ in chunks]
+    blocks, sizes = join_small(tasks, blocks, sizes, block_rows)
     stride = 1 + n_rows // _SAMPLE_SIZE
-    surveys = (
-        delayed(_survey)(block, -start % stride, stride)
-        for block, start in zip(blocks, points.starts, strict=True)
-    )
-    prints, zero, sample = map(np.concatenate, zip(*compute(*surveys), strict=True))
+    surveys = [
+        tasks.call(_survey, block, -start % stride, stride)
+        for block, start in zip(blocks, starts_of(sizes), strict=True)
+    ]
+    checksums, *parts = zip(*compute(*tasks.finish(surveys)), strict=True)
+    prints, zero, sample = map(np.concatenate, parts)
+
+    blocks = [tasks.call(Checksum.verify, *pair) for pair in zip(checksums, blocks, strict=True)]
     is_blank = zero_is_blank(sample, metric)
-    row_bytes = n_features * sample.itemsize
-    return replace(
-        points, row_bytes=row_bytes, blank=zero & is_blank, zero_is_blank=is_blank
-    ), prints
+    points = ChunkedPoints(
+        tasks.finish(blocks), sizes, n_features, row_bytes, block_rows, zero & is_blank, is_blank
+    )
+    return points, prints
 
 
 def prepare_block(block: Any, metric: str) -> NDArray:
@@ -89,18 +101,31 @@ def prepare_block(block: Any, metric: str) -> NDArray:
         return prepare(check_array(block, ensure_min_samples=0, input_name="X"), metric)
 
 
-def _joined(sizes: tuple[int, ...], least: int) -> list[int]:
-    """Join each small or empty chunk to the next."""
-    joined = [0]
-    for size in filter(None, sizes):
-        if joined[-1] >= max(least, 1):
-            joined.append(0)
-        joined[-1] += int(size)
-    return joined
+def join_small(
+    tasks: Tasks, blocks: list[Any], sizes: list[int], limit: int
+) -> tuple[list[Any], list[int]]:
+    """Join successive blocks into ones of at most `limit` rows; return those and their sizes."""
+    groups = runs(sizes, limit)
+    joined = [
+        tasks.call(join, *blocks[group]) if len(blocks[group]) > 1 else blocks[group.start]
+        for group in groups
+    ]
+    return joined, [sum(sizes[group]) for group in groups]
 
 
-def _survey(block: NDArray, first: int, stride: int) -> tuple[NDArray, NDArray, NDArray]:
-    return fingerprints(block, SERIAL), zero_rows(block), block[first::stride].copy()
+def join(*blocks: NDArray) -> NDArray:
+    """Stack blocks of rows."""
+    return np.concatenate(blocks)
+
+
+def starts_of(sizes: list[int]) -> list[int]:
+    """Return the number of each block's first row."""
+    return np.cumsum([0, *sizes])[:-1].tolist()
+
+
+def _survey(block: NDArray, first: int, stride: int) -> tuple[Checksum, NDArray, NDArray, NDArray]:
+    sample = block[first::stride].copy()
+    return Checksum.of(block), fingerprints(block, SERIAL), zero_rows(block), sample
 
 
 def _select(block: NDArray, packed_mask: NDArray) -> NDArray:

@@ -1,114 +1,78 @@
 """Cover the points with overlapping cells, such that neighbours nearly always share one."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+import math
+from dataclasses import dataclass
+from typing import Any
 
+import dask
 import numpy as np
-from dask.delayed import delayed
 from numpy.typing import NDArray
-from sklearn.cluster import KMeans
 
 from skmbo._dask import compute
-from skmbo._threads import blocks, thread_pool
 from skmbo._warn import warn
-from skmbo.graph._chunked._pairs import search_blocks
+from skmbo.graph._chunked._pairs import search_pairs
 from skmbo.graph._chunked._points import ChunkedPoints
-from skmbo.graph._exact import search_exactly
-from skmbo.graph._metrics import prepare, shift_and_scale, typical_row, unit_scale
-from skmbo.graph._neighbors import Neighbors, stack
+from skmbo.graph._chunked._router import USUAL_OVERLAP, Router
+from skmbo.graph._chunked._tasks import Tasks
 
-_USUAL_OVERLAP, _MAX_OVERLAP = 3, 5
-_SAMPLE_PER_CELL = 60
-_N_PROBES = 300
+_MAX_OVERLAP = 8
+_SAMPLE_PER_CELL, _MIN_SAMPLE = 60, 4000
+_N_PROBES = 1000
 _WANTED_RECALL, _POOR_RECALL = 0.98, 0.9
-_MAX_CROWDING, _TOLL_ROUNDS = 1.4, 20
-_ROWS_AT_ONCE = 2048
+_MAX_BLOCK = 3  # in usual cells
 
 
 @dataclass(frozen=True)
-class Router:
-    """Sends a row to the cells of its nearest centres. `tolls` add to the squared distances."""
+class Cells:
+    """Each row's cells, nearest first.
 
-    centres: NDArray
-    tolls: NDArray
-    origin: NDArray
-    scale: float
-    metric: str
+    `of_blocks` holds the same on the workers, block by block, and may have more columns. A task
+    takes at most `max_block_rows` rows of a cell as one block.
+    """
 
-    @classmethod
-    def fit(cls, sample: NDArray, n_cells: int, metric: str, seed: int) -> Self:
-        """Place centres by k-means on half of the sample, and even out the cells on the other."""
-        origin = typical_row(sample)
-        router = cls(np.empty(0), np.empty(0), origin, unit_scale(sample - origin), metric)
-        rows = np.unique(router._coordinates(sample[::2]).astype(np.float32), axis=0)
-        k_means = KMeans(min(n_cells, len(rows)), init="random", max_iter=15, n_init=1)
-        centres = k_means.set_params(random_state=seed).fit(rows).cluster_centers_
-        router = replace(router, centres=centres.astype(np.float64), tolls=np.zeros(len(centres)))
-        router._raise_tolls(sample[1::2])
-        return router
-
-    def route(self, rows: NDArray, overlap: int) -> NDArray:
-        """Return each row's cells, nearest first."""
-        return self._nearest(rows, overlap).indices
-
-    def _raise_tolls(self, sample: NDArray) -> None:
-        """Turn rows away from crowded cells. In many dimensions a central one draws them all."""
-        room = int(_MAX_CROWDING * _USUAL_OVERLAP * len(sample) / len(self.centres))
-        for _ in range(_TOLL_ROUNDS if room < len(sample) else 0):
-            nearest = self._nearest(sample, _USUAL_OVERLAP + 1)
-            cells = nearest.indices[:, :-1]
-            margins = nearest.distances[:, -1:] ** 2 - nearest.distances[:, :-1] ** 2
-            crowded = np.flatnonzero(np.bincount(cells.ravel()) > 1.1 * room)
-            if len(crowded) == 0:
-                break
-            for cell in crowded:
-                self.tolls[cell] += np.sort(margins[cells == cell])[-room]
-
-    def _nearest(self, rows: NDArray, count: int) -> Neighbors:
-        with np.errstate(under="ignore"), thread_pool(1) as pool:
-            lifted = np.c_[self.centres, np.sqrt(self.tolls)]
-            found = [
-                search_exactly(self._lifted(rows[block]), lifted, count, "euclidean", pool)
-                for block in blocks(len(rows), _ROWS_AT_ONCE)
-            ]
-        return stack(found)
-
-    def _lifted(self, rows: NDArray) -> NDArray:
-        return np.c_[self._coordinates(rows), np.zeros(len(rows))]
-
-    def _coordinates(self, rows: NDArray) -> NDArray:
-        if self.metric == "correlation":
-            return prepare(rows - rows.mean(axis=1, keepdims=True), "cosine")
-        return shift_and_scale(rows, self.origin, self.scale, np.float64)
+    of_rows: NDArray
+    of_blocks: list[Any]
+    max_block_rows: int
 
 
-def plan_cells(points: ChunkedPoints, width: int, metric: str, seed: int) -> tuple[Router, NDArray]:
-    """Return a router for cells about as large as a chunk, and each row's cells.
+def plan_cells(points: ChunkedPoints, width: int, metric: str, seed: int) -> Cells:
+    """Put each row in as many cells as it takes for a sample's true neighbours to share one.
 
-    Rows join as many cells as it takes for a sample's true neighbours to share one.
+    The cells depend on the rows alone, and not on how they are chunked.
     """
     n_rows, rng = points.shape[0], np.random.default_rng(seed)
-    n_cells = -(-_USUAL_OVERLAP * n_rows // max(points.sizes))
-    n_sampled = min(max(_SAMPLE_PER_CELL * n_cells, 4000), n_rows // 8)
+    # Routing costs a row as much as there are cells, so from millions of rows on the cells grow.
+    cell_rows = max(points.block_rows, 2 * math.isqrt(n_rows), 8 * width)
+    n_cells = math.ceil(USUAL_OVERLAP * n_rows / cell_rows)
+    n_sampled = min(max(_SAMPLE_PER_CELL * n_cells, _MIN_SAMPLE), n_rows // 8)
     sampled = np.sort(rng.choice(n_rows, n_sampled, replace=False))
     sample = points[sampled].gather()
     router = Router.fit(sample, n_cells, metric, seed)
-
     probes = rng.permutation(n_sampled)[:_N_PROBES]
-    most, shared = min(_MAX_OVERLAP, len(router.centres)), delayed(router, traverse=False)
-    truth, *routes = compute(
-        search_blocks(delayed(sample[probes]), points, width, metric),
-        *(delayed(Router.route)(shared, block, most) for block in points.blocks),
-    )
-    cells = np.concatenate(routes)
-    meet = cells[sampled[probes], None, :, None] == cells[truth.indices[:, 1:], None, :]
-    for overlap in range(1, most + 1):
+
+    # With more overlap than the root of their number, cells would cost more than all pairs.
+    most = min(_MAX_OVERLAP, math.ceil(math.sqrt(len(router.centres))))
+    tasks = Tasks()
+    shared, queries = tasks.share(router), tasks.share(sample[probes])
+    routes = [tasks.call(Router.route, shared, block, most) for block in points.blocks]
+    searches = search_pairs(tasks, [queries], points.blocks, points.sizes, width, metric)
+    truth, *of_blocks = dask.persist(*tasks.finish([*searches, *routes]))
+    truth, *parts = compute(truth, *of_blocks)
+    of_rows = np.concatenate(parts)
+    overlap = _choose_overlap(of_rows[sampled[probes]], of_rows[truth.indices[:, 1:]])
+    return Cells(of_rows[:, :overlap].copy(), of_blocks, _MAX_BLOCK * cell_rows)
+
+
+def _choose_overlap(of_probes: NDArray, of_neighbors: NDArray) -> int:
+    meet = of_probes[:, None, :, None] == of_neighbors[:, :, None, :]
+    for overlap in range(1, of_probes.shape[1] + 1):
         recall = meet[:, :, :overlap, :overlap].any(axis=(2, 3)).mean()
-        if recall >= _WANTED_RECALL and overlap > 1:
+        if recall >= _WANTED_RECALL and overlap > 1:  # disjoint cells would cut the graph apart
             break
     if recall < _POOR_RECALL:
         warn(
-            f"The search over chunks will find only about {recall:.0%} of the nearest neighbours. "
-            "Use larger chunks, fewer features, or neighbors_algorithm='exact'."
+            f"The search over chunks will find only about {recall:.0%} of the nearest neighbours, "
+            "since the rows vary in many directions at once. Reduce the features, as with PCA, or "
+            "pass neighbors_algorithm='exact'."
         )
-    return router, cells[:, :overlap]
+    return overlap

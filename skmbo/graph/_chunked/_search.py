@@ -3,21 +3,22 @@
 from typing import Any
 
 import numpy as np
-from dask.delayed import delayed
-from numpy.typing import NDArray
+from dask.task_spec import TaskRef
 
-from skmbo._dask import compute, compute_each
+from skmbo._dask import compute_in_order
+from skmbo._threads import Pool
 from skmbo.graph._chunked._cells import search_cells
-from skmbo.graph._chunked._pairs import search_blocks
+from skmbo.graph._chunked._pairs import search_pairs
 from skmbo.graph._chunked._points import ChunkedPoints
+from skmbo.graph._chunked._tasks import Tasks, waves
 from skmbo.graph._neighbors import Neighbors, renumber, scatter, stack, without_self
 from skmbo.graph._search import match_blanks
 
-_FEW_ROWS = 200  # cells would be too small to hold a row's neighbours
+_FEW_ROWS, _FEW_LISTS = 200, 32  # below these, cells would be too few to save any work
 
 
 def search_among(
-    points: ChunkedPoints, n_neighbors: int, metric: str, algorithm: str, seed: int
+    points: ChunkedPoints, n_neighbors: int, metric: str, algorithm: str, seed: int, pool: Pool
 ) -> Neighbors:
     """Find each row's nearest other rows. Blank rows have none, and are nobody's."""
     rows = np.flatnonzero(~points.blank)
@@ -25,37 +26,42 @@ def search_among(
     n_neighbors = max(1, min(n_neighbors, len(rows) - 1))
     if len(rows) < 2:
         return Neighbors._empty(points.shape[0], n_neighbors)
-    if algorithm == "exact" or len(rows) < max(_FEW_ROWS, 8 * n_neighbors):
-        searches = (
-            search_blocks(block, filled, n_neighbors + 1, metric) for block in filled.blocks
-        )
-        found = without_self(stack(list(compute_each(list(searches)))))
+    if algorithm == "exact" or len(rows) < max(_FEW_ROWS, _FEW_LISTS * n_neighbors):
+        found = without_self(search_for(filled, filled, n_neighbors + 1, metric, pool))
     else:
-        found = search_cells(filled, n_neighbors, metric, seed)
+        found = search_cells(filled, n_neighbors, metric, seed, pool)
     if len(rows) == points.shape[0]:
         return found
     return scatter(renumber(found, rows), rows, points.shape[0])
 
 
+def search_for(
+    queries: Any, points: ChunkedPoints, n_neighbors: int, metric: str, pool: Pool
+) -> Neighbors:
+    """Find each prepared query's nearest points, exactly. The queries may be chunked too."""
+
+    def search(tasks: Tasks, blocks: list[Any]) -> Neighbors:
+        searches = plan_search_for(tasks, blocks, points, n_neighbors, metric)
+        return stack(compute_in_order(tasks.finish(searches), pool.on_done))
+
+    if not isinstance(queries, ChunkedPoints):
+        tasks = Tasks()
+        return search(tasks, [tasks.share(queries)])
+    parts = waves(queries.sizes, queries.shape[0], queries.row_bytes)
+    return stack([search(Tasks(), queries.blocks[wave]) for wave in parts])
+
+
 def plan_search_for(
-    query_blocks: list[Any], points: ChunkedPoints, n_neighbors: int, metric: str
-) -> list[Any]:
-    """Return a recipe for the nearest points of each block of prepared queries."""
+    tasks: Tasks, queries: list[Any], points: ChunkedPoints, n_neighbors: int, metric: str
+) -> list[TaskRef]:
+    """Plan the nearest points of each block of prepared queries."""
     width = max(1, min(n_neighbors, points.shape[0]))
     searched = points if points.blank.all() else points[~points.blank]
-    searches = [search_blocks(queries, searched, width, metric) for queries in query_blocks]
+    searches = search_pairs(tasks, queries, searched.blocks, searched.sizes, width, metric)
     if not points.zero_is_blank:
         return searches
-    blank = delayed(points.blank)
+    blank = tasks.share(points.blank)
     return [
-        delayed(match_blanks)(found, queries, blank)
-        for found, queries in zip(searches, query_blocks, strict=True)
+        tasks.call(match_blanks, found, block, blank)
+        for found, block in zip(searches, queries, strict=True)
     ]
-
-
-def search_for(
-    queries: ChunkedPoints | NDArray, points: ChunkedPoints, n_neighbors: int, metric: str
-) -> Neighbors:
-    """Find each prepared query's nearest points, exactly."""
-    blocks = queries.blocks if isinstance(queries, ChunkedPoints) else [delayed(queries)]
-    return stack(compute(*plan_search_for(blocks, points, n_neighbors, metric)))
