@@ -95,21 +95,26 @@ def peak_gigabytes():
 
 
 @contextmanager
-def watch_memory():
-    """Yield a list of the gigabytes that this process and its children hold, moment by moment."""
-    samples, done, process = [0.0], threading.Event(), psutil.Process()
+def watch(gauge, interval=0.1):
+    """Yield a list of what `gauge` returns, moment by moment."""
+    samples, done = [0.0], threading.Event()
 
-    def watch():
-        while not done.wait(0.1):
-            with suppress(psutil.Error):
-                tree = process, *process.children()
-                samples.append(sum(member.memory_info().rss for member in tree) / 1e9)
+    def record():
+        while not done.wait(interval):
+            with suppress(psutil.Error, FileNotFoundError):
+                samples.append(gauge())
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=record, daemon=True).start()
     try:
         yield samples
     finally:
         done.set()
+
+
+def held_gigabytes():
+    """Return the memory that this process and its children hold."""
+    process = psutil.Process()
+    return sum(member.memory_info().rss for member in (process, *process.children())) / 1e9
 
 
 def in_process(function, *arguments, limit=None, method="spawn"):

@@ -1,7 +1,11 @@
-"""Fit features on disk that are twice the workers' memory, and check recall on Fashion-MNIST."""
+"""Check recall over chunks, and fit features on disk that are twice the workers' memory."""
 
+import logging
+import math
 import tempfile
-import warnings
+import time
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -18,6 +22,7 @@ from measure import (
     report,
     seconds,
     stage_times,
+    watch,
 )
 from sklearn.metrics import pairwise_distances
 from sources import fashion, mixture
@@ -25,8 +30,50 @@ from sources import fashion, mixture
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.graph import nearest_neighbors
 
-N_WORKERS, WORKER_LIMIT = 2, 0.75e9
-N_FEATURES = 768
+N_NEIGHBORS = MBO().n_neighbors
+N_WORKERS, WORKER_LIMIT = 2, 750_000_000
+N_FEATURES, CHUNK_ROWS = 768, 8200
+N_PROBES, N_QUERIES = 500, 2000
+
+
+def recall(args):
+    X, truth = mixture(2000) if args.tiny else fashion()
+    y, (probes, _, radii) = draw_labels(truth, "5 a class", seed=0), true_neighbors(X)
+    table = {"in memory": {"accuracy, %": accuracy(MBO().fit_predict(X, y), truth, y)}}
+    orders = {"shuffled": np.random.default_rng(0).permutation(len(X)), "sorted": truth.argsort()}
+    for name, order in orders.items():
+        for n_chunks in (8,) if args.tiny else (8, 100):
+            chunks = da.from_array(X[order], chunks=(len(X) // n_chunks, -1))
+            found = nearest_neighbors(chunks, neighbors_algorithm="pynndescent")
+            labels = MBO(neighbors_algorithm="pynndescent").fit_predict(chunks, y[order])
+            table[f"{name}, {n_chunks} chunks"] = {
+                "recall": np.mean(found.distances[order.argsort()[probes]] <= radii * 1.0001),
+                "accuracy, %": accuracy(labels, truth[order], y[order]),
+            }
+    report(pd.DataFrame(table).T, "recall", args.out, 3)
+
+
+def true_neighbors(X):
+    """Return some rows' numbers, their nearest other rows, and the distance to the last."""
+    probes = np.linspace(0, X.shape[0] - 1, N_PROBES, dtype=int)
+    rows, starts = X[probes], range(0, X.shape[0], CHUNK_ROWS)
+    distances = np.hstack([pairwise_distances(rows, X[i : i + CHUNK_ROWS]) for i in starts])
+    distances[np.arange(N_PROBES), probes] = np.inf
+    nearest = np.array(
+        [np.argpartition(row, N_NEIGHBORS)[:N_NEIGHBORS].copy() for row in distances]
+    )
+    return probes, nearest, np.take_along_axis(distances, nearest, 1).max(axis=1, keepdims=True)
+
+
+def disk(args):
+    chunk_rows, table = 300 if args.tiny else CHUNK_ROWS, {}
+    for n_chunks in (4, 8) if args.tiny else (12, 120):
+        with tempfile.TemporaryDirectory() as folder:
+            truth = write(Path(folder) / "features.zarr", n_chunks, chunk_rows)
+            table[len(truth)] = in_process(fit_from_disk, Path(folder), truth)
+    table = pd.DataFrame(table)
+    report(table.assign(growth=table.iloc[:, 1] / table.iloc[:, 0]), "from_disk", args.out)
+    report(estimate(table), "estimates", args.out, 1)
 
 
 def write(path, n_chunks, chunk_rows):
@@ -39,52 +86,74 @@ def write(path, n_chunks, chunk_rows):
     return truth
 
 
-def fit_from_disk(path, truth):
-    warnings.simplefilter("ignore")
-    X, y = da.from_zarr(path), draw_labels(truth, "5 a class", seed=0)
-    cluster = {"n_workers": N_WORKERS, "threads_per_worker": 1, "memory_limit": int(WORKER_LIMIT)}
-    with Client(host="127.0.0.1", dashboard_address=None, silence_logs=40, **cluster) as client:
-        model = MBO(neighbors_algorithm="pynndescent")
-        with stage_times() as stages:
+def fit_from_disk(folder, truth):
+    X, y = da.from_zarr(folder / "features.zarr"), draw_labels(truth, "5 a class", seed=0)
+    model, scratch = MBO(neighbors_algorithm="pynndescent"), folder / "scratch"
+    with start_cluster(scratch) as client:
+        worker_start, client_start = client.run(time.process_time), time.process_time()
+        with stage_times() as stages, watch(partial(gigabytes_in, scratch), 2) as spilled:
             total = seconds(model.fit, X, y)
-        workers = client.run(peak_gigabytes)
-    return {
-        "features, GB": X.nbytes / 1e9,
-        "workers' limit in all, GB": N_WORKERS * WORKER_LIMIT / 1e9,
-        "fit, s": total,
-        "of which the search, s": stages["neighbours"],
-        "client's peak, GB": peak_gigabytes(),
-        "largest worker's peak, GB": max(workers.values()),
-        "accuracy, %": accuracy(model.transduction_, truth, y),
-    }
-
-
-def disk(args):
-    chunk_rows, table = 300 if args.tiny else 8200, {}
-    for n_chunks in (8,) if args.tiny else (12, 120):
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder) / "features.zarr"
-            truth = write(path, n_chunks, chunk_rows)
-            table[len(truth)] = in_process(fit_from_disk, path, truth)
-    table = pd.DataFrame(table)
-    report(table.assign(growth=table.iloc[:, -1] / table.iloc[:, 0]), "from_disk", args.out)
-
-
-def recall(args):
-    X, truth = mixture(2000) if args.tiny else fashion()
-    y, probes = draw_labels(truth, "5 a class", seed=0), np.arange(0, len(X), len(X) // 1000)
-    radii = np.partition(pairwise_distances(X[probes], X), 15, axis=1)[:, 15:16]
-    table = {"in memory": {"accuracy, %": accuracy(MBO().fit_predict(X, y), truth, y)}}
-    orders = {"shuffled": np.random.default_rng(0).permutation(len(X)), "sorted": truth.argsort()}
-    for (name, order), n_chunks in zip(orders.items(), (8, 16), strict=True):
-        chunks = da.from_array(X[order], chunks=(len(X) // n_chunks, -1))
-        found = nearest_neighbors(chunks, neighbors_algorithm="pynndescent")
-        labels = MBO(neighbors_algorithm="pynndescent").fit_predict(chunks, y[order])
-        table[f"{name}, {n_chunks} chunks"] = {
-            "recall": np.mean(found.distances[order.argsort()[probes]] <= radii * 1.0001),
-            "accuracy, %": accuracy(labels, truth[order], y[order]),
+        worker_end, client_end = client.run(time.process_time), time.process_time()
+        figures = {
+            "features, GB": X.nbytes / 1e9,
+            "workers' limit in all, GB": N_WORKERS * WORKER_LIMIT / 1e9,
+            "fit, s": total,
+            "of which the search, s": stages["neighbours"],
+            "workers' CPU, s": sum(worker_end.values()) - sum(worker_start.values()),
+            "client's CPU, s": client_end - client_start,
+            "client's peak, GB": peak_gigabytes(),
+            "largest worker's peak, GB": max(client.run(peak_gigabytes).values()),
+            "scratch disk, GB": max(spilled),
+            "workers lost": len(worker_start.keys() - worker_end.keys()),
+            "accuracy, %": accuracy(model.transduction_, truth, y),
         }
-    report(pd.DataFrame(table), "recall", args.out, 3)
+        queries = da.from_array(mixture(N_QUERIES, N_FEATURES, seed=len(truth))[0])
+        figures[f"predict {N_QUERIES} rows, s"] = seconds(lambda: model.predict(queries).compute())
+    probes, nearest, _ = true_neighbors(zarr.open_array(folder / "features.zarr"))
+    joined = model.graph_[np.repeat(probes, N_NEIGHBORS), nearest.ravel()] > 0
+    return figures | {"true neighbours joined, %": 100 * joined.mean()}
+
+
+def start_cluster(scratch):
+    return Client(
+        n_workers=N_WORKERS,
+        threads_per_worker=1,
+        memory_limit=WORKER_LIMIT,
+        local_directory=str(scratch),
+        host="127.0.0.1",
+        dashboard_address=None,
+        silence_logs=logging.ERROR,
+    )
+
+
+def gigabytes_in(folder):
+    size = 0
+    for path in folder.rglob("*"):
+        with suppress(FileNotFoundError):
+            size += path.stat().st_size
+    return size / 1e9
+
+
+def estimate(table):
+    """Extend the line through the two fits. A row's search also grows with the size of a cell."""
+    small, large = table.columns
+    per_row = (table[large] - table[small]) / (large - small)
+    estimates = {}
+    for n_rows in 10**7, 10**8, 10**9:
+        linear = table[large] + (n_rows - large) * per_row
+        cell_growth = cell_rows(n_rows) / cell_rows(large)
+        estimates[n_rows] = {
+            "features, GB": linear["features, GB"],
+            "scratch disk, GB": linear["scratch disk, GB"],
+            "workers' core-hours": linear["workers' CPU, s"] * cell_growth / 3600,
+            "client's core-hours": linear["client's CPU, s"] / 3600,
+            "client's memory, GB": linear["client's peak, GB"],
+        }
+    return pd.DataFrame(estimates).T
+
+
+def cell_rows(n_rows):
+    return max(4096, 2 * math.isqrt(n_rows))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import pandas as pd
 from matplotlib import pyplot
 from measure import (
     draw_labels,
+    held_gigabytes,
     isolated,
     options,
     peak_gigabytes,
@@ -20,7 +21,7 @@ from measure import (
     seconds,
     stage_times,
     tuned_label_spreading,
-    watch_memory,
+    watch,
 )
 from sources import FASHION_FOLDER, SETS, mixture
 
@@ -76,7 +77,7 @@ def fit_mixture(n_rows, args):
     y = draw_labels(truth, "5 a class", seed=0)
     if not args.tiny:
         MBO(neighbors_algorithm="pynndescent").fit(X[:40_000], truth[:40_000])  # warm
-    with watch_memory() as held:
+    with watch(held_gigabytes) as held:
         row = {"fit, s": seconds(MBO().fit, X, y), "peak memory, GB": max(peak_gigabytes(), *held)}
     return row | {"bare search, s": bare_search_seconds(X, args)}
 

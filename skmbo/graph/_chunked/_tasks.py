@@ -26,7 +26,7 @@ class Tasks:
         self._token = uuid4().hex
         self._nodes: dict[Any, Any] = {}
         self._priorities: dict[Any, int] = defaultdict(int)
-        self._inputs: dict[Any, Delayed] = {}
+        self._inputs: dict[Any, Any] = {}
 
     def share(self, value: Any) -> TaskRef:
         """Add a value that several calls take, so that it is sent once."""
