@@ -4,12 +4,13 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
 from skmbo._prediction import average_neighbors
 from skmbo._sample_graph import SampleGraph
 from skmbo._threads import thread_pool
-from skmbo.graph._chunked._points import prepare_block
+from skmbo.graph._chunked._points import prepare_block, starts_of
 from skmbo.graph._chunked._search import plan_search_for
 from skmbo.graph._chunked._tasks import Tasks
 from skmbo.graph._neighbors import Neighbors
@@ -18,8 +19,30 @@ from skmbo.graph._points import is_chunked, search_for
 
 def predict_lazily(X: Any, graph: SampleGraph, known: NDArray, prior: NDArray) -> da.Array:
     """Return a recipe for the probabilities of X, in the same row chunks."""
-    n_neighbors, metric = graph.settings.n_neighbors, graph.settings.metric
     tasks = Tasks()
+    if is_chunked(graph.points) and X.name == graph.points.source.name:
+        blocks = _plan_lookup(tasks, graph, known)
+    else:
+        blocks = _plan_averages(tasks, X, graph, known, prior)
+    return da.concatenate(
+        [
+            da.from_delayed(block, (size, len(prior)), np.float64)
+            for block, size in zip(tasks.finish(blocks), X.chunks[0], strict=True)
+        ]
+    )
+
+
+def _plan_lookup(tasks: Tasks, graph: SampleGraph, known: NDArray) -> list[TaskRef]:
+    """Spare the training rows a search, in which each would find itself."""
+    unchanged = tasks.barrier(graph.points.blocks)
+    chunks = np.split(graph.vertex_of_row, starts_of(graph.points.source.chunks[0])[1:])
+    return [tasks.call(_normalize, known[vertices], unchanged) for vertices in chunks]
+
+
+def _plan_averages(
+    tasks: Tasks, X: Any, graph: SampleGraph, known: NDArray, prior: NDArray
+) -> list[TaskRef]:
+    n_neighbors, metric = graph.settings.n_neighbors, graph.settings.metric
     queries = [tasks.call(prepare_block, chunk, metric) for chunk in X.to_delayed().ravel()]
     if is_chunked(graph.points):
         searches = plan_search_for(tasks, queries, graph.points, n_neighbors, metric)
@@ -27,16 +50,12 @@ def predict_lazily(X: Any, graph: SampleGraph, known: NDArray, prior: NDArray) -
         points = tasks.share(graph.points)
         searches = [tasks.call(_search, block, points, n_neighbors, metric) for block in queries]
     shared = tasks.share(graph.at_points(known))
-    blocks = tasks.finish(
-        tasks.call(average_neighbors, found, graph.settings.affinity, shared, prior)
-        for found in searches
-    )
-    return da.concatenate(
-        [
-            da.from_delayed(block, (size, len(prior)), np.float64)
-            for block, size in zip(blocks, X.chunks[0], strict=True)
-        ]
-    )
+    affinity = graph.settings.affinity
+    return [tasks.call(average_neighbors, found, affinity, shared, prior) for found in searches]
+
+
+def _normalize(probabilities: NDArray, _wait_for: None) -> NDArray:
+    return probabilities / probabilities.sum(axis=1, keepdims=True)
 
 
 def _search(queries: NDArray, points: Any, n_neighbors: int, metric: str) -> Neighbors:

@@ -24,9 +24,7 @@ def search_pairs(
     """Plan the nearest points of each block of queries. `sizes` are those of the points' blocks."""
     # One side stays in memory while the other passes by. Dask would read all points for the first
     # queries and keep them for the next, so the queries are read first if they are the fewer.
-    read = None
-    if 1 < len(queries) < len(points):
-        read = tasks.call(max, *(tasks.call(len, block) for block in queries))
+    read = tasks.barrier(queries) if 1 < len(queries) < len(points) else None
     starts, searches = starts_of(sizes), []
     for block in queries:
         parts = [

@@ -25,21 +25,21 @@ class ChunkedPoints:
     """Recipes for blocks of prepared rows. Each use reads the rows from their source again.
 
     `blank` marks the zero rows if `zero_is_blank`, and is all False otherwise. `block_rows` is a
-    good size for a task: smaller blocks are joined up to it.
+    good size for a task: smaller blocks are joined up to it. `source` is the array that was read.
     """
 
     blocks: list[Any]
     sizes: list[int]
-    n_features: int
     row_bytes: int
     block_rows: int
     blank: NDArray
     zero_is_blank: bool
+    source: Any
 
     @property
     def shape(self) -> tuple[int, int]:
         """Return the numbers of rows and of features."""
-        return len(self.blank), self.n_features
+        return len(self.blank), self.source.shape[1]
 
     @property
     def starts(self) -> list[int]:
@@ -62,7 +62,7 @@ class ChunkedPoints:
 
     def gather(self) -> NDArray:
         """Bring these rows to the caller."""
-        return join(np.empty((0, self.n_features), np.float32), *compute_in_order(self.blocks))
+        return join(np.empty((0, self.shape[1]), np.float32), *compute_in_order(self.blocks))
 
 
 def read_chunks(X: Any, metric: str) -> tuple[ChunkedPoints, NDArray]:
@@ -87,8 +87,9 @@ def read_chunks(X: Any, metric: str) -> tuple[ChunkedPoints, NDArray]:
 
     blocks = [tasks.call(Checksum.verify, *pair) for pair in zip(checksums, blocks, strict=True)]
     is_blank = zero_is_blank(sample, metric)
+    source = X.copy()  # an assignment to some rows would change X in place
     points = ChunkedPoints(
-        tasks.finish(blocks), sizes, n_features, row_bytes, block_rows, zero & is_blank, is_blank
+        tasks.finish(blocks), sizes, row_bytes, block_rows, zero & is_blank, is_blank, source
     )
     return points, prints
 

@@ -41,6 +41,10 @@ class Tasks:
         self._priorities[key] = priority
         return TaskRef(key)
 
+    def barrier(self, blocks: Iterable[Any]) -> TaskRef:
+        """Add a call that ends once all blocks have been read, and that holds none of them."""
+        return self.call(_ignore, *(self.call(_ignore, block) for block in blocks))
+
     def finish(self, results: Iterable[TaskRef | Delayed]) -> list[Delayed]:
         """Return a recipe for each result."""
         keys = [self._refer(result).key for result in results]
@@ -58,6 +62,10 @@ class Tasks:
             return argument
         self._inputs[argument.key] = argument
         return TaskRef(argument.key)
+
+
+def _ignore(*_: Any) -> None:
+    pass
 
 
 def runs(sizes: Sequence[int], limit: float) -> list[slice]:

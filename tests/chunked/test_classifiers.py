@@ -1,0 +1,153 @@
+import pickle
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo import _lazy_prediction, _saving
+from skmbo.model_selection import TransductiveGridSearchCV
+from tests.chunked.data import TRUTH, X, Y, chunked
+from tests.data import blobs
+
+
+def test_a_fit_equals_the_in_memory_fit(Classifier):
+    rows, y = np.r_[X[:590], X[:10]], np.r_[Y[:590], np.full(10, -1)]
+    model = Classifier().fit(da.from_array(rows, chunks=(7, 40)), da.from_array(y, chunks=99))
+    expected = Classifier().fit(rows, y)
+    assert_array_equal(model.label_distributions_, expected.label_distributions_)
+    assert_array_equal(model.predict_proba(X[:9] + 1), expected.predict_proba(X[:9] + 1))
+    assert model.score(chunked(X), TRUTH) == expected.score(X, TRUTH)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_unreached_and_blank_rows_fare_as_in_memory(metric):
+    rows, y, truth = blobs(spread=0.3)
+    rows[np.flatnonzero(y < 0)[0]], y[truth == 2] = 0, -1
+    rows[truth == 2] *= 3
+    with pytest.warns(UserWarning, match="no path"):
+        model, expected = (MBO(metric=metric).fit(given, y) for given in (chunked(rows, 25), rows))
+    assert_array_equal(model.label_distributions_, expected.label_distributions_)
+    assert_array_equal(model.predict_proba(rows), expected.predict_proba(rows))
+
+
+@pytest.mark.parametrize("fit_on", [np.asarray, chunked])
+def test_prediction_is_lazy(Classifier, fit_on):
+    names = np.array([*"abcdefghij", None])[Y]
+    model, expected = Classifier().fit(fit_on(X), names), Classifier().fit(X, names)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
+        probabilities, classes = model.predict_proba(chunked(X + 1)), model.predict(chunked(X + 1))
+    assert probabilities.shape == (600, 10)
+    assert_array_equal(probabilities.compute(), expected.predict_proba(X + 1))
+    assert_array_equal(classes.compute(), expected.predict(X + 1))
+
+
+@pytest.mark.parametrize("container", [chunked, lambda rows: dd.from_array(rows, 100)])
+def test_the_training_collection_is_predicted_without_a_search(container, monkeypatch):
+    rows = np.r_[X[:10], X[:590]]
+    model = MBO().fit(container(rows), np.r_[Y[:10], Y[:590]])
+    expected = model.predict_proba(rows)
+    monkeypatch.delattr(_lazy_prediction, "plan_search_for")
+    assert_array_equal(model.predict_proba(container(rows)).compute(), expected)
+
+
+def test_a_collection_changed_in_place_is_searched():
+    rows = chunked(X)
+    model = MBO().fit(rows, Y)
+    rows[:] = X[::-1]
+    assert_array_equal(model.predict(rows).compute(), model.transduction_[::-1])
+
+
+def test_a_frame_from_parquet(tmp_path):
+    frame = pd.DataFrame(X).add_prefix("x").astype({"x3": "Int64"})
+    frame["y"] = pd.Series(Y, dtype="Int64").mask(Y < 0)
+    dd.from_pandas(frame, npartitions=4).to_parquet(tmp_path)
+    stored = dd.read_parquet(tmp_path)
+    features = stored.drop(columns="y")
+    model = MBO().fit(features, stored["y"])
+    assert_array_equal(model.transduction_, MBO().fit_predict(X, Y))
+    assert_array_equal(model.predict(features).compute(), model.transduction_)
+    assert model.score(features, stored["y"]) == 1
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(features[list(features.columns[::-1])])
+
+
+def test_bad_input_gets_the_usual_errors():
+    rows = X.copy()
+    rows[300, 2] = np.nan
+    with pytest.raises(ValueError, match="contains NaN"):
+        MBO().fit(chunked(rows), Y)
+    with pytest.raises(ValueError, match="contains NaN"):
+        MBO().fit(X, Y).predict(chunked(rows)).compute()
+    with pytest.raises(ValueError, match="inconsistent numbers"):
+        MBO().fit(chunked(X), Y[1:])
+    with pytest.raises(ValueError, match="features"):
+        MBO().fit(X, Y).predict(chunked(X[:, 1:]))
+    with pytest.raises(ValueError, match="in memory"):
+        MBO(metric="precomputed").fit(da.ones((600, 600)), Y)
+
+
+def test_a_saved_model_holds_rows_and_no_recipe(monkeypatch):
+    model = MBO().fit(chunked(X), Y)
+    saved = pickle.dumps(model)
+    assert b"dask" not in saved
+    assert_array_equal(pickle.loads(saved).predict_proba(X + 1), model.predict_proba(X + 1))
+    monkeypatch.setattr(_saving, "_MAX_GATHERED_BYTES", X.nbytes // 2)
+    with pytest.warns(UserWarning, match="one in 2 training rows"):
+        thinned = pickle.loads(pickle.dumps(model))
+    assert_array_equal(thinned.update_labels(Y).state_, model.state_)
+    assert_array_equal(thinned.predict(X[::2]), model.transduction_[::2])
+    assert thinned.score(chunked(X), TRUTH) > 0.85
+
+
+def test_the_transductive_search_takes_chunks():
+    search = TransductiveGridSearchCV(MBO(), {"tau": [1, 5]})
+    assert search.fit(chunked(X), Y).best_score_ == search.fit(X, Y).best_score_
+
+
+def test_a_pipeline_of_lazy_steps():
+    pipeline = make_pipeline(FunctionTransformer(np.sqrt), MBO())
+    found = pipeline.fit(chunked(X), Y).predict(chunked(X + 1)).compute()
+    assert_array_equal(found, pipeline.fit(X, Y).predict(X + 1))
+
+
+@pytest.mark.parametrize("container", [chunked, lambda rows: dd.from_array(rows, 100)])
+def test_score_predicts_only_the_labelled_rows(container, monkeypatch):
+    model, y = MBO().fit(X, Y), np.where(np.arange(600) % 7, -1, TRUTH)
+    sizes, search = [], _lazy_prediction.search_for
+    monkeypatch.setattr(
+        _lazy_prediction, "search_for", lambda *a: sizes.append(len(a[0])) or search(*a)
+    )
+    weights = np.arange(600)
+    assert model.score(container(X + 1), y, weights) == model.score(X + 1, y, weights)
+    assert sum(sizes) == np.sum(y >= 0)
+    with pytest.raises(ValueError, match="inconsistent numbers"):
+        model.score(container(X), y[1:])
+
+
+@pytest.mark.parametrize("change", [np.flipud, lambda rows: rows + 0.01, lambda rows: rows[1:]])
+def test_a_source_that_changes_is_an_error(change):
+    steps = [np.asarray]
+    source = chunked(X).map_blocks(lambda rows: steps[-1](rows), meta=X[:0])
+    model = MBO().fit(source, Y)
+    steps.append(change)
+    with pytest.raises(ValueError, match="other rows than it first did"):
+        model.predict(X[:5])
+    with pytest.raises(ValueError, match="other rows than it first did"):
+        model.predict(source).compute()
+    with pytest.raises(ValueError, match="other rows than it first did"):
+        pickle.dumps(model)
+
+
+def test_a_source_may_round_differently_each_time():
+    rng = np.random.default_rng(0)
+    source = chunked(X).map_blocks(
+        lambda rows: rows * (1 + 1e-7 * rng.standard_normal(rows.shape)), meta=X[:0]
+    )
+    assert np.mean(MBO().fit_predict(source, Y) == MBO().fit_predict(X, Y)) > 0.99

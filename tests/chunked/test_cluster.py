@@ -1,0 +1,109 @@
+import os
+import signal
+
+import dask
+import joblib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster, get_task_stream
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import GridSearchCV
+
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo.graph._chunked import _cells
+from skmbo.model_selection import SemiSupervisedKFold
+from tests.chunked.data import TRUTH, X, Y, chunked
+from tests.data import accuracy
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def cluster_client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as c,
+    ):
+        yield c
+
+
+@pytest.fixture
+def client(cluster_client):
+    cluster = cluster_client.cluster
+    n_lost = len(cluster.workers) - len(cluster_client.nthreads())
+    cluster.scale(2 + n_lost)
+    cluster_client.wait_for_workers(2, timeout=60)
+    with cluster_client.as_current(), dask.config.set(scheduler=cluster_client):
+        yield cluster_client
+
+
+def fit_cells(rows):
+    return MBO(neighbors_algorithm="pynndescent").fit(rows, Y)
+
+
+@pytest.fixture(scope="module")
+def local_model():
+    with dask.config.set(scheduler="threads"):
+        model = fit_cells(chunked(X, 75))
+    assert accuracy(model, TRUTH) > 0.85
+    return model
+
+
+def test_the_work_goes_where_dask_would_send_it(client, local_model):
+    with get_task_stream(client) as tasks, dask.config.set(scheduler="threads"):
+        fit_cells(chunked(X))
+    assert not tasks.data
+    with get_task_stream(client) as tasks:
+        model = fit_cells(chunked(X))
+    assert any("search_cell" in str(task["key"]) for task in tasks.data)
+    assert_array_equal(model.label_distributions_, local_model.label_distributions_)
+    assert_array_equal(model.predict(chunked(X)).compute(), model.transduction_)
+
+
+def test_nan_on_a_worker_gets_the_usual_error(client):
+    rows = X.copy()
+    rows[300, 2] = np.nan
+    with pytest.raises(ValueError, match="contains NaN"):
+        fit_cells(chunked(rows))
+
+
+def _end_worker_once(block, flag, block_id=None):
+    if block_id[0] == 4 and os.path.exists(flag):
+        # The fourth reading of a block is the one that moves its rows to the cells.
+        with open(flag, "a+") as file:
+            file.write("x")
+        if os.path.getsize(flag) == 4:
+            os.kill(os.getpid(), signal.SIGTERM)
+    return block
+
+
+def test_a_worker_lost_while_rows_move_changes_no_label(client, local_model, tmp_path):
+    flag = tmp_path / "readings"
+    flag.touch()
+    model = fit_cells(chunked(X, 75).map_blocks(_end_worker_once, str(flag), meta=X[:0]))
+    assert flag.stat().st_size > 4
+    assert_array_equal(model.label_distributions_, local_model.label_distributions_)
+
+
+def test_a_worker_lost_while_lists_come_back_changes_no_label(client, local_model, monkeypatch):
+    doomed, merge = [min(client.run(os.getpid).values())], _cells.merge
+
+    def end_worker_and_merge(*lists):
+        if doomed:
+            os.kill(doomed.pop(), signal.SIGTERM)
+        return merge(*lists)
+
+    monkeypatch.setattr(_cells, "merge", end_worker_and_merge)
+    model = fit_cells(chunked(X, 75))
+    assert not doomed
+    assert_array_equal(model.label_distributions_, local_model.label_distributions_)
+
+
+@pytest.mark.parametrize("container", [np.asarray, chunked])
+def test_grid_search_under_joblibs_dask_backend(client, container):
+    search = GridSearchCV(MBO(), {"tau": [1, 5]}, cv=SemiSupervisedKFold(2), error_score="raise")
+    expected = search.fit(X, Y).cv_results_["mean_test_score"]
+    with joblib.parallel_config(backend="dask", client=client):
+        found = search.set_params(n_jobs=2).fit(container(X), Y).cv_results_["mean_test_score"]
+    assert_allclose(found, expected)
