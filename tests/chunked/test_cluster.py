@@ -50,6 +50,7 @@ def local_model():
     return model
 
 
+@pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
 def test_the_work_goes_where_dask_would_send_it(client, local_model):
     with get_task_stream(client) as tasks, dask.config.set(scheduler="threads"):
         fit_cells(chunked(X))
