@@ -1,6 +1,7 @@
 """Recognise and compute Dask collections. Dask is imported only once one has been seen."""
 
 import sys
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -54,22 +55,10 @@ def has_cluster() -> bool:
     return _client() is not None
 
 
-def as_row_chunks(X: Any, *, is_given: bool) -> Any:
-    """Return a Dask array or frame as an array that is chunked by rows alone."""
-    if is_given:
-        raise ValueError(
-            "A precomputed graph must be in memory. Pass X.compute(), as a sparse matrix if large."
-        )
-    if hasattr(X, "to_dask_array"):
-        if X.ndim == 2 and not all(isinstance(dtype, np.dtype) for dtype in X.dtypes):
-            X = X.astype("float64")  # so that pd.NA becomes NaN, and is reported as such
-        X = X.to_dask_array()
-    if X.ndim != 2 or not X.shape[1] > 0:
-        raise ValueError(
-            f"X must have two dimensions and a known number of columns, but has shape {X.shape}. "
-            "Reshape your data to one row for each sample."
-        )
-    return X.rechunk({1: -1})
+def is_moved_by_dask() -> bool:
+    """Say whether Dask is what pickles an object, to name it or to send it to another process."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(name.startswith(("dask.tokenize", "distributed.protocol")) for name in modules)
 
 
 def with_lengths(X: Any) -> Any:

@@ -7,7 +7,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import get_tags
 from sklearn.utils.validation import validate_data
 
-from skmbo._dask import as_row_chunks, is_dask, with_lengths
+from skmbo._dask import is_dask, with_lengths
+from skmbo._dask_input import as_row_chunks
 
 
 def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:

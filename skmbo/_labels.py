@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sklearn.exceptions import DataConversionWarning
 
 from skmbo._dask import compute, is_dask
+from skmbo._dask_input import check_row_order
 from skmbo._warn import warn
 
 _BLANK_WORDS = {"", "nan", "NaN", "<NA>"}  # what missing values become when cast to strings
@@ -108,6 +109,7 @@ def _present_values(y: Any) -> tuple[NDArray, NDArray]:
     if sp.issparse(y):
         raise ValueError("y is sparse. Pass one label for each row, as a dense vector.")
     if is_dask(y):
+        check_row_order(y, "y")
         (y,) = compute(y)
     values = _as_array(y)
     if values.ndim == 2 and values.shape[1] == 1:

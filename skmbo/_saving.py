@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from skmbo._dask import is_moved_by_dask
 from skmbo._sample_graph import GraphSettings, SampleGraph
 from skmbo._warn import warn
-from skmbo.graph._points import is_chunked
+from skmbo.graph._points import is_chunked, reading_again
 
 FORMAT_VERSION = 1
 _MAX_GATHERED_BYTES = 2**29
@@ -51,7 +52,8 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
-    if graph.points is not None and is_chunked(graph.points):
+    # Within a cluster the recipe serves, and to wait for rows from inside Dask would lock it.
+    if graph.points is not None and is_chunked(graph.points) and not is_moved_by_dask():
         graph = _with_gathered_points(graph)
     return {
         "settings": asdict(graph.settings),
@@ -73,7 +75,8 @@ def _with_gathered_points(graph: SampleGraph) -> SampleGraph:
             "from those. Its fitted attributes are whole. To predict from all rows, do so before "
             "saving, or fit again."
         )
-    points = graph.points[np.arange(0, n_points, stride)].gather()
+    with reading_again():
+        points = graph.points[np.arange(0, n_points, stride)].gather()
     return replace(graph, points=points, point_stride=stride)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array
 
-from skmbo._dask import as_row_chunks, is_dask, with_lengths
+from skmbo._dask import is_dask, with_lengths
+from skmbo._dask_input import as_row_chunks
 from skmbo._parameters import check_choice, check_count, draw_seed
 from skmbo._threads import thread_pool
 from skmbo.graph._metrics import METRICS

@@ -1,5 +1,7 @@
 """One set of operations for prepared rows, whether they are in memory or in Dask chunks."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -61,4 +63,18 @@ def search_for(queries: Any, points: Any, n_neighbors: int, metric: str, pool: P
         return _search.search_for(queries, points, n_neighbors, metric, pool)
     from skmbo.graph._chunked import _search as chunked
 
-    return chunked.search_for(queries, points, n_neighbors, metric, pool)
+    with reading_again():
+        return chunked.search_for(queries, points, n_neighbors, metric, pool)
+
+
+@contextmanager
+def reading_again() -> Iterator[None]:
+    """Explain a failure to read the training rows. Dask reports it in many ways."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(
+            "A model fitted on Dask reads its training rows again to predict and to be saved. "
+            "Keep their source, and the Client if they were persisted, until you have saved it."
+        )
+        raise

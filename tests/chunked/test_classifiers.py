@@ -131,10 +131,11 @@ def test_score_predicts_only_the_labelled_rows(container, monkeypatch):
         model.score(container(X), y[1:])
 
 
-@pytest.mark.parametrize("change", [np.flipud, lambda rows: rows + 0.01, lambda rows: rows[1:]])
-def test_a_source_that_changes_is_an_error(change):
+@pytest.mark.parametrize("date", [0, 20240101])
+@pytest.mark.parametrize("change", [np.flipud, lambda rows: rows + 0.01, lambda rows: 2 * rows])
+def test_a_source_that_changes_is_an_error(change, date):
     steps = [np.asarray]
-    source = chunked(X).map_blocks(lambda rows: steps[-1](rows), meta=X[:0])
+    source = chunked(X + date * np.eye(1, 64)).map_blocks(lambda rows: steps[-1](rows), meta=X[:0])
     model = MBO().fit(source, Y)
     steps.append(change)
     with pytest.raises(ValueError, match="other rows than it first did"):
@@ -143,6 +144,57 @@ def test_a_source_that_changes_is_an_error(change):
         model.predict(source).compute()
     with pytest.raises(ValueError, match="other rows than it first did"):
         pickle.dumps(model)
+
+
+def test_a_source_that_is_gone_is_explained(tmp_path):
+    np.save(path := tmp_path / "rows.npy", X)
+    model = MBO().fit(da.from_delayed(dask.delayed(np.load)(path), X.shape, float), Y)
+    path.unlink()
+    for use in pickle.dumps, lambda model: model.predict(X):
+        with pytest.raises(FileNotFoundError, match="reads its training rows again"):
+            use(model)
+
+
+@pytest.mark.parametrize(
+    "reorder",
+    [
+        lambda frame: frame.drop_duplicates("id"),
+        lambda frame: frame.merge(frame[["id"]], on="id"),
+        lambda frame: frame.groupby("id").first(),
+    ],
+)
+def test_a_frame_without_a_fixed_row_order_is_reported(reorder):
+    table = pd.DataFrame(X).add_prefix("x").assign(id=np.arange(600), y=Y, truth=TRUTH)
+    frame, columns = reorder(dd.from_pandas(table, npartitions=4)), list(table.columns[:64])
+    with pytest.raises(UserWarning, match=r"X comes from .* no fixed row order"):
+        MBO().fit(frame[columns], frame["y"])
+    with pytest.raises(UserWarning, match=r"y comes from .* no fixed row order"):
+        MBO().fit(X, frame["y"])
+    frame = frame.persist()
+    assert MBO().fit(frame[columns], frame["y"]).score(frame[columns], frame["truth"]) > 0.85
+
+
+def test_labels_merged_in_from_a_small_table():
+    frame = dd.from_pandas(pd.DataFrame(X).add_prefix("x").assign(id=range(600)), npartitions=4)
+    labels = pd.DataFrame({"id": np.flatnonzero(Y >= 0), "y": Y[Y >= 0]})
+    frame = frame.merge(labels, on="id", how="left")
+    found = MBO().fit_predict(frame.drop(columns=["id", "y"]), frame["y"])
+    assert_array_equal(found, MBO().fit_predict(X, Y))
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (dask.delayed(X), "Dask array or frame"),
+        (chunked(X, 100).map_blocks(lambda rows: rows[1:]), "declare its chunks"),
+        (chunked(X, 100).map_blocks(lambda rows: rows[:, 1:]), "declare its chunks"),
+        (dd.from_array(X).add_prefix("x").assign(name="abc"), r"columns \['name'\]"),
+        (dd.from_array(X).assign(day=pd.Timestamp(0)), "'day'.* hold times"),
+    ],
+)
+def test_a_malformed_collection_is_refused(rows, message):
+    with pytest.raises(ValueError, match=message):
+        MBO().fit(rows, Y)
 
 
 def test_a_source_may_round_differently_each_time():

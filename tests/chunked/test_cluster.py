@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo import _saving
 from skmbo.graph._chunked import _cells
 from skmbo.model_selection import SemiSupervisedKFold
 from tests.chunked.data import TRUTH, X, Y, chunked
@@ -60,6 +61,18 @@ def test_the_work_goes_where_dask_would_send_it(client, local_model):
     assert any("search_cell" in str(task["key"]) for task in tasks.data)
     assert_array_equal(model.label_distributions_, local_model.label_distributions_)
     assert_array_equal(model.predict(chunked(X)).compute(), model.transduction_)
+
+
+def test_a_model_goes_to_the_workers_with_its_recipe(client, monkeypatch):
+    model = MBO().fit(chunked(X).persist(), Y)
+    expected = model.predict(X + 1)
+    monkeypatch.delattr(_saving, "_with_gathered_points")
+    found = chunked(X + 1, 200).map_blocks(
+        lambda rows: model.predict(rows), drop_axis=1, meta=Y[:0]
+    )
+    assert_array_equal(found.compute(), expected)
+    returned = client.submit(lambda model: model, client.scatter(model)).result()
+    assert_array_equal(returned.predict(X + 1), expected)
 
 
 def test_nan_on_a_worker_gets_the_usual_error(client):

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.graph import Neighbors, knn_graph, nearest_neighbors
 from skmbo.graph._chunked import _cells, _routing, _shuffle, _tasks
+from skmbo.graph._exact import MAX_TREE_FEATURES
 from skmbo.graph._neighbors import merge
 from tests.chunked.data import X, chunked
 from tests.data import digits
@@ -47,6 +48,16 @@ def test_exact_search_gives_the_in_memory_graph(metric):
     rows = X.copy()
     rows[[5, 251]] = 0
     assert (knn_graph(chunked(rows), metric=metric) != knn_graph(rows, metric=metric)).nnz == 0
+
+
+@pytest.mark.parametrize("n_features", [5, 9])
+def test_exact_search_among_many_ties(n_features):
+    rows = np.random.default_rng(0).integers(3, size=(600, n_features))
+    found, expected = nearest_neighbors(chunked(rows)), nearest_neighbors(rows)
+    assert recall(found, rows) == 1
+    assert_array_equal(found.distances, expected.distances)
+    if n_features > MAX_TREE_FEATURES:  # a tree sees only some of the rows that tie for last place
+        assert_array_equal(found.indices, expected.indices)
 
 
 @pytest.mark.parametrize("order", ["shuffled", "by class"])

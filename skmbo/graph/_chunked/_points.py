@@ -72,10 +72,11 @@ def read_chunks(X: Any, metric: str) -> tuple[ChunkedPoints, NDArray]:
         raise ValueError(f"X has {n_rows} sample(s), and a graph needs at least 2.")
     row_bytes = n_features * (4 if np.can_cast(X.dtype, np.float32) else 8)
     block_rows = max(1, min(_BLOCK_ROWS, _BLOCK_BYTES // row_bytes, n_rows // _MIN_BLOCKS))
-    chunks = [pair for pair in zip(X.to_delayed().ravel(), X.chunks[0], strict=True) if pair[1]]
+    declared = zip(X.to_delayed().ravel(), map(int, X.chunks[0]), strict=True)
+    chunks = [(chunk, size) for chunk, size in declared if size]
 
-    tasks, sizes = Tasks(), [int(size) for _, size in chunks]
-    blocks = [tasks.call(prepare_block, chunk, metric) for chunk, _ in chunks]
+    tasks, sizes = Tasks(), [size for _, size in chunks]
+    blocks = [tasks.call(_read_chunk, chunk, (size, n_features), metric) for chunk, size in chunks]
     blocks, sizes = join_small(tasks, blocks, sizes, block_rows)
     stride = 1 + n_rows // _SAMPLE_SIZE
     surveys = [
@@ -99,7 +100,8 @@ def prepare_block(block: Any, metric: str) -> NDArray:
     if sp.issparse(block):
         raise ValueError("The chunks of X are sparse. Make them dense, or pass X.compute().")
     with np.errstate(all="ignore"):
-        return prepare(check_array(block, ensure_min_samples=0, input_name="X"), metric)
+        block = check_array(block, ensure_min_samples=0, input_name="X", estimator="skmbo")
+        return prepare(block, metric)
 
 
 def join_small(
@@ -122,6 +124,15 @@ def join(*blocks: NDArray) -> NDArray:
 def starts_of(sizes: list[int]) -> list[int]:
     """Return the number of each block's first row."""
     return np.cumsum([0, *sizes])[:-1].tolist()
+
+
+def _read_chunk(chunk: Any, shape: tuple[int, int], metric: str) -> NDArray:
+    if chunk.shape != shape:
+        raise ValueError(
+            f"A chunk of X has shape {chunk.shape}, and Dask expected {shape}. If its source has "
+            "changed, fit again. If a function such as map_blocks made it, declare its chunks."
+        )
+    return prepare_block(chunk, metric)
 
 
 def _survey(block: NDArray, first: int, stride: int) -> tuple[Checksum, NDArray, NDArray, NDArray]:

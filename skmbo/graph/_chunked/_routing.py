@@ -72,7 +72,7 @@ def _choose_overlap(of_probes: NDArray, of_neighbors: NDArray) -> int:
     if recall < _POOR_RECALL:
         warn(
             f"The search over chunks will find only about {recall:.0%} of the nearest neighbours, "
-            "since the rows vary in many directions at once. Reduce the features, as with PCA, or "
-            "pass neighbors_algorithm='exact'."
+            "since the rows vary in many directions at once. Scale the features or reduce them, "
+            "as with PCA, or pass neighbors_algorithm='exact'."
         )
     return overlap
