@@ -18,7 +18,7 @@ from skmbo.graph._chunked._tasks import Tasks
 _MAX_OVERLAP = 8
 _SAMPLE_PER_CELL, _MIN_SAMPLE = 60, 4000
 _N_PROBES = 1000
-_WANTED_RECALL, _POOR_RECALL = 0.98, 0.9
+_WANTED_RECALL, _POOR_RECALL = 0.99, 0.9
 _MAX_BLOCK = 3  # in usual cells
 
 
