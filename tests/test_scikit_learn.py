@@ -75,8 +75,9 @@ def test_after_pynndescents_transformer(Classifier):
 
     X, y, truth = digits()
     search = PyNNDescentTransformer(n_neighbors=15, random_state=0)
-    pipeline = make_pipeline(search, Classifier(metric="precomputed"))
-    assert np.mean(pipeline.fit_predict(X.astype(np.float32), y) == truth) > 0.9
+    # What fit_transform returns, less the minute in which it compiles a search for new rows.
+    distances = search.fit(X.astype(np.float32), compress_index=False).transform(None)
+    assert np.mean(Classifier(metric="precomputed").fit_predict(distances, y) == truth) > 0.9
 
 
 def test_calibration_on_held_out_labels(Classifier):
