@@ -17,7 +17,7 @@ from sources import MAIN_SETS, SETS, citation_graph
 from threadpoolctl import threadpool_limits
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
-from skmbo._task import Task
+from skmbo._transduction.seeded_graph import Task
 
 MBO = MassConservingMBOClassifier
 FIRST_SEED = 1000  # the defaults were chosen on other draws
@@ -44,7 +44,9 @@ def our_methods(X, prior, cache):
         "skmbo MBO, known prior": method(class_prior=prior),
         "without the graph's weights": method(affinity="connectivity"),
         "without shared neighbours": method(affinity="gaussian"),
-        "without the potential": mock.patch("skmbo._task.label_potential", nearest_label)(method()),
+        "without the potential": mock.patch(
+            "skmbo._transduction.seeded_graph.label_potential", nearest_label
+        )(method()),
         "without the mass estimate": method(class_prior="labeled"),
         "without conserved masses": method(AllenCahnClassifier, step_ratio=1, conserve_mass=False),
         "without the scheme": mock.patch.object(Task, "start", Task.rough_start)(method(tau=1e-9)),

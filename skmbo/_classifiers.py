@@ -2,9 +2,9 @@
 
 from typing import Any, ClassVar
 
-from skmbo._base import BaseSchemeClassifier
-from skmbo._docstrings import with_shared_docs
-from skmbo._schedule import SchemeSettings, read_times
+from skmbo._estimator.base import BaseSchemeClassifier
+from skmbo._estimator.docstrings import with_shared_docs
+from skmbo._transduction.schedule import SchemeSettings, read_times
 from skmbo.dynamics._wells import PRODUCT, QUADRATIC, Well
 
 

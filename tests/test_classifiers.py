@@ -13,9 +13,9 @@ from skmbo import (
     AllenCahnClassifier,
     MassConservingMBOClassifier,
     MultiClassObstacleClassifier,
-    _task,
     dynamics,
 )
+from skmbo._transduction import seeded_graph
 from skmbo.graph import knn_graph
 from tests.data import accuracy, blobs, digits
 
@@ -57,7 +57,7 @@ def test_masses_hold_at_every_step(Classifier, degree_exponent):
 @cut_short
 @pytest.mark.parametrize("single_precision", [False, True])
 def test_the_energy_never_rises_within_a_stage(Classifier, single_precision, monkeypatch):
-    monkeypatch.setattr(_task, "_SINGLE_PRECISION_FROM", 0 if single_precision else np.inf)
+    monkeypatch.setattr(seeded_graph, "_SINGLE_PRECISION_FROM", 0 if single_precision else np.inf)
     X, y, _ = blobs(sizes=(300, 200, 100), spread=3)
     model = with_time(Classifier, [12, 4], tol=0, max_iter=30).fit(X, y)
     rises = np.diff(model.energy_)[np.diff(model.taus_) == 0]

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import beta
 
-from skmbo._masses import heed_counts, raise_to
+from skmbo._transduction.masses import heed_counts, raise_to
 from tests.data import blobs
 
 counts_and_shares = st.integers(2, 8).flatmap(

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skmbo import _saving
+from skmbo._estimator import saving
 from tests.data import CLASSIFIERS, blobs
 
 SAVED = Path(__file__).parent / "saved_models"
@@ -29,7 +29,7 @@ def test_released_models_still_load_and_predict(path):
 
 
 def test_the_current_format_has_saved_models(Classifier):
-    assert (SAVED / f"v{_saving.FORMAT_VERSION}_{Classifier.__name__}.pickle").exists()
+    assert (SAVED / f"v{saving.FORMAT_VERSION}_{Classifier.__name__}.pickle").exists()
 
 
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
@@ -58,7 +58,7 @@ for model, queries, expected, y in joblib.load(sys.argv[1], mmap_mode="r"):
 
 def test_a_newer_format_is_refused(Classifier, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_saving, "FORMAT_VERSION", _saving.FORMAT_VERSION + 1)
+        patch.setattr(saving, "FORMAT_VERSION", saving.FORMAT_VERSION + 1)
         saved = pickle.dumps(Classifier().fit(X, Y))
     with pytest.raises(ValueError, match="Upgrade skmbo"):
         pickle.loads(saved)

@@ -12,7 +12,7 @@ from skmbo.dynamics._checks import (
     check_values,
     check_well,
 )
-from skmbo.dynamics._diffusion import Diffusion
+from skmbo.dynamics._diffusion.operators import Diffusion
 from skmbo.dynamics._energies import dirichlet_energy, scheme_energy
 from skmbo.dynamics._laplacian import Laplacian
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._adjacency import compact, read_adjacency
+from skmbo._input.adjacency import compact, read_adjacency
 
 _POWER_STEPS = 6
 

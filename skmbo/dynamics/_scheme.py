@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo.dynamics._diffusion import Diffusion
+from skmbo.dynamics._diffusion.operators import Diffusion
 from skmbo.dynamics._energies import scheme_energy
-from skmbo.dynamics._separation import Separation
+from skmbo.dynamics._separation.solver import Separation
 from skmbo.dynamics._wells import Well
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._compile import kernel
+from skmbo._runtime.compile import kernel
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array
 
-from skmbo._dask import is_dask, with_lengths
-from skmbo._dask_input import as_row_chunks
-from skmbo._parameters import check_choice, check_count, draw_seed
-from skmbo._threads import thread_pool
+from skmbo._input.dask_collections import as_row_chunks
+from skmbo._input.parameters import check_choice, check_count, draw_seed
+from skmbo._runtime.dask_scheduler import is_dask, with_lengths
+from skmbo._runtime.threads import thread_pool
+from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
+from skmbo.graph._index.choice import choose_algorithm, read_points, search_among
+from skmbo.graph._index.exact import ALGORITHMS, select_among
 from skmbo.graph._metrics import METRICS
 from skmbo.graph._neighbors import Neighbors
-from skmbo.graph._points import choose_algorithm, read_points, search_among
-from skmbo.graph._search import ALGORITHMS, select_among
-from skmbo.graph._weights import AFFINITIES, symmetrize, weigh_edges
 
 
 def nearest_neighbors(

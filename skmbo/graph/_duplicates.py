@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._compile import kernel
-from skmbo._threads import Pool, blocks
+from skmbo._runtime.compile import kernel
+from skmbo._runtime.threads import Pool, blocks
 
 
 def fingerprints(points: Any, pool: Pool) -> NDArray:

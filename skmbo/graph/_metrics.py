@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._adjacency import compact, row_of_entries
-from skmbo._threads import blocks
+from skmbo._input.adjacency import compact, row_of_entries
+from skmbo._runtime.threads import blocks
 
 _ALIASES = {
     "l2": "euclidean",

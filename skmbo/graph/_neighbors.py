@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._adjacency import row_of_entries
+from skmbo._input.adjacency import row_of_entries
 
 
 @dataclass(frozen=True)

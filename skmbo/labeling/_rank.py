@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._labels import Labels
-from skmbo._parameters import check_count
-from skmbo._reach import label_vertices
-from skmbo._unwrap import fitted_classifier
+from skmbo._estimator.seam import fitted_classifier
+from skmbo._input.labels import Labels
+from skmbo._input.parameters import check_count
+from skmbo._transduction.unreached import label_vertices
 
 
 @dataclass(frozen=True)

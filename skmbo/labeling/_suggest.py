@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._parameters import check_count, draw_seed
-from skmbo._potential import Seeds
-from skmbo._reach import components
-from skmbo._sample_graph import SampleGraph
-from skmbo._schedule import long_epsilon
-from skmbo._task import make_diffusion
-from skmbo._threads import Pool, blocks
-from skmbo._unwrap import fitted_classifier
-from skmbo._warn import warn
+from skmbo._estimator.seam import fitted_classifier
+from skmbo._input.parameters import check_count, draw_seed
+from skmbo._runtime.threads import Pool, blocks
+from skmbo._runtime.warn import warn
+from skmbo._transduction.potential import Seeds
+from skmbo._transduction.schedule import long_epsilon
+from skmbo._transduction.seeded_graph import make_diffusion
+from skmbo._transduction.unreached import components
+from skmbo.graph._sample_graph import SampleGraph
 
 _SKETCH_WIDTH = 48
 _N_WITNESSES, _N_CANDIDATES = 2000, 600

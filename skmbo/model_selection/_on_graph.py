@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 
-from skmbo._base import BaseSchemeClassifier
-from skmbo._sample_graph import GraphSettings, SampleGraph
+from skmbo._estimator.base import BaseSchemeClassifier
+from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
 
 @dataclass(frozen=True)

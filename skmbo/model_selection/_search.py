@@ -11,11 +11,11 @@ from sklearn.model_selection import GridSearchCV, ParameterGrid
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._base import BaseSchemeClassifier
-from skmbo._features import check_features
-from skmbo._labels import check_training_labels, parse_labels
-from skmbo._limits import check_size
-from skmbo._sample_graph import GraphSettings, SampleGraph
+from skmbo._estimator.base import BaseSchemeClassifier
+from skmbo._input.features import check_features
+from skmbo._input.labels import check_training_labels, parse_labels
+from skmbo._input.limits import check_size
+from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 from skmbo.model_selection._on_graph import OnGraph, SharedGraphs
 from skmbo.model_selection._split import SemiSupervisedKFold
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_consistent_length
 
-from skmbo._labels import Labels, parse_labels
-from skmbo._parameters import check_count, check_flag, draw_seed
-from skmbo._warn import warn
+from skmbo._input.labels import Labels, parse_labels
+from skmbo._input.parameters import check_count, check_flag, draw_seed
+from skmbo._runtime.warn import warn
 
 
 class SemiSupervisedKFold(BaseCrossValidator):

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skmbo._unwrap import fitted_classifier
+from skmbo._estimator.seam import fitted_classifier
 from skmbo.plotting._style import class_style, get_axes
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.decomposition import PCA
 from sklearn.utils import check_array
 
-from skmbo._unwrap import fitted_classifier
+from skmbo._estimator.seam import fitted_classifier
 from skmbo.plotting._style import PLAIN_TEXT, class_style, get_axes
 
 _FAINTEST = 0.15

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skmbo._masses import fraction_intervals
-from skmbo._unwrap import fitted_classifier
+from skmbo._estimator.seam import fitted_classifier
+from skmbo._transduction.masses import fraction_intervals
 from skmbo.plotting._style import COLORS, PLAIN_TEXT, get_axes
 
 

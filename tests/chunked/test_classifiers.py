@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo import _lazy_prediction, _saving
+from skmbo._estimator import queries, saving
 from skmbo.model_selection import TransductiveGridSearchCV
 from tests.chunked.data import TRUTH, X, Y, chunked
 from tests.data import blobs
@@ -53,7 +53,7 @@ def test_the_training_collection_is_predicted_without_a_search(container, monkey
     rows = np.r_[X[:10], X[:590]]
     model = MBO().fit(container(rows), np.r_[Y[:10], Y[:590]])
     expected = model.predict_proba(rows)
-    monkeypatch.delattr(_lazy_prediction, "plan_search_for")
+    monkeypatch.delattr(queries, "plan_search_for")
     assert_array_equal(model.predict_proba(container(rows)).compute(), expected)
 
 
@@ -98,7 +98,7 @@ def test_a_saved_model_holds_rows_and_no_recipe(monkeypatch):
     saved = pickle.dumps(model)
     assert b"dask" not in saved
     assert_array_equal(pickle.loads(saved).predict_proba(X + 1), model.predict_proba(X + 1))
-    monkeypatch.setattr(_saving, "_MAX_GATHERED_BYTES", X.nbytes // 2)
+    monkeypatch.setattr(saving, "_MAX_GATHERED_BYTES", X.nbytes // 2)
     with pytest.warns(UserWarning, match="one in 2 training rows"):
         thinned = pickle.loads(pickle.dumps(model))
     assert_array_equal(thinned.update_labels(Y).state_, model.state_)
@@ -120,10 +120,8 @@ def test_a_pipeline_of_lazy_steps():
 @pytest.mark.parametrize("container", [chunked, lambda rows: dd.from_array(rows, 100)])
 def test_score_predicts_only_the_labelled_rows(container, monkeypatch):
     model, y = MBO().fit(X, Y), np.where(np.arange(600) % 7, -1, TRUTH)
-    sizes, search = [], _lazy_prediction.search_for
-    monkeypatch.setattr(
-        _lazy_prediction, "search_for", lambda *a: sizes.append(len(a[0])) or search(*a)
-    )
+    sizes, search = [], queries.search_for
+    monkeypatch.setattr(queries, "search_for", lambda *a: sizes.append(len(a[0])) or search(*a))
     weights = np.arange(600)
     assert model.score(container(X + 1), y, weights) == model.score(X + 1, y, weights)
     assert sum(sizes) == np.sum(y >= 0)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo import _saving
-from skmbo.graph._chunked import _cells
+from skmbo._estimator import saving
+from skmbo.graph._index.chunked import cells
 from skmbo.model_selection import SemiSupervisedKFold
 from tests.chunked.data import TRUTH, X, Y, chunked
 from tests.data import accuracy
@@ -66,7 +66,7 @@ def test_the_work_goes_where_dask_would_send_it(client, local_model):
 def test_a_model_goes_to_the_workers_with_its_recipe(client, monkeypatch):
     model = MBO().fit(chunked(X).persist(), Y)
     expected = model.predict(X + 1)
-    monkeypatch.delattr(_saving, "_with_gathered_points")
+    monkeypatch.delattr(saving, "_with_gathered_points")
     found = chunked(X + 1, 200).map_blocks(
         lambda rows: model.predict(rows), drop_axis=1, meta=Y[:0]
     )
@@ -101,14 +101,14 @@ def test_a_worker_lost_while_rows_move_changes_no_label(client, local_model, tmp
 
 
 def test_a_worker_lost_while_lists_come_back_changes_no_label(client, local_model, monkeypatch):
-    doomed, merge = [min(client.run(os.getpid).values())], _cells.merge
+    doomed, merge = [min(client.run(os.getpid).values())], cells.merge
 
     def end_worker_and_merge(*lists):
         if doomed:
             os.kill(doomed.pop(), signal.SIGTERM)
         return merge(*lists)
 
-    monkeypatch.setattr(_cells, "merge", end_worker_and_merge)
+    monkeypatch.setattr(cells, "merge", end_worker_and_merge)
     model = fit_cells(chunked(X, 75))
     assert not doomed
     assert_array_equal(model.label_distributions_, local_model.label_distributions_)

@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._runtime import dask_plan
 from skmbo.graph import Neighbors, knn_graph, nearest_neighbors
-from skmbo.graph._chunked import _cells, _routing, _shuffle, _tasks
-from skmbo.graph._exact import MAX_TREE_FEATURES
+from skmbo.graph._index.chunked import cells, cover, shuffle
+from skmbo.graph._index.tiles import MAX_TREE_FEATURES
 from skmbo.graph._neighbors import merge
 from tests.chunked.data import X, chunked
 from tests.data import digits
@@ -38,8 +39,8 @@ def recall(found, rows, metric="euclidean"):
 
 @pytest.fixture
 def cell_sizes(monkeypatch):
-    sizes, search = [], _cells.search_all
-    monkeypatch.setattr(_cells, "search_all", lambda *a: sizes.append(len(a[0])) or search(*a))
+    sizes, search = [], cells.search_all
+    monkeypatch.setattr(cells, "search_all", lambda *a: sizes.append(len(a[0])) or search(*a))
     return sizes
 
 
@@ -94,9 +95,9 @@ def test_the_lists_do_not_depend_on_the_chunks(chunks):
 @pytest.mark.parametrize(
     ("module", "name", "value"),
     [
-        pytest.param(_tasks, "physical_memory", lambda: 4 * ROWS.nbytes, id="in waves"),
-        pytest.param(_shuffle, "_MAX_BRANCHES", 3, id="in several rounds"),
-        pytest.param(_routing, "_MAX_BLOCK", 0.5, id="by pairs of blocks"),
+        pytest.param(dask_plan, "physical_memory", lambda: 4 * ROWS.nbytes, id="in waves"),
+        pytest.param(shuffle, "_MAX_BRANCHES", 3, id="in several rounds"),
+        pytest.param(cover, "_MAX_BLOCK", 0.5, id="by pairs of blocks"),
     ],
 )
 def test_the_lists_do_not_depend_on_how_the_work_is_cut(module, name, value, monkeypatch):
@@ -119,7 +120,7 @@ def test_merging_keeps_the_nearest_in_any_order():
 
 
 def test_poor_recall_is_reported(monkeypatch):
-    monkeypatch.setattr(_routing, "_MAX_OVERLAP", 2)
+    monkeypatch.setattr(cover, "_MAX_OVERLAP", 2)
     noise = np.random.default_rng(0).normal(size=(2000, 300))
     with pytest.warns(UserWarning, match="will find only about"):
         search_cells(noise, n_neighbors=5, metric="cosine")
@@ -137,7 +138,7 @@ def test_a_local_scheduler_holds_few_chunks_at_a_time(step, monkeypatch):
     source = da.concatenate(
         [da.from_delayed(dask.delayed(read)(position), (224, 64), float) for position in range(8)]
     )
-    monkeypatch.setattr(_tasks, "_SMALL_WAVE", 0)
+    monkeypatch.setattr(dask_plan, "_SMALL_WAVE", 0)
     with dask.config.set(scheduler="synchronous"):
         model = MBO(neighbors_algorithm="pynndescent").fit(source, CLASSES[:1792])
         if step == "predict":

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skmbo._threads import thread_pool
-from skmbo.dynamics import Laplacian, _diffusion, diffuse, mass
-from skmbo.dynamics._diffusion import Diffusion
+from skmbo._runtime.threads import thread_pool
+from skmbo.dynamics import Laplacian, diffuse, mass
+from skmbo.dynamics._diffusion import operators
+from skmbo.dynamics._diffusion.operators import Diffusion
 from tests.dynamics.cases import cases
 
 
@@ -50,7 +51,7 @@ def test_threads_and_row_order_change_no_bit_and_single_precision_little(n_colum
     values = rng.random((20_000, n_columns))
     expected = sp.linalg.expm_multiply(-laplacian.matrix, values)
     serial = Diffusion(laplacian, 1e-7, np.float32).heat(values, 1.0)
-    monkeypatch.setattr(_diffusion, "_REORDER_FROM", 0)
+    monkeypatch.setattr(operators, "_REORDER_FROM", 0)
     with thread_pool(3) as pool:
         assert_array_equal(Diffusion(laplacian, 1e-7, np.float32, pool).heat(values, 1.0), serial)
     assert_allclose(serial, expected, atol=2e-6)

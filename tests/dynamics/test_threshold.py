@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog, nnls
 
 from skmbo.dynamics import Laplacian, step
-from skmbo.dynamics._projection import project
-from skmbo.dynamics._threshold import threshold
+from skmbo.dynamics._separation.projection import project
+from skmbo.dynamics._separation.threshold import threshold
 from tests.dynamics.cases import cases, seeds, tied_cases
 
 

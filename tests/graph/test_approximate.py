@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_digits
 
-from skmbo.graph import _approximate, nearest_neighbors
+from skmbo.graph import nearest_neighbors
+from skmbo.graph._index import descent
 
 pytestmark = pytest.mark.xdist_group("pynndescent")
 X = load_digits().data
@@ -32,13 +33,13 @@ def test_faulty_lists_are_redone_exactly(monkeypatch):
     exact = nearest_neighbors(X[:50], 3)
     indices = np.column_stack([np.arange(50), exact.indices])
     indices[0, -1], indices[1, -1] = -1, indices[1, -2]
-    monkeypatch.setattr(_approximate, "_descend", lambda *_: (indices, np.ones((50, 4))))
+    monkeypatch.setattr(descent, "_descend", lambda *_: (indices, np.ones((50, 4))))
     assert_array_equal(approximate(X[:50], n_neighbors=3).indices, exact.indices)
 
 
 def test_a_search_process_that_fails_is_reported(monkeypatch, capfd):
-    monkeypatch.setattr(_approximate, "_LONG_SEARCH", 0)
-    monkeypatch.setattr(_approximate, "__name__", "no_such_module")
+    monkeypatch.setattr(descent, "_LONG_SEARCH", 0)
+    monkeypatch.setattr(descent, "__name__", "no_such_module")
     with pytest.raises(RuntimeError, match="ended with status 1"):
         approximate()
     assert "no_such_module" in capfd.readouterr().err

@@ -5,11 +5,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 from sklearn.neighbors import kneighbors_graph
 
-from skmbo._threads import SERIAL
+from skmbo._runtime.threads import SERIAL
 from skmbo.graph import nearest_neighbors
 from skmbo.graph._duplicates import fingerprints, group_rows
+from skmbo.graph._index.exact import choose_algorithm, search_for
 from skmbo.graph._metrics import METRICS, prepare
-from skmbo.graph._search import choose_algorithm, search_for
 
 SCIPY_NAMES = {"l1": "cityblock", "manhattan": "cityblock", "l2": "euclidean"}
 

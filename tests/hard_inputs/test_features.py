@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.feature_extraction.text import TfidfTransformer
 
-from skmbo import _base, _limits
+from skmbo._estimator import base
+from skmbo._input import limits
 from tests.data import accuracy, blobs, digits, hide
 
 
@@ -179,10 +180,10 @@ def test_a_frame_without_columns_is_refused(Classifier):
 
 
 def test_an_identifier_column_is_refused_before_the_search(Classifier, monkeypatch):
-    monkeypatch.delattr(_base, "build_graph")
+    monkeypatch.delattr(base, "build_graph")
     with pytest.raises(ValueError, match="the limit is 4,096"):
         Classifier().fit(np.zeros((50_000, 1)), np.arange(50_000))
-    monkeypatch.setattr(_limits, "physical_memory", lambda: 2e9)
+    monkeypatch.setattr(limits, "physical_memory", lambda: 2e9)
     with pytest.raises(ValueError, match="memory, 2 GB"):
         Classifier().fit(np.zeros((50_000, 1)), np.arange(50_000) % 1000)
 

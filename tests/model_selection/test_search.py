@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.semi_supervised import LabelSpreading
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo import _sample_graph
+from skmbo.graph import _sample_graph
 from skmbo.model_selection import SemiSupervisedKFold, TransductiveGridSearchCV
 from tests.data import blobs
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.metrics.pairwise import rbf_kernel
 
-from skmbo._saving import FORMAT_VERSION
+from skmbo._estimator.saving import FORMAT_VERSION
 from tests.data import CLASSIFIERS, blobs
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""What the classifiers share: fit, predict, the fitted state, saving, and the tools' seam."""

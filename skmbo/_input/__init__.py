@@ -1,0 +1,1 @@
+"""Read what the user passes, or refuse it: X, y, priors and parameters."""

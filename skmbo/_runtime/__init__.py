@@ -1,0 +1,1 @@
+"""What all layers run on: threads, compiled kernels, Dask, progress and warnings."""

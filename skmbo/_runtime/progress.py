@@ -1,0 +1,40 @@
+"""Report the stages of a fit: as progress bars when asked, and to the debug log."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from skmbo._runtime.threads import Pool
+
+_logger = logging.getLogger("skmbo")
+
+
+@dataclass(frozen=True)
+class Session:
+    """The threads that one call works with, and whether it shows its progress."""
+
+    pool: Pool
+    verbose: bool = False
+
+    @contextmanager
+    def stage(self, name: str, unit: str = "block") -> Iterator[Callable[[], object]]:
+        """Time a stage. It calls what this yields after each piece of work."""
+        start = time.perf_counter()
+        if self.verbose:
+            from tqdm.auto import tqdm
+
+            with tqdm(desc=name, unit=f" {unit}s") as bar:
+                yield bar.update
+                bar.total = bar.n = max(bar.n, 1)
+        else:
+            yield lambda: None
+        seconds = time.perf_counter() - start
+        _logger.debug("%s: %.3f s", name, seconds, extra={"stage": name, "seconds": seconds})
+
+    @contextmanager
+    def pooled_stage(self, name: str) -> Iterator[Pool]:
+        """Time a stage whose pieces of work are those that the yielded pool runs."""
+        with self.stage(name) as advance:
+            yield replace(self.pool, on_done=advance)

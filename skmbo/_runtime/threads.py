@@ -1,0 +1,98 @@
+"""Share work between threads."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any
+
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from skmbo._input.parameters import check_jobs
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Threads that run a function on each of several items."""
+
+    size: int = 1
+    executor: ThreadPoolExecutor | None = None
+    on_done: Callable[[], object] = lambda: None
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Return the results in order, once all are there."""
+        apply = map if self.executor is None or len(items) == 1 else self.executor.map
+        results = []
+        for result in apply(function, items):
+            results.append(result)
+            self.on_done()
+        return results
+
+
+SERIAL = Pool()
+
+
+def count_threads(n_jobs: int | None) -> int:
+    """Resolve `n_jobs`. None is every core, within the limit that joblib sets in its workers."""
+    check_jobs(n_jobs)
+    cores = _count_cores()
+    if n_jobs is None:
+        limit = os.environ.get("OMP_NUM_THREADS", "")
+        return max(1, min(cores, int(limit))) if limit.isdigit() else cores
+    return int(n_jobs) if n_jobs > 0 else max(1, cores + 1 + int(n_jobs))
+
+
+def split_range(size: int, n_parts: int) -> list[slice]:
+    """Cut range(size) into nearly equal slices."""
+    return [slice(*ends) for ends in pairwise(size * i // n_parts for i in range(n_parts + 1))]
+
+
+def blocks(size: int, block_size: int) -> list[slice]:
+    """Cut range(size) into slices of at most `block_size`."""
+    return [slice(start, min(start + block_size, size)) for start in range(0, size, block_size)]
+
+
+@contextmanager
+def thread_pool(n_jobs: int | None) -> Iterator[Pool]:
+    """Yield a pool, with BLAS held to one thread. None outlives the block, so a fork is safe."""
+    size = count_threads(n_jobs)
+    executor = None
+    if size > 1:
+        executor = ThreadPoolExecutor(size, initializer=partial(np.seterr, **np.geterr()))
+    try:
+        with _serial_blas:
+            yield Pool(size, executor)
+    finally:
+        if executor is not None:
+            executor.shutdown(cancel_futures=True)
+
+
+class _SerialBlas:
+    """Hold BLAS to one thread. The limit is global, so the last user to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._n_users == 0:
+                self._limit = _thread_controller().limit(limits=1, user_api="blas")
+            self._n_users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._n_users -= 1
+            if self._n_users == 0:
+                self._limit.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+_thread_controller = cache(ThreadpoolController)
+_count_cores = cache(joblib.cpu_count)

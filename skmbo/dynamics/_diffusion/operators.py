@@ -1,0 +1,94 @@
+"""Apply functions of the Laplacian by Chebyshev series: sparse products, and no eigenvectors."""
+
+from copy import copy
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.fft import dct
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.special import ive
+
+from skmbo._runtime.threads import SERIAL, Pool
+from skmbo.dynamics._diffusion.series import sum_series
+from skmbo.dynamics._laplacian import Laplacian
+
+_MAX_DEGREE = 200_000
+_REORDER_FROM = 250_000  # vertices; beyond the cache, it pays to store neighbours side by side
+
+
+class Diffusion:
+    """The heat operator and the resolvent of one Laplacian.
+
+    Errors are below `tolerance`, as a share of the input (heat) or of the result (resolvent),
+    or the rounding of `dtype`.
+    """
+
+    def __init__(
+        self,
+        laplacian: Laplacian,
+        tolerance: float = 1e-13,
+        dtype: type[np.floating] = np.float64,
+        pool: Pool = SERIAL,
+    ) -> None:
+        self.weights = laplacian.vertex_weights
+        self.rounding = 16 * float(np.finfo(dtype).eps)
+        self._bound = laplacian.norm_bound
+        self._tolerance = tolerance
+        self._pool = pool
+        # With the identity added, its eigenvalues lie in [-1, 1].
+        matrix = laplacian.matrix
+        data = (matrix.data * (-2 / self._bound)).astype(dtype, copy=False)
+        self._scaled = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+        self._order = self._places = None
+        if len(self.weights) >= _REORDER_FROM:
+            self._order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+            self._places = np.argsort(self._order).astype(matrix.indices.dtype)
+            self._scaled = self._scaled[self._order]
+            self._scaled.indices = self._places[self._scaled.indices]
+
+    def loosened(self, tolerance: float) -> Self:
+        """Return the same operators at another tolerance."""
+        other = copy(self)
+        other._tolerance = tolerance
+        return other
+
+    def heat(self, values: NDArray, tau: float) -> NDArray:
+        """Return exp(−τΔ) values."""
+        half_width = tau * self._bound / 2
+        degree = _checked(30 + 9 * np.sqrt(half_width))
+        coefficients = 2 * ive(np.arange(degree), half_width)
+        tails = np.cumsum(coefficients[::-1])[::-1]
+        coefficients = coefficients[: max(2, np.count_nonzero(tails > self._tolerance / 2))]
+        # With the dropped terms added to the first, the series conserves mass exactly and stays
+        # positive semi-definite, so that the scheme's energy falls at any tolerance.
+        coefficients[0] = 1 - coefficients[1:].sum()
+        return self._sum_series(coefficients, values)
+
+    def resolvent(self, values: NDArray, shift: float) -> NDArray:
+        """Return (Δ + shift)^-1 values, by the polynomial of least residual."""
+        gap = 2 * shift / self._bound
+        decay = np.log1p(gap + np.sqrt(gap * (2 + gap)))
+        degree = _checked(2 + np.log(2 / self._tolerance) / decay)
+        # The residual is a multiple of T_degree. At its zeros the polynomial is exact.
+        zeros = np.cos(np.pi * (np.arange(degree) + 0.5) / degree)
+        coefficients = dct(2 / (self._bound * (1 + gap - zeros))) / degree
+        coefficients[0] /= 2
+        return self._sum_series(coefficients, values)
+
+    def _sum_series(self, coefficients: NDArray, values: NDArray) -> NDArray:
+        if self._order is None or self._places is None:
+            return sum_series(self._scaled, coefficients, values, self._pool)
+        values = values.take(self._order, axis=0)
+        values = sum_series(self._scaled, coefficients, values, self._pool)
+        return values.take(self._places, axis=0)
+
+
+def _checked(degree: float) -> int:
+    if not degree <= _MAX_DEGREE:
+        raise ValueError(
+            f"This diffusion would take {degree:.3g} sparse products, and the limit is "
+            f"{_MAX_DEGREE:,}. Shorten the diffusion time, or use degree_exponent=1."
+        )
+    return int(degree)

@@ -1,0 +1,1 @@
+"""The second half of a step: push rows toward pure classes, under the masses."""
