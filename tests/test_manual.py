@@ -1,9 +1,10 @@
-"""The examples and the code in the manual run as they stand."""
+"""The examples and the code in the manual run as they stand, and give what they promise."""
 
 import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -11,23 +12,107 @@ CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+def percentages(output):
+    return [float(number) for number in re.findall(r"([\d.]+)%", output)]
+
+
+def check_dataframe_grid_search(names, output):
+    assert percentages(output)[0] > 90
+
+
+def check_labelling_loop(names, output):
+    first, *_, last = percentages(output)
+    assert last > max(first, 97)
+
+
+def check_network(names, output):
+    right, *shares = percentages(output)
+    assert right > 97
+    assert shares == pytest.approx([50, 30, 20], abs=2)
+
+
+def check_photograph(names, output):
+    flower = names["flower"][..., 0] > 0.5
+    red, _, blue = names["image"].transpose(2, 0, 1)
+    assert percentages(output) == [20.5]
+    assert np.mean(flower == (red > blue + 0.1)) > 0.9
+
+
+def check_quick_start(names, output):
+    assert percentages(output)[0] > 92
+
+
+def check_rounding_shape(names, output):
+    assert re.findall(r"area ([\d.]+), then ([\d.]+)", output) == [("1008.000000",) * 2] * 3
+    in_disc = np.hypot(names["across"], names["down"]).ravel() < np.sqrt(1008 / np.pi)
+    assert names["cross"][in_disc].mean() < 0.8
+    assert names["states"][-1][in_disc].mean() > 0.95
+
+
+def check_text(names, output):
+    assert percentages(output)[0] > 85
+    assert "['signals' 'algebra']" in output
+
+
+def check_versus_label_spreading(names, output):
+    ours, theirs = (np.array(row.split(), float) for row in re.findall(r"\[(.*)\]", output))
+    assert (ours > theirs).all()
+
+
+def check_README(names, output):
+    assert float(output.split()[0]) == pytest.approx(0.94, abs=0.01)
+    assert "[8 9 8]" in output
+
+
+def check_guide(names, output):
+    assert np.mean(names["model"].transduction_ == names["truth"]) > 0.96
+    assert names["search"].best_score_ > 0.85
+
+
+def check_label_spreading(names, output):
+    before, after = map(float, output.split())
+    assert after >= before > 0.8
+
+
+def check_method(names, output):
+    masses, energies = zip(*(line.split()[-2:] for line in output.splitlines()), strict=True)
+    assert list(map(float, masses)) == pytest.approx([0.9 + 0.2 * np.sqrt(2) + 0.4] * 3)
+    assert (np.diff(list(map(float, energies))) < 0).all()
+
+
+def check_scaling(names, output):
+    assert np.mean(names["model"].transduction_ == names["load_digits"]().target) > 0.9
+    assert "[0 1 2 3 4 5 6 7 8 9]" in output
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(path), run_name="__main__")
-    assert capsys.readouterr().out
+    names = runpy.run_path(str(path), run_name="__main__")
+    globals()[f"check_{path.stem}"](names, capsys.readouterr().out)
+    assert (tmp_path / f"{path.stem}.png").exists() == ("figure" in names)
 
 
 @pytest.mark.parametrize(
     "path", [path for path in PAGES if CODE.search(path.read_text("utf-8"))], ids=lambda p: p.stem
 )
-def test_page(path, tmp_path, monkeypatch):
+def test_page(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(CODE.findall(path.read_text("utf-8"))), path.name, "exec"), {})
+    names = {}
+    exec(compile("\n".join(CODE.findall(path.read_text("utf-8"))), path.name, "exec"), names)
+    globals()[f"check_{path.stem}"](names, capsys.readouterr().out)
 
 
 def test_the_method_page_names_tests_that_exist():
     named = re.findall(r"`(test_\w+)`", (ROOT / "docs/method.md").read_text("utf-8"))
     sources = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py"))
     assert named
-    assert [name for name in named if f"def {name}" not in sources] == []
+    assert [name for name in named if f"def {name}(" not in sources] == []
+
+
+def test_the_architecture_page_names_files_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", page)
+    tops = ROOT, ROOT / "skmbo"
+    assert len(named) > 20
+    assert [name for name in named if not any((top / name).exists() for top in tops)] == []

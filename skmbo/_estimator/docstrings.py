@@ -24,8 +24,10 @@ _PARTS = {
     affinity : str, default="shared_neighbors"
         "shared_neighbors", "gaussian" or "connectivity": see `skmbo.graph.affinity_graph`. With
         "precomputed", X holds edge weights.
-    neighbors_algorithm : {"auto", "exact", "pynndescent"}, default="auto"
+    neighbors_algorithm : {"auto", "exact", "approximate", "pynndescent"}, default="auto"
         "auto" searches exactly while the shape of X makes that a few seconds' work.
+        "approximate" uses pynndescent in memory, and overlapping cells on Dask. "pynndescent"
+        does the same.
     degree_exponent : float, default=0.0
         r, in [0, 1]. A row of degree d has the mass d^r, so at 0 a mass is a count of rows.
     class_prior : str, mapping or array-like, default="auto"

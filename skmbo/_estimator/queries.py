@@ -1,63 +1,109 @@
-"""Predict on a Dask array, lazily. Importing this imports Dask."""
+"""New rows: in memory, which are answered at once, or on Dask, which are answered lazily."""
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
-from dask.task_spec import TaskRef
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._runtime.dask_plan import Tasks
+from skmbo._input.features import check_chunked, check_in_memory
+from skmbo._runtime.dask_scheduler import compute, is_dask, with_lengths
 from skmbo._runtime.threads import thread_pool
-from skmbo._transduction.prediction import average_neighbors
-from skmbo.graph._index.choice import is_chunked, search_for
-from skmbo.graph._index.chunked.index import plan_search_for
-from skmbo.graph._index.chunked.points import prepare_block, starts_of
-from skmbo.graph._neighbors import Neighbors
-from skmbo.graph._sample_graph import SampleGraph
+from skmbo._transduction.labeled_graph import LabeledGraph
 
 
-def predict_lazily(X: Any, graph: SampleGraph, known: NDArray, prior: NDArray) -> da.Array:
-    """Return a recipe for the probabilities of X, in the same row chunks."""
-    tasks = Tasks()
-    if is_chunked(graph.points) and X.name == graph.points.source.name:
-        blocks = _plan_lookup(tasks, graph, known)
-    else:
-        blocks = _plan_averages(tasks, X, graph, known, prior)
-    return da.concatenate(
-        [
-            da.from_delayed(block, (size, len(prior)), np.float64)
-            for block, size in zip(tasks.finish(blocks), X.chunks[0], strict=True)
-        ]
-    )
+@dataclass(frozen=True)
+class Queries(ABC):
+    """An X that has not been checked yet, and the fitted classifier that is asked about it."""
+
+    model: Any
+    labeled_graph: LabeledGraph
+    X: Any
+
+    @abstractmethod
+    def probabilities(self) -> Any:
+        """Check X, and return the class probabilities of its rows."""
+
+    @abstractmethod
+    def winners(self, probabilities: Any) -> Any:
+        """Return the most probable class of each row."""
+
+    @abstractmethod
+    def count(self) -> int:
+        """Count the rows."""
+
+    @abstractmethod
+    def predict_at(self, rows: NDArray) -> NDArray:
+        """Predict these rows alone, now."""
 
 
-def _plan_lookup(tasks: Tasks, graph: SampleGraph, known: NDArray) -> list[TaskRef]:
-    """Spare the training rows a search, in which each would find itself."""
-    unchanged = tasks.barrier(graph.points.blocks)
-    chunks = np.split(graph.vertex_of_row, starts_of(graph.points.source.chunks[0])[1:])
-    return [tasks.call(_normalize, known[vertices], unchanged) for vertices in chunks]
+def open_queries(model: Any, labeled_graph: LabeledGraph, X: Any) -> Queries:
+    """Choose how X is answered."""
+    return (_LazyQueries if is_dask(X) else _MemoryQueries)(model, labeled_graph, X)
 
 
-def _plan_averages(
-    tasks: Tasks, X: Any, graph: SampleGraph, known: NDArray, prior: NDArray
-) -> list[TaskRef]:
-    n_neighbors, metric = graph.settings.n_neighbors, graph.settings.metric
-    queries = [tasks.call(prepare_block, chunk, metric) for chunk in X.to_delayed().ravel()]
-    if is_chunked(graph.points):
-        searches = plan_search_for(tasks, queries, graph.points, n_neighbors, metric)
-    else:
-        points = tasks.share(graph.points)
-        searches = [tasks.call(_search, block, points, n_neighbors, metric) for block in queries]
-    shared = tasks.share(graph.at_points(known))
-    affinity = graph.settings.affinity
-    return [tasks.call(average_neighbors, found, affinity, shared, prior) for found in searches]
+class _MemoryQueries(Queries):
+    def probabilities(self) -> NDArray:
+        X = check_in_memory(self.X, self.model, reset=False)
+        with thread_pool(self.model.n_jobs) as pool:
+            return self.labeled_graph.predict_proba(X, pool)
+
+    def winners(self, probabilities: NDArray) -> NDArray:
+        return _name_winners(self.model.classes_, probabilities)
+
+    def count(self) -> int:
+        return self._table.shape[0]
+
+    def predict_at(self, rows: NDArray) -> NDArray:
+        table = self._table
+        return self.model.predict(table.iloc[rows] if hasattr(table, "iloc") else table[rows])
+
+    @cached_property
+    def _table(self) -> Any:
+        """Return X in a form from which rows can be selected."""
+        if sp.issparse(self.X):
+            return self.X.tocsr()
+        return self.X if hasattr(self.X, "shape") else np.asarray(self.X)
 
 
-def _normalize(probabilities: NDArray, _wait_for: None) -> NDArray:
-    return probabilities / probabilities.sum(axis=1, keepdims=True)
+class _LazyQueries(Queries):
+    def probabilities(self) -> Any:
+        return self._plan(check_chunked(self.X, self.model, reset=False))
+
+    def winners(self, probabilities: Any) -> Any:
+        classes = self.model.classes_
+        name_winners = partial(_name_winners, classes)
+        return probabilities.map_blocks(name_winners, drop_axis=1, meta=classes[:0])
+
+    def count(self) -> int:
+        return self._table.shape[0]
+
+    def predict_at(self, rows: NDArray) -> NDArray:
+        return compute(self.winners(self._plan(self._table[rows])))[0]
+
+    @cached_property
+    def _table(self) -> Any:
+        """Return X as an array: a frame cannot select rows by position."""
+        return with_lengths(check_chunked(self.X, self.model, reset=False))
+
+    def _plan(self, chunks: Any) -> Any:
+        """Return a recipe for the probabilities, in the same row chunks."""
+        import dask.array as da
+
+        from skmbo._runtime.dask_plan import DaskPlan
+
+        plan, n_classes = DaskPlan(), len(self.model.classes_)
+        blocks = plan.finish(self.labeled_graph.plan_proba(plan, chunks))
+        return da.concatenate(
+            [
+                da.from_delayed(block, (size, n_classes), np.float64)
+                for block, size in zip(blocks, chunks.chunks[0], strict=True)
+            ]
+        )
 
 
-def _search(queries: NDArray, points: Any, n_neighbors: int, metric: str) -> Neighbors:
-    with np.errstate(under="ignore"), thread_pool(1) as pool:
-        return search_for(queries, points, n_neighbors, metric, pool)
+def _name_winners(classes: NDArray, probabilities: NDArray) -> NDArray:
+    return classes[probabilities.argmax(axis=1)]

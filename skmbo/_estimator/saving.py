@@ -1,33 +1,32 @@
 """The saved form of a model: plain arrays, numbers and strings, under a format version.
 
 A change to what is stored, or to the row fingerprints in it, needs a new version and a migration.
+The keys belong to the format, and do not follow the names in the code.
 """
 
-from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from skmbo._runtime.dask_scheduler import is_moved_by_dask
-from skmbo._runtime.warn import warn
-from skmbo.graph._index.choice import is_chunked, reading_again
-from skmbo.graph._sample_graph import GraphSettings, SampleGraph
+from skmbo._input.labels import Labels
+from skmbo._transduction.labeled_graph import LabeledGraph
+from skmbo.graph._index.choice import load_index
+from skmbo.graph._sample_graph import SampleGraph
 
 FORMAT_VERSION = 1
-_MAX_GATHERED_BYTES = 2**29
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return the saved form of a model's attributes."""
-    attributes = dict(attributes)
+    attributes, graph = attributes.copy(), None
     attributes.pop("graph_", None)
-    graph = attributes.pop("_graph", None)
-    return {
-        "format_version": FORMAT_VERSION,
-        "attributes": attributes,
-        "graph": None if graph is None else _pack_graph(graph),
-    }
+    if (labeled := attributes.pop("_labeled_graph", None)) is not None:
+        attributes["_label_codes"] = labeled.labels.codes
+        attributes["_vertex_probabilities"] = labeled.probabilities
+        attributes["_counts_moved_masses"] = labeled.shares_follow_counts
+        graph = _pack_graph(labeled.graph)
+    return {"format_version": FORMAT_VERSION, "attributes": attributes, "graph": graph}
 
 
 def unpack(saved: dict[str, Any]) -> dict[str, Any]:
@@ -38,46 +37,27 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
             f"of skmbo reads versions up to {FORMAT_VERSION}. Upgrade skmbo to load it."
         )
     attributes = dict(saved["attributes"])
-    if (parts := saved["graph"]) is not None:
-        graph = SampleGraph(
-            GraphSettings(**parts["settings"]),
-            _unpack_matrix(parts["weights"]),
-            parts["vertex_of_row"],
-            _unpack_matrix(parts["points"]),
-            parts["prints"],
-            parts["point_stride"],
-        )
-        attributes.update(_graph=graph, graph_=graph.between_rows())
-    return attributes
+    if saved["graph"] is None:
+        return attributes
+    graph = _unpack_graph(saved["graph"])
+    labeled = LabeledGraph(
+        graph,
+        Labels(attributes["classes_"], attributes.pop("_label_codes")),
+        probabilities=attributes.pop("_vertex_probabilities"),
+        shares=attributes["class_masses_"],
+        shares_follow_counts=attributes.pop("_counts_moved_masses"),
+    )
+    return attributes | {"_labeled_graph": labeled, "graph_": graph.row_edges}
 
 
 def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
-    # Within a cluster the recipe serves, and to wait for rows from inside Dask would lock it.
-    if graph.points is not None and is_chunked(graph.points) and not is_moved_by_dask():
-        graph = _with_gathered_points(graph)
-    return {
-        "settings": asdict(graph.settings),
-        "weights": _pack_matrix(graph.weights),
-        "vertex_of_row": graph.vertex_of_row,
-        "points": _pack_matrix(graph.points),
-        "prints": graph.prints,
-        "point_stride": graph.point_stride,
-    }
+    arrays = graph.index.to_arrays()
+    return arrays | {"points": _pack_matrix(arrays["points"]), "weights": _pack_matrix(graph.edges)}
 
 
-def _with_gathered_points(graph: SampleGraph) -> SampleGraph:
-    """Read the rows from their chunks: a recipe for them would not outlive Dask's next release."""
-    n_points = graph.points.shape[0]
-    stride = -(-n_points * graph.points.row_bytes // _MAX_GATHERED_BYTES)
-    if stride > 1:
-        warn(
-            f"The saved model keeps the features of one in {stride} training rows, and predicts "
-            "from those. Its fitted attributes are whole. To predict from all rows, do so before "
-            "saving, or fit again."
-        )
-    with reading_again():
-        points = graph.points[np.arange(0, n_points, stride)].gather()
-    return replace(graph, points=points, point_stride=stride)
+def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
+    index = load_index(saved | {"points": _unpack_matrix(saved["points"])})
+    return SampleGraph(_unpack_matrix(saved["weights"]), index)
 
 
 def _pack_matrix(matrix: Any) -> Any:

@@ -3,25 +3,22 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+from numpy.typing import NDArray
 
-from skmbo._input.features import check_features
+from skmbo._estimator.queries import Queries
 from skmbo._input.labels import Labels
-from skmbo._runtime.dask_scheduler import compute, is_dask, with_lengths
 
 
-def labeled_accuracy(model: Any, X: Any, labels: Labels, sample_weight: Any) -> float:
+def labeled_accuracy(queries: Queries, labels: Labels, sample_weight: Any) -> float:
     """Predict the labelled rows alone, and return the weighted share that is right."""
-    n_rows = len(labels.codes)
-    weights = np.ones(n_rows) if sample_weight is None else np.asarray(sample_weight, np.float64)
-    X = X.tocsr() if sp.issparse(X) else X
-    X = X if hasattr(X, "shape") else np.asarray(X)
-    if is_dask(X):  # a frame cannot select rows by position, and its array can
-        X = with_lengths(check_features(model, X, reset=False))
-    if X.shape[0] != n_rows or weights.shape != (n_rows,):
+    n_rows, classes = len(labels.codes), queries.model.classes_
+    if sample_weight is None:
+        sample_weight = np.ones(n_rows)
+    sample_weight = np.asarray(sample_weight, np.float64)
+    if queries.count() != n_rows or sample_weight.shape != (n_rows,):
         raise ValueError(
             "X, y and any sample_weight have inconsistent numbers of samples: "
-            f"{X.shape[0]}, {n_rows} and {weights.size}. Pass one entry for each row."
+            f"{queries.count()}, {n_rows} and {sample_weight.size}. Pass one entry for each row."
         )
     rows = np.flatnonzero(labels.labeled)
     if len(rows) == 0:
@@ -29,17 +26,14 @@ def labeled_accuracy(model: Any, X: Any, labels: Labels, sample_weight: Any) -> 
             "y has no labelled row to score. In a search, pass "
             "cv=skmbo.model_selection.SemiSupervisedKFold(), which tests on labelled rows."
         )
-    if _is_text(labels.classes) != _is_text(model.classes_):
+    if _is_text(labels.classes) != _is_text(classes):
         raise ValueError(
             f"y holds labels such as {labels.classes.tolist()[0]!r}, but the model's classes are "
-            f"such as {model.classes_.tolist()[0]!r}. Convert y to the type used in fit."
+            f"such as {classes.tolist()[0]!r}. Convert y to the type used in fit."
         )
-    if is_dask(X):
-        predicted = model.classes_[compute(model._probabilities(X[rows]).argmax(axis=1))[0]]
-    else:
-        predicted = model.predict(X.iloc[rows] if hasattr(X, "iloc") else X[rows])
-    return float(np.average(predicted == labels.classes[labels.codes[rows]], weights=weights[rows]))
+    is_right = queries.predict_at(rows) == labels.classes[labels.codes[rows]]
+    return float(np.average(is_right, weights=sample_weight[rows]))
 
 
-def _is_text(classes: np.ndarray) -> bool:
+def _is_text(classes: NDArray) -> bool:
     return isinstance(classes[0], str)

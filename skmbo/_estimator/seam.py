@@ -1,11 +1,33 @@
-"""Find the classifier inside what the user holds."""
+"""All that the tools may ask of a classifier, beyond its public attributes.
 
-from typing import Any
+`labeling`, `model_selection` and `plotting` import nothing else from this folder.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
 
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._estimator.base import BaseSchemeClassifier
+from skmbo._estimator.state import Columns, read_training_features
+from skmbo._input.labels import Labels
+from skmbo._input.prior import Prior, read_prior
+from skmbo._runtime.progress import open_runtime
+from skmbo._transduction.labeled_graph import LabeledGraph
+from skmbo._transduction.pipeline import DEFAULT_METHOD, Method, Transduction, transduce
+from skmbo.graph._sample_graph import SampleGraph
+from skmbo.graph._settings import GraphSettings
+
+__all__ = [
+    "BaseSchemeClassifier",
+    "SharedGraphs",
+    "fitted_classifier",
+    "labeled_graph",
+    "read_training_features",
+    "relabel",
+]
 
 
 def fitted_classifier(model: Any) -> BaseSchemeClassifier:
@@ -22,3 +44,45 @@ def fitted_classifier(model: Any) -> BaseSchemeClassifier:
             )
     check_is_fitted(model)
     return model
+
+
+def labeled_graph(classifier: BaseSchemeClassifier) -> LabeledGraph:
+    """Return a fitted classifier's graph, with its labels and what came of them."""
+    return classifier._labeled_graph
+
+
+def relabel(
+    classifier: BaseSchemeClassifier,
+    graph: SampleGraph,
+    labels: Labels,
+    prior: Prior,
+    method: Method = DEFAULT_METHOD,
+) -> Transduction:
+    """Label a graph by the classifier's scheme, in silence. The classifier is not changed."""
+    scheme = classifier._scheme_settings()
+    with open_runtime(classifier.n_jobs) as runtime:
+        return transduce(graph, labels, prior, scheme, runtime, method)
+
+
+@dataclass(frozen=True)
+class SharedGraphs:
+    """The graphs of one X, on which several classifiers are fitted without X."""
+
+    columns: Columns
+    graphs: dict[GraphSettings, SampleGraph]
+
+    @classmethod
+    def build(cls, classifiers: Iterable[BaseSchemeClassifier], X: Any, columns: Columns) -> Self:
+        """Build each graph that the classifiers need, once, from `read_training_features`."""
+        graphs = {}
+        for classifier in classifiers:
+            settings = classifier._graph_settings()
+            if settings not in graphs:
+                graphs[settings] = classifier._build_graph(X)
+        return cls(columns, graphs)
+
+    def fit(self, classifier: BaseSchemeClassifier, labels: Labels) -> BaseSchemeClassifier:
+        """Fit the classifier on its graph, with the result of its own `fit`."""
+        graph, scheme = self.graphs[classifier._graph_settings()], classifier._scheme_settings()
+        prior = read_prior(classifier.class_prior, labels)
+        return classifier._label(self.columns, graph, labels, prior, scheme)

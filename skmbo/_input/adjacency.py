@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from skmbo._runtime.sparse import compact
+
 
 def read_adjacency(graph: Any) -> sp.csr_array:
     """Return a copy of `graph` as a float64 CSR array, without self-loops or stored zeros."""
@@ -31,18 +33,3 @@ def refuse_negative(weights: np.ndarray) -> None:
         raise ValueError(
             "Negative values in data: edge weights must be 0 or more. Clip or shift them."
         )
-
-
-def compact(matrix: Any) -> sp.csr_array:
-    """Return `matrix` as CSR with 32-bit indices where they fit, so that kernels compile once."""
-    matrix = sp.csr_array(matrix)
-    if max(matrix.nnz, *matrix.shape) <= np.iinfo(np.int32).max:
-        matrix.indices = matrix.indices.astype(np.int32, copy=False)
-        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix
-
-
-def row_of_entries(matrix: sp.csr_array) -> np.ndarray:
-    """Return the row of each stored entry."""
-    rows = np.arange(matrix.shape[0], dtype=matrix.indices.dtype)
-    return np.repeat(rows, np.diff(matrix.indptr))

@@ -10,12 +10,8 @@ from skmbo._runtime.warn import warn
 _REORDERING_STEP = re.compile("Shuffle|Join|GroupBy")
 
 
-def as_row_chunks(X: Any, *, is_given: bool) -> Any:
+def as_row_chunks(X: Any) -> Any:
     """Return a Dask array or frame as an array that is chunked by rows alone."""
-    if is_given:
-        raise ValueError(
-            "A precomputed graph must be in memory. Pass X.compute(), as a sparse matrix if large."
-        )
     if _is_frame(X):
         check_row_order(X, "X")
         X = (_with_plain_columns(X) if X.ndim == 2 else X).to_dask_array()

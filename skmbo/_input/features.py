@@ -3,21 +3,32 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
-from sklearn.utils import get_tags
+from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from skmbo._input.dask_collections import as_row_chunks
 from skmbo._runtime.dask_scheduler import is_dask, with_lengths
 
 
-def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
-    """Return X as a finite array or CSR matrix, and record or check its columns.
-
-    A Dask collection comes back as an array of row chunks, which are checked as they are read.
-    """
+def check_training_features(X: Any, estimator: BaseEstimator) -> Any:
+    """Return X in a form that an index can read, and record its columns on `estimator`."""
     if is_dask(X):
-        return _check_chunked(estimator, X, reset)
+        return with_lengths(check_chunked(X, estimator, reset=True))
+    return check_in_memory(X, estimator, reset=True)
+
+
+def check_rows(X: Any) -> Any:
+    """Return X as `check_training_features` does, for a caller that is no estimator."""
+    if is_dask(X):
+        return with_lengths(as_row_chunks(X))
+    return check_array(X, accept_sparse="csr", ensure_min_samples=2, input_name="X")
+
+
+def check_in_memory(X: Any, estimator: BaseEstimator, *, reset: bool) -> Any:
+    """Return X as a finite array or CSR matrix, and record or check its columns."""
     if hasattr(X, "columns") and len(X.columns) == 0:
         raise ValueError("X has no columns. If it comes from a CSV file, check the separator.")
     with np.errstate(all="ignore"):  # the check for infinity sums X
@@ -26,12 +37,21 @@ def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
         )
 
 
-def _check_chunked(estimator: BaseEstimator, X: Any, reset: bool) -> Any:
-    chunks = as_row_chunks(X, is_given=get_tags(estimator).input_tags.pairwise)
+def check_chunked(X: Any, estimator: BaseEstimator, *, reset: bool) -> Any:
+    """Return X as an array of row chunks, and record or check its columns. No row is read."""
+    chunks = as_row_chunks(X)
     header = np.zeros((1, chunks.shape[1]))
     if hasattr(X, "columns"):
         import pandas as pd
 
         header = pd.DataFrame(header, columns=X.columns)
     validate_data(estimator, header, reset=reset)
-    return with_lengths(chunks) if reset else chunks
+    return chunks
+
+
+def check_chunk(chunk: Any) -> NDArray:
+    """Check one chunk as it is read, as all of X is checked in memory."""
+    if sp.issparse(chunk):
+        raise ValueError("The chunks of X are sparse. Make them dense, or pass X.compute().")
+    with np.errstate(all="ignore"):
+        return check_array(chunk, ensure_min_samples=0, input_name="X", estimator="skmbo")

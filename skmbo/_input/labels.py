@@ -1,9 +1,9 @@
 """Read y: which rows are labelled, and with what. Fitting, scoring and splitting all use this."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 from unicodedata import normalize
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sklearn.exceptions import DataConversionWarning
 
 from skmbo._input.dask_collections import check_row_order
+from skmbo._input.limits import check_size
 from skmbo._runtime.dask_scheduler import compute, is_dask
 from skmbo._runtime.warn import warn
 
@@ -37,6 +38,18 @@ class Labels:
     def counts(self) -> NDArray:
         """Count the labels of each class."""
         return np.bincount(self.codes[self.labeled], minlength=len(self.classes))
+
+    def hiding(self, rows: NDArray) -> Self:
+        """Return the same labels, with these rows unlabelled."""
+        codes = self.codes.copy()
+        codes[rows] = -1
+        return replace(self, codes=codes)
+
+    def showing(self, rows: NDArray) -> Self:
+        """Return the labels of these labelled rows alone, and only the classes that they hold."""
+        codes = np.full_like(self.codes, -1)
+        present, codes[rows] = np.unique(self.codes[rows], return_inverse=True)
+        return replace(self, classes=self.classes[present], codes=codes)
 
 
 def parse_labels(y: Any, unlabeled: Any = "auto", known_classes: NDArray | None = None) -> Labels:
@@ -69,24 +82,17 @@ def parse_labels(y: Any, unlabeled: Any = "auto", known_classes: NDArray | None 
     return Labels(classes[order], codes)
 
 
-def check_training_labels(labels: Labels, n_rows: int, unlabeled: Any) -> None:
-    """Refuse labels that cannot be fitted, and warn of those that look like a mistake."""
+def read_training_labels(y: Any, unlabeled: Any, n_rows: int) -> Labels:
+    """Parse y. Refuse labels that cannot be fitted, and warn of those that look like a mistake."""
+    labels = parse_labels(y, unlabeled)
+    check_size(n_rows, len(labels.classes))
     names = labels.classes.tolist()
     if len(labels.codes) != n_rows:
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {n_rows} and {len(labels.codes)}. "
             "Give every row an entry in y, and mark unlabelled rows with -1 or a missing value."
         )
-    if not names:
-        raise ValueError(
-            "y has no labelled row. Label at least one row of each class, and check that "
-            f"unlabeled={unlabeled!r} does not mark them all."
-        )
-    if len(names) == 1:
-        raise ValueError(
-            f"y has only one class, {names[0]!r}. Label at least one row of another class. "
-            "If -1 is a class, pass unlabeled=None."
-        )
+    require_two_classes(labels, unlabeled)
     if _is_auto(unlabeled) and any(_is_default_marker(name) for name in names):
         warn(
             "y holds exactly -1 and +1, so they are read as two classes. Pass unlabeled=None to "
@@ -100,6 +106,22 @@ def check_training_labels(labels: Labels, n_rows: int, unlabeled: Any) -> None:
             "measurement. Check that y is the column of classes."
         )
     _warn_of_lookalikes(names)
+    return labels
+
+
+def require_two_classes(labels: Labels, unlabeled: Any) -> None:
+    """Refuse labels that leave nothing to tell apart."""
+    names = labels.classes.tolist()
+    if not names:
+        raise ValueError(
+            "y has no labelled row. Label at least one row of each class, and check that "
+            f"unlabeled={unlabeled!r} does not mark them all."
+        )
+    if len(names) == 1:
+        raise ValueError(
+            f"y has only one class, {names[0]!r}. Label at least one row of another class. "
+            "If -1 is a class, pass unlabeled=None."
+        )
 
 
 def _present_values(y: Any) -> tuple[NDArray, NDArray]:

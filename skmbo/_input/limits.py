@@ -1,6 +1,6 @@
 """Refuse problems that cannot fit, before any work is done."""
 
-import os
+from skmbo._runtime.machine import physical_memory
 
 MAX_CLASSES = 4096  # the prices of K classes take K×K arrays
 MAX_ROWS = 2**31 - 2  # vertices are numbered in 32 bits
@@ -24,11 +24,3 @@ def check_size(n_rows: int, n_classes: int) -> None:
             f"limit is this machine's memory, {limit / 1e9:,.0f} GB. {advice} Or fit a sample, and "
             "predict the rest."
         )
-
-
-def physical_memory() -> float:
-    """Return the machine's memory in bytes, or infinity where it does not tell."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, OSError, ValueError):
-        return float("inf")

@@ -39,12 +39,11 @@ def check_flag(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be True or False, but is {value!r}.")
 
 
-def check_jobs(n_jobs: Any) -> None:
-    """Require None or a whole number other than 0."""
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise ValueError(
-            f"n_jobs must be None, a number of threads, or -1 for all, but is {n_jobs!r}."
-        )
+def read_verbose(verbose: Any) -> bool:
+    """Read `verbose`: a flag, or a level from 0 up."""
+    if not isinstance(verbose, bool | np.bool_):
+        check_count("verbose", verbose, least=0)
+    return bool(verbose)
 
 
 def read_memory(memory: Any) -> Any:
@@ -55,3 +54,18 @@ def read_memory(memory: Any) -> Any:
 def draw_seed(random_state: Any) -> int:
     """Draw a seed. None gives a fixed one, so that NumPy's global state is never touched."""
     return int(check_random_state(0 if random_state is None else random_state).randint(2**31 - 1))
+
+
+def read_times(name: str, value: Any) -> tuple[float, ...] | None:
+    """Read `tau` or `epsilon`: "auto", a positive number, or a sequence of them."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    try:
+        times = list(value) if np.ndim(value) == 1 and len(value) else [value]
+        for time in times:
+            check_number(name, time, allow_zero=False)
+    except ValueError:
+        raise ValueError(
+            f"{name} must be 'auto', a positive number, or a sequence of them, but is {value!r}."
+        ) from None
+    return tuple(map(float, times))

@@ -1,5 +1,6 @@
 """Read `class_prior`."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,38 @@ from skmbo._input.labels import Labels
 from skmbo._input.parameters import check_choice
 
 
-def read_prior(class_prior: Any, labels: Labels) -> NDArray | str:
-    """Return the share of each class, or the name of the estimate to make."""
+@dataclass(frozen=True)
+class Prior:
+    """What the user knows of the classes' sizes.
+
+    Attributes
+    ----------
+    shares : ndarray of shape (n_classes,) or None
+        None asks for an estimate.
+    trusts_counts : bool
+        Whether the numbers of labels say anything of the shares.
+    """
+
+    shares: NDArray | None
+    trusts_counts: bool = False
+
+
+def read_prior(class_prior: Any, labels: Labels) -> Prior:
+    """Check `class_prior` against the labels."""
     names = labels.classes.tolist()
-    if isinstance(class_prior, str):
-        check_choice("class_prior", class_prior, {"auto", "graph", "labeled", "uniform"})
-        if class_prior in ("auto", "graph"):
-            return class_prior
-        class_prior = labels.counts if class_prior == "labeled" else np.ones(len(names))
-    elif hasattr(class_prior, "items"):
-        class_prior = _in_order(dict(class_prior.items()), names)
+    if hasattr(class_prior, "items"):
+        return Prior(_read_shares(_in_order(dict(class_prior.items()), names), names))
+    if not isinstance(class_prior, str):
+        return Prior(_read_shares(class_prior, names))
+    check_choice("class_prior", class_prior, {"auto", "graph", "labeled", "uniform"})
+    if class_prior == "labeled":
+        return Prior(_read_shares(labels.counts, names), trusts_counts=True)
+    if class_prior == "uniform":
+        return Prior(_read_shares(np.ones(len(names)), names))
+    return Prior(None, trusts_counts=class_prior == "auto")
+
+
+def _read_shares(class_prior: Any, names: list) -> NDArray:
     try:
         shares = np.array(class_prior, dtype=np.float64)
     except (TypeError, ValueError):

@@ -12,7 +12,7 @@ def kernel(function: Function) -> Function:
     """Compile `function` on first use, and keep the result on disk where possible.
 
     Kernels release the GIL and run on a thread pool. numba's own `parallel=True` would end the
-    process after a fork, or when two threads enter it.
+    process after a fork, or when two threads enter it. Python sees Ctrl-C only between calls.
     """
     return _compile(function)
 

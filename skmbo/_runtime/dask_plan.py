@@ -1,4 +1,4 @@
-"""Write many Dask tasks into one graph, and size the work for the scheduler at hand."""
+"""Write many Dask tasks into one layer, and size the work. Importing this imports Dask."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -12,14 +12,14 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from skmbo._input.limits import physical_memory
 from skmbo._runtime.dask_scheduler import has_cluster
+from skmbo._runtime.machine import physical_memory
 
 _MEMORY_SHARE, _DATA_SHARE = 0.2, 1 / 3
 _SMALL_WAVE = 2**26  # bytes
 
 
-class Tasks:
+class DaskPlan:
     """A growing set of calls. `dask.delayed` copies the graph at each, which is quadratic."""
 
     def __init__(self) -> None:

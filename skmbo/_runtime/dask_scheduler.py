@@ -11,7 +11,11 @@ import numpy as np
 
 def is_dask(value: Any) -> bool:
     """Say whether `value` is a Dask collection."""
-    return "dask" in sys.modules and hasattr(value, "__dask_graph__")
+    if "dask" not in sys.modules:
+        return False
+    import dask
+
+    return dask.is_dask_collection(value)
 
 
 def compute(*collections: Any) -> tuple:
@@ -56,9 +60,20 @@ def has_cluster() -> bool:
 
 
 def is_moved_by_dask() -> bool:
-    """Say whether Dask is what pickles an object, to name it or to send it to another process."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
-    return any(name.startswith(("dask.tokenize", "distributed.protocol")) for name in modules)
+    """Say whether Dask is what pickles an object, to name it or to send it to another process.
+
+    To wait for a result then would lock the cluster. Dask's hooks, `__dask_tokenize__` and
+    `dask_serialize`, do not see an object inside a Pipeline or a closure, and Dask names a closure
+    on the user's own thread. So only the call stack tells.
+    """
+    from dask.tokenize import tokenize
+
+    entrances = {tokenize.__code__}
+    if "distributed" in sys.modules:
+        from distributed.protocol.pickle import dumps
+
+        entrances.add(dumps.__code__)
+    return any(frame.f_code in entrances for frame, _ in traceback.walk_stack(None))
 
 
 def with_lengths(X: Any) -> Any:

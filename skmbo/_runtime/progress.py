@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from skmbo._runtime.threads import Pool
+from skmbo._runtime.threads import Pool, thread_pool
 
 _logger = logging.getLogger("skmbo")
 
 
 @dataclass(frozen=True)
-class Session:
+class Runtime:
     """The threads that one call works with, and whether it shows its progress."""
 
     pool: Pool
@@ -38,3 +38,10 @@ class Session:
         """Time a stage whose pieces of work are those that the yielded pool runs."""
         with self.stage(name) as advance:
             yield replace(self.pool, on_done=advance)
+
+
+@contextmanager
+def open_runtime(n_jobs: int | None, verbose: bool = False) -> Iterator[Runtime]:
+    """Yield a runtime whose threads end with the block."""
+    with thread_pool(n_jobs) as pool:
+        yield Runtime(pool, verbose)

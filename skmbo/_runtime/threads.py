@@ -1,6 +1,5 @@
 """Share work between threads."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,11 +9,10 @@ from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
-import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from skmbo._input.parameters import check_jobs
+from skmbo._runtime.machine import count_threads
 
 
 @dataclass(frozen=True)
@@ -38,16 +36,6 @@ class Pool:
 SERIAL = Pool()
 
 
-def count_threads(n_jobs: int | None) -> int:
-    """Resolve `n_jobs`. None is every core, within the limit that joblib sets in its workers."""
-    check_jobs(n_jobs)
-    cores = _count_cores()
-    if n_jobs is None:
-        limit = os.environ.get("OMP_NUM_THREADS", "")
-        return max(1, min(cores, int(limit))) if limit.isdigit() else cores
-    return int(n_jobs) if n_jobs > 0 else max(1, cores + 1 + int(n_jobs))
-
-
 def split_range(size: int, n_parts: int) -> list[slice]:
     """Cut range(size) into nearly equal slices."""
     return [slice(*ends) for ends in pairwise(size * i // n_parts for i in range(n_parts + 1))]
@@ -60,16 +48,19 @@ def blocks(size: int, block_size: int) -> list[slice]:
 
 @contextmanager
 def thread_pool(n_jobs: int | None) -> Iterator[Pool]:
-    """Yield a pool, with BLAS held to one thread. None outlives the block, so a fork is safe."""
+    """Yield a pool, with BLAS held to one thread and underflow ignored.
+
+    No thread outlives the block, so a fork is safe.
+    """
     size = count_threads(n_jobs)
-    executor = None
-    if size > 1:
+    with np.errstate(under="ignore"), _serial_blas:
+        if size == 1:
+            yield SERIAL
+            return
         executor = ThreadPoolExecutor(size, initializer=partial(np.seterr, **np.geterr()))
-    try:
-        with _serial_blas:
+        try:
             yield Pool(size, executor)
-    finally:
-        if executor is not None:
+        finally:
             executor.shutdown(cancel_futures=True)
 
 
@@ -95,4 +86,3 @@ class _SerialBlas:
 
 _serial_blas = _SerialBlas()
 _thread_controller = cache(ThreadpoolController)
-_count_cores = cache(joblib.cpu_count)

@@ -1,16 +1,17 @@
-"""The parameters of the scheme, and the stages that they lead to."""
+"""The parameters of the scheme, and the problem and the stages that they lead to."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from skmbo._constants import Constants
 from skmbo._input.parameters import check_count, check_flag, check_number
-from skmbo.dynamics._scheme import Stage
+from skmbo._transduction.seeded_graph import SeededGraph
+from skmbo.dynamics._scheme import Problem, Stage
 from skmbo.dynamics._wells import Well
 
-_LAST_EPSILON = 3.0
-_EARLY_STEPS = 6
+_STEP_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -34,35 +35,33 @@ class SchemeSettings:
         check_count("max_iter", self.max_iter)
         check_number("tol", self.tol)
 
-    def stages(self, decay_rate: float) -> list[Stage]:
+    def problem(self, seeded: SeededGraph, potential: NDArray, shares: NDArray | None) -> Problem:
+        """Return what stays fixed while the scheme runs. None for `shares` frees the masses."""
+        return Problem(
+            seeded.diffusion,
+            self.well,
+            self.step_ratio,
+            masses=None if shares is None else shares * seeded.vertex_weights.sum(),
+            pinned=seeded.pinned,
+            pull=self.fidelity * potential,
+            step_tolerance=_STEP_TOLERANCE,
+        )
+
+    def stages(self, decay_rate: float, constants: Constants) -> list[Stage]:
         """Return the stages. The earlier ones leave most of `max_iter` to the last."""
         if self.epsilons is not None:
             *early, last = self.epsilons
             early_steps = self.max_iter // (2 * len(early) or 1)
         else:
+            long, last = long_epsilon(decay_rate, constants), constants.last_epsilon
             # Without fixed masses, a long diffusion would wipe out classes.
-            long = long_epsilon(decay_rate)
-            early = [long] if self.conserve_mass and long > _LAST_EPSILON else []
-            last, early_steps = _LAST_EPSILON, min(_EARLY_STEPS, self.max_iter // 2)
+            early = [long] if self.conserve_mass and long > last else []
+            early_steps = min(constants.long_steps, self.max_iter // 2)
         stages = [Stage(self.step_ratio * epsilon, early_steps) for epsilon in early]
         return [*stages, Stage(self.step_ratio * last, self.max_iter)]
 
 
-def long_epsilon(decay_rate: float) -> float:
+def long_epsilon(decay_rate: float, constants: Constants) -> float:
     """Return a time long enough to move whole clusters, but not from one label to the next."""
-    return float(np.clip(0.15 / decay_rate, _LAST_EPSILON, 60))
-
-
-def read_times(name: str, value: Any) -> tuple[float, ...] | None:
-    """Read `tau` or `epsilon`: "auto", a positive number, or a sequence of them."""
-    if isinstance(value, str) and value == "auto":
-        return None
-    try:
-        times = list(value) if np.ndim(value) == 1 and len(value) else [value]
-        for time in times:
-            check_number(name, time, allow_zero=False)
-    except ValueError:
-        raise ValueError(
-            f"{name} must be 'auto', a positive number, or a sequence of them, but is {value!r}."
-        ) from None
-    return tuple(map(float, times))
+    epsilon = constants.long_epsilon_scale / decay_rate
+    return float(np.clip(epsilon, constants.last_epsilon, constants.max_epsilon))

@@ -85,9 +85,11 @@ def check_pinned(pinned: ArrayLike | None, n_vertices: int) -> NDArray:
     return mask
 
 
-def check_masses(masses: ArrayLike, state: NDArray, weights: NDArray, pinned: NDArray) -> NDArray:
+def check_masses(
+    masses: ArrayLike, state: NDArray, vertex_weights: NDArray, pinned: NDArray
+) -> NDArray:
     """Return one mass for each class. A single number is the mass of the first of two."""
-    total = weights.sum()
+    total = vertex_weights.sum()
     array = np.asarray(masses, dtype=np.float64)
     if array.ndim == 0:
         array = np.array([array, total - array])
@@ -98,7 +100,7 @@ def check_masses(masses: ArrayLike, state: NDArray, weights: NDArray, pinned: ND
             f"These masses are impossible: {array}. They must be 0 or more, and sum to the total "
             f"of the vertex weights, {total:g}."
         )
-    held = weights[pinned] @ state[pinned]
+    held = vertex_weights[pinned] @ state[pinned]
     if (array < held - _SLACK * total).any():
         raise ValueError(
             f"These masses are impossible: {array}. The pinned vertices alone hold {held}. "

@@ -7,9 +7,9 @@ from skmbo.dynamics._laplacian import Laplacian
 from skmbo.dynamics._wells import Well
 
 
-def inner(first: NDArray, second: NDArray, weights: NDArray) -> float:
-    """Return Σ weights[i]·⟨first[i], second[i]⟩."""
-    return float(weights @ np.einsum("ik,ik->i", first, second))
+def inner(first: NDArray, second: NDArray, vertex_weights: NDArray) -> float:
+    """Return Σ vertex_weights[i]·⟨first[i], second[i]⟩."""
+    return float(vertex_weights @ np.einsum("ik,ik->i", first, second))
 
 
 def dirichlet_energy(state: NDArray, laplacian: Laplacian) -> float:
@@ -20,13 +20,13 @@ def dirichlet_energy(state: NDArray, laplacian: Laplacian) -> float:
 def scheme_energy(
     state: NDArray,
     diffused: NDArray,
-    weights: NDArray,
+    vertex_weights: NDArray,
     well: Well,
     step_ratio: float,
     pull: NDArray | None = None,
 ) -> float:
     """Return 2λ·Σ m_i well(U_i) + ⟨U, U − diffused⟩ − 2λ·⟨U, pull⟩, which no step raises."""
-    potential = float(weights @ well.height(state))
+    potential = float(vertex_weights @ well.height(state))
     if pull is not None:
-        potential -= inner(state, pull, weights)
-    return 2 * step_ratio * potential + inner(state, state - diffused, weights)
+        potential -= inner(state, pull, vertex_weights)
+    return 2 * step_ratio * potential + inner(state, state - diffused, vertex_weights)

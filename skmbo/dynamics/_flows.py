@@ -145,12 +145,12 @@ def trajectory(
     [0.66, 0.77, 0.94, 1.0]
     """
     start = check_state(laplacian, state)
-    weights = laplacian.vertex_weights
+    vertex_weights = laplacian.vertex_weights
     mask = check_pinned(pinned, len(start))
     if masses is None:
-        held = weights @ start if conserve_mass else None
+        held = vertex_weights @ start if conserve_mass else None
     elif conserve_mass:
-        held = check_masses(masses, start, weights, mask)
+        held = check_masses(masses, start, vertex_weights, mask)
     else:
         raise ValueError("masses has no effect with conserve_mass=False. Leave one of them out.")
     ratio = check_step_ratio(tau, epsilon)

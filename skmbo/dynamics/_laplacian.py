@@ -1,13 +1,14 @@
 """The graph Laplacian and its inner product."""
 
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._input.adjacency import compact, read_adjacency
+from skmbo._input.adjacency import read_adjacency
+from skmbo._runtime.sparse import compact
 
 _POWER_STEPS = 6
 
@@ -42,35 +43,43 @@ class Laplacian:
     array([1., 2., 1.])
     """
 
+    matrix: sp.csr_array
+    vertex_weights: NDArray
+    norm_bound: float
+
     def __init__(self, graph: Any, degree_exponent: float = 0.0) -> None:
         if not isinstance(degree_exponent, Real) or not 0 <= degree_exponent <= 1:
             raise ValueError(f"degree_exponent must be in [0, 1], but is {degree_exponent!r}.")
         graph = read_adjacency(graph)
         if abs(graph - graph.T).max() > 1e-6 * graph.max():
             raise ValueError("The graph is directed. Pass a symmetric one, such as (W + W.T) / 2.")
-        self._assemble((graph + graph.T) / 2, degree_exponent, 1.0)
-
-    @classmethod
-    def _of_merged_vertices(cls, graph: sp.csr_array, exponent: float, sizes: NDArray) -> Self:
-        """Build it from a checked graph whose vertex i stands for `sizes[i]` vertices."""
-        laplacian = cls.__new__(cls)
-        laplacian._assemble(graph, exponent, sizes)
-        return laplacian
-
-    def _assemble(self, graph: sp.csr_array, exponent: float, sizes: NDArray | float) -> None:
-        degrees = graph.sum(axis=1)
-        self.vertex_weights = sizes * np.where(degrees > 0, degrees, 1.0) ** exponent
-        self.matrix = compact(sp.diags_array(degrees) - graph)
-        self.matrix.data /= np.repeat(self.vertex_weights, np.diff(self.matrix.indptr))
-        self.norm_bound = _bound_eigenvalues(graph, degrees, self.vertex_weights)
+        _assemble(self, (graph + graph.T) / 2, degree_exponent, 1.0)
 
 
-def _bound_eigenvalues(graph: sp.csr_array, degrees: NDArray, weights: NDArray) -> float:
+def laplacian_of_merged(edges: sp.csr_array, exponent: float, sizes: NDArray) -> Laplacian:
+    """Return the Laplacian of checked edges whose vertex i stands for `sizes[i]` vertices."""
+    laplacian = Laplacian.__new__(Laplacian)
+    _assemble(laplacian, edges, exponent, sizes)
+    return laplacian
+
+
+def _assemble(
+    laplacian: Laplacian, edges: sp.csr_array, exponent: float, sizes: NDArray | float
+) -> None:
+    degrees = edges.sum(axis=1)
+    vertex_weights = sizes * np.where(degrees > 0, degrees, 1.0) ** exponent
+    matrix = compact(sp.diags_array(degrees) - edges)
+    matrix.data /= np.repeat(vertex_weights, np.diff(matrix.indptr))
+    laplacian.vertex_weights, laplacian.matrix = vertex_weights, matrix
+    laplacian.norm_bound = _bound_eigenvalues(edges, degrees, vertex_weights)
+
+
+def _bound_eigenvalues(graph: sp.csr_array, degrees: NDArray, vertex_weights: NDArray) -> float:
     """Apply the Collatz–Wielandt bound to |Δ|. Any positive vector gives one; these sharpen it."""
     vector = np.ones(len(degrees))
     bound = np.inf
     for _ in range(_POWER_STEPS):
-        image = (degrees * vector + graph @ vector) / weights
+        image = (degrees * vector + graph @ vector) / vertex_weights
         bound = min(bound, (image / vector).max())
         if bound == 0:
             return 1.0

@@ -18,8 +18,22 @@ from skmbo.dynamics._wells import Well
 class Problem:
     """What stays fixed while the scheme runs.
 
-    `masses` include the `pinned` rows, which keep their first value; None leaves the masses free.
-    `pull` is the fidelity times the label potential.
+    Attributes
+    ----------
+    diffusion : Diffusion
+        The graph's heat operator, and its vertex weights.
+    well : Well
+        What pushes a vertex toward a pure class.
+    step_ratio : float
+        λ = τ/ε.
+    masses : ndarray of shape (n_classes,) or None
+        What each class holds, the pinned vertices included. None leaves the masses free.
+    pinned : ndarray of shape (n_vertices,)
+        Marks the vertices that keep their first value.
+    pull : ndarray of shape (n_vertices, n_classes) or None
+        The fidelity times the label potential.
+    step_tolerance : float
+        To which the product well's step is solved.
     """
 
     diffusion: Diffusion
@@ -63,19 +77,19 @@ class Result:
 
 def iterate(problem: Problem, state: NDArray, tau: float, prices: NDArray) -> Iterator[Iterate]:
     """Yield the scheme's steps from `state`, without end. `prices` is a first guess."""
-    weights, ratio = problem.diffusion.weights, problem.step_ratio
+    vertex_weights, ratio = problem.diffusion.vertex_weights, problem.step_ratio
     free = np.flatnonzero(~problem.pinned)
     separation = _separation(problem, state)
     while True:
         scores = problem.diffusion.heat(state, tau)
-        energy = scheme_energy(state, scores, weights, problem.well, ratio, problem.pull)
+        energy = scheme_energy(state, scores, vertex_weights, problem.well, ratio, problem.pull)
         if problem.pull is not None:
             scores += ratio * problem.pull
         old = state.take(free, axis=0)
         new, prices, solved = separation.solve(scores.take(free, axis=0), old, prices)
         state = state.copy()
         state[free] = new
-        change = (separation.weights @ np.abs(new - old)).sum() / (2 * weights.sum())
+        change = (separation.vertex_weights @ np.abs(new - old)).sum() / (2 * vertex_weights.sum())
         yield Iterate(state, scores, prices, energy, float(change), solved)
 
 
@@ -107,16 +121,16 @@ def free_masses(problem: Problem, state: NDArray) -> NDArray | None:
     """Return the masses that the rows which are not pinned must hold."""
     if problem.masses is None:
         return None
-    weights = problem.diffusion.weights
-    left = np.maximum(problem.masses - weights[problem.pinned] @ state[problem.pinned], 0)
-    return left * (weights[~problem.pinned].sum() / (left.sum() or 1))
+    vertex_weights = problem.diffusion.vertex_weights
+    left = np.maximum(problem.masses - vertex_weights[problem.pinned] @ state[problem.pinned], 0)
+    return left * (vertex_weights[~problem.pinned].sum() / (left.sum() or 1))
 
 
 def _separation(problem: Problem, state: NDArray) -> Separation:
     return Separation(
         well=problem.well,
         step_ratio=problem.step_ratio,
-        weights=problem.diffusion.weights[~problem.pinned],
+        vertex_weights=problem.diffusion.vertex_weights[~problem.pinned],
         masses=free_masses(problem, state),
         resolution=max(problem.diffusion.rounding, 1e-12),
         tolerance=problem.step_tolerance,

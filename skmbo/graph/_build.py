@@ -4,17 +4,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.utils import check_array
 
-from skmbo._input.dask_collections import as_row_chunks
-from skmbo._input.parameters import check_choice, check_count, draw_seed
-from skmbo._runtime.dask_scheduler import is_dask, with_lengths
+from skmbo._input.features import check_rows
+from skmbo._input.parameters import check_choice, draw_seed
 from skmbo._runtime.threads import thread_pool
 from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
-from skmbo.graph._index.choice import choose_algorithm, read_points, search_among
-from skmbo.graph._index.exact import ALGORITHMS, select_among
-from skmbo.graph._metrics import METRICS
+from skmbo.graph._index.choice import open_index
 from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._settings import GraphSettings
 
 
 def nearest_neighbors(
@@ -41,13 +38,14 @@ def nearest_neighbors(
         "euclidean", "cosine", "manhattan", "sqeuclidean", "chebyshev", "correlation", "canberra",
         "braycurtis", "hamming", "jaccard" or "dice". With "precomputed", X holds distances: all of
         them, or a sparse neighbour graph.
-    neighbors_algorithm : {"auto", "exact", "pynndescent"}, default="auto"
-        "auto" searches exactly while the shape of X makes that a few seconds' work. On Dask,
-        "pynndescent" asks for the approximate search by overlapping cells.
+    neighbors_algorithm : {"auto", "exact", "approximate", "pynndescent"}, default="auto"
+        "auto" searches exactly while the shape of X makes that a few seconds' work.
+        "approximate" uses pynndescent in memory, and overlapping cells on Dask. "pynndescent"
+        does the same.
     n_jobs : int, default=None
         The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
     random_state : int or RandomState, default=None
-        Seeds pynndescent. None is a fixed seed.
+        Seeds the approximate search. None is a fixed seed.
 
     Returns
     -------
@@ -60,20 +58,13 @@ def nearest_neighbors(
     >>> nearest_neighbors([[0], [1], [3]], n_neighbors=2).indices.tolist()
     [[1, 2], [0, 2], [1, 0]]
     """
-    check_count("n_neighbors", n_neighbors)
-    check_choice("metric", metric, METRICS)
-    check_choice("neighbors_algorithm", neighbors_algorithm, ALGORITHMS)
+    settings = GraphSettings(
+        n_neighbors=n_neighbors, metric=metric, neighbors_algorithm=neighbors_algorithm
+    )
     seed = draw_seed(random_state)
-    with np.errstate(under="ignore"), thread_pool(n_jobs) as pool:
-        if is_dask(X):
-            X = with_lengths(as_row_chunks(X, is_given=metric == "precomputed"))
-        else:
-            X = check_array(X, accept_sparse="csr", ensure_min_samples=2, input_name="X")
-        if metric == "precomputed":
-            return select_among(X, n_neighbors)
-        points, _ = read_points(X, metric, pool)
-        algorithm = choose_algorithm(neighbors_algorithm, points, metric)
-        return search_among(points, n_neighbors, metric, algorithm, seed, pool)
+    with thread_pool(n_jobs) as pool:
+        index = open_index(check_rows(X), settings, seed, pool, merge_copies=False)
+        return index.neighbors(pool)
 
 
 def affinity_graph(neighbors: Neighbors, affinity: str = "shared_neighbors") -> sp.csr_array:

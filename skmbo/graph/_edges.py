@@ -1,4 +1,4 @@
-"""Turn neighbour lists into edge weights."""
+"""Turn neighbour lists into edge weights: among the training rows, and from new rows to them."""
 
 from typing import Any
 
@@ -6,71 +6,84 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._input.adjacency import compact, read_adjacency
+from skmbo._constants import FITTED, Constants
+from skmbo._input.adjacency import read_adjacency
 from skmbo._runtime.compile import kernel
+from skmbo._runtime.sparse import compact
 from skmbo._runtime.threads import blocks
 from skmbo.graph._neighbors import Neighbors, last_distances, to_matrix
 
 AFFINITIES = frozenset({"shared_neighbors", "gaussian", "connectivity"})
-# Times the mean degree. Hubs raise ‖Δ‖, and so the cost of every diffusion; outliers would freeze.
-_MIN_DEGREE, _MAX_DEGREE = 0.05, 2.0
 _MAX_SQUARE = 5.0  # no listed edge underflows
 _ROWS_AT_ONCE = 2048
-_NOISE_SHARE = 0.7  # of the squared distance to the nearest neighbour
+_SAME_ROW = 1e-6  # of the distance to the last neighbour: rounding, as from a cast to float32
 
 
-def neighbor_weights(neighbors: Neighbors, affinity: str) -> NDArray:
-    """Return exp(−4d²/d_k²) for each neighbour, d_k being the last one's distance; or 1."""
+def weigh_edges(neighbors: Neighbors, affinity: str, constants: Constants = FITTED) -> sp.csr_array:
+    """Return the symmetric edges of the lists, with bounded degrees whose mean is 1.
+
+    Weak edges stay: dropping them would be faster, but costs accuracy.
+    """
+    if affinity == "shared_neighbors":
+        edge_weights = _contrast_weights(neighbors, constants)
+        edge_weights *= _count_shared(np.array(neighbors.indices, dtype=np.int32, order="C"))
+    else:
+        edge_weights = _plain_weights(neighbors, affinity, constants)
+    directed = compact(to_matrix(neighbors, edge_weights, len(edge_weights)))
+    directed.sort_indices()
+    edges = _with_mean_degree_one(compact(directed + directed.T))
+    return _bound_degrees(edges, constants)
+
+
+def symmetrize(given: Any) -> sp.csr_array:
+    """Return given edge weights averaged with their transpose, with a mean degree of 1."""
+    edges = read_adjacency(given)
+    edges.data /= edges.data.max(initial=0)
+    return _with_mean_degree_one(compact(edges + edges.T))
+
+
+def average_neighbors(
+    neighbors: Neighbors, affinity: str, values: NDArray, fallback: NDArray
+) -> NDArray:
+    """Average `values` over each list. A row that coincides with its first neighbour copies it."""
+    edge_weights = _plain_weights(neighbors, affinity, FITTED)
+    coincides = neighbors.distances[:, 0] <= _SAME_ROW * last_distances(neighbors)
+    edge_weights[coincides, 1:] = 0
+    return average_along(to_matrix(neighbors, edge_weights, len(values)), values, fallback)
+
+
+def average_along(edges: sp.csr_array, values: NDArray, fallback: NDArray) -> NDArray:
+    """Average rows of probabilities along each row's edges. A row with none gets `fallback`."""
+    sums = edges @ values
+    sums[~sums.any(axis=1)] = fallback
+    return sums / sums.sum(axis=1, keepdims=True)
+
+
+def _plain_weights(neighbors: Neighbors, affinity: str, constants: Constants) -> NDArray:
+    """Return a Gaussian of d/d_k for each neighbour, d_k being the last one's distance; or 1."""
     if affinity == "connectivity":
         return (neighbors.indices >= 0).astype(np.float64)
-    return _gaussian(
-        _squared_ratios(neighbors.distances, last_distances(neighbors)[:, None]), neighbors.indices
-    )
+    squares = _squared_ratios(neighbors.distances, last_distances(neighbors)[:, None])
+    return _gaussian(squares, neighbors.indices, constants)
 
 
-def weigh_edges(neighbors: Neighbors, affinity: str) -> sp.csr_array:
-    """Return the symmetric graph of the lists, with bounded degrees whose mean is 1."""
-    if affinity == "shared_neighbors":
-        weights = _contrast_weights(neighbors)
-        weights *= _count_shared(np.array(neighbors.indices, dtype=np.int32, order="C"))
-    else:
-        weights = neighbor_weights(neighbors, affinity)
-    directed = compact(to_matrix(neighbors, weights, len(weights)))
-    directed.sort_indices()
-    return _bound_degrees(_with_mean_degree_one(compact(directed + directed.T)))
+def _contrast_weights(neighbors: Neighbors, constants: Constants) -> NDArray:
+    """Return a Gaussian of d/d_k, with a share of d_1² taken off both squares.
 
-
-def symmetrize(graph: Any) -> sp.csr_array:
-    """Return given edge weights averaged with their transpose, with a mean degree of 1."""
-    graph = read_adjacency(graph)
-    graph.data /= graph.data.max(initial=0)
-    return _with_mean_degree_one(compact(graph + graph.T))
-
-
-def _with_mean_degree_one(graph: sp.csr_array) -> sp.csr_array:
-    if graph.nnz:
-        graph.data *= np.count_nonzero(np.diff(graph.indptr)) / graph.data.sum()
-    return graph
-
-
-def _contrast_weights(neighbors: Neighbors) -> NDArray:
-    """Return exp(−4(d² − 0.7·d_1²) / (d_k² − 0.7·d_1²)), with the smaller d_1 and d_k of both ends.
-
-    The denser end sets the scale, so that sparse surroundings do not bridge dense clusters. Noise
-    in many dimensions adds to all squared distances alike, and d_1 estimates it.
+    The denser end of an edge sets d_1 and d_k, so that sparse surroundings do not bridge dense
+    clusters. Noise in many dimensions adds to all squared distances alike, and d_1 estimates it.
     """
     nearest = np.min(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=np.inf)
     scales = np.c_[nearest, last_distances(neighbors)]
-    weights = np.empty(neighbors.indices.shape)
-    for block in blocks(len(weights), _ROWS_AT_ONCE):
+    edge_weights = np.empty(neighbors.indices.shape)
+    for block in blocks(len(edge_weights), _ROWS_AT_ONCE):
         indices, distances = neighbors.indices[block], neighbors.distances[block]
-        theirs = scales.take(indices, axis=0)
-        nearest, radii = (np.minimum(scales[block, k, None], theirs[..., k]) for k in (0, 1))
-        noise = _NOISE_SHARE * np.minimum(_squared_ratios(nearest, radii), 1)
-        weights[block] = _gaussian(
-            (_squared_ratios(distances, radii) - noise) / (1 - noise), indices
-        )
-    return weights
+        denser = np.minimum(scales[block, None], scales.take(indices, axis=0))
+        nearest, radii = denser[..., 0], denser[..., 1]
+        noise = constants.noise_share * np.minimum(_squared_ratios(nearest, radii), 1)
+        squares = (_squared_ratios(distances, radii) - noise) / (1 - noise)
+        edge_weights[block] = _gaussian(squares, indices, constants)
+    return edge_weights
 
 
 def _squared_ratios(distances: NDArray, scales: NDArray) -> NDArray:
@@ -78,21 +91,28 @@ def _squared_ratios(distances: NDArray, scales: NDArray) -> NDArray:
         return np.where(distances > 0, np.fmin((distances / scales) ** 2, 1e6), 0)
 
 
-def _gaussian(squares: NDArray, indices: NDArray) -> NDArray:
-    return np.exp(-4 * np.minimum(squares, _MAX_SQUARE)) * (indices >= 0)
+def _gaussian(squares: NDArray, indices: NDArray, constants: Constants) -> NDArray:
+    return np.exp(-constants.sharpness * np.minimum(squares, _MAX_SQUARE)) * (indices >= 0)
 
 
-def _bound_degrees(graph: sp.csr_array) -> sp.csr_array:
-    degrees = graph.sum(axis=1)
-    lack = np.maximum(_MIN_DEGREE / np.where(degrees > 0, degrees, 1), 1)
-    graph.data *= _larger_end(graph, lack)
-    graph.data /= _larger_end(graph, np.maximum(graph.sum(axis=1) / _MAX_DEGREE, 1))
-    return _with_mean_degree_one(graph)
+def _with_mean_degree_one(edges: sp.csr_array) -> sp.csr_array:
+    if edges.nnz:
+        edges.data *= np.count_nonzero(np.diff(edges.indptr)) / edges.data.sum()
+    return edges
 
 
-def _larger_end(graph: sp.csr_array, values: NDArray) -> NDArray:
-    ends = np.repeat(values, np.diff(graph.indptr))
-    return np.maximum(ends, values[graph.indices], out=ends)
+def _bound_degrees(edges: sp.csr_array, constants: Constants) -> sp.csr_array:
+    degrees = edges.sum(axis=1)
+    lack = np.maximum(constants.min_degree / np.where(degrees > 0, degrees, 1), 1)
+    edges.data *= _larger_end(edges, lack)
+    excess = np.maximum(edges.sum(axis=1) / constants.max_degree, 1)
+    edges.data /= _larger_end(edges, excess)
+    return _with_mean_degree_one(edges)
+
+
+def _larger_end(edges: sp.csr_array, values: NDArray) -> NDArray:
+    ends = np.repeat(values, np.diff(edges.indptr))
+    return np.maximum(ends, values[edges.indices], out=ends)
 
 
 @kernel

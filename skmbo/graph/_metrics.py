@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._input.adjacency import compact, row_of_entries
+from skmbo._runtime.sparse import compact, row_of_entries
 from skmbo._runtime.threads import blocks
 
 _ALIASES = {
@@ -68,29 +68,6 @@ def _normalize(points: Any) -> None:
         points[block] = values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1)
 
 
-def zero_rows(points: Any) -> NDArray:
-    """Mark the rows that are all zero."""
-    return np.diff(points.indptr) == 0 if sp.issparse(points) else ~points.any(axis=1)
-
-
-def zero_is_blank(points: Any, metric: str) -> bool:
-    """Say whether a zero row is equally far from all others, and so would be everyone's neighbour.
-
-    That holds under cosine, and for rows of one length, such as TF-IDF's.
-    """
-    if metric in ("cosine", "dice", "jaccard"):
-        return True
-    if points.shape[1] < 3:
-        return False
-    sample = _sample(points)
-    magnitudes = abs(sample.astype(np.float64) * unit_scale(sample))
-    for lengths in (magnitudes**2).sum(axis=1), magnitudes.sum(axis=1):
-        lengths = lengths[lengths > 0]
-        if len(lengths) > 2 and lengths.min() > 0.999 * lengths.max():
-            return True
-    return False
-
-
 def unit_scale(points: Any) -> float:
     """Return a power of two that brings the largest entry near 1. It changes no digit."""
     values = points.data if sp.issparse(points) else points
@@ -100,7 +77,7 @@ def unit_scale(points: Any) -> float:
 
 def typical_row(points: Any) -> NDArray:
     """Return the column medians of a sample: a centre that outliers do not move."""
-    sample = _sample(points)
+    sample = points[:: sample_stride(points.shape[0])]
     if not sp.issparse(sample):
         return np.partition(sample, len(sample) // 2, axis=0)[len(sample) // 2].astype(np.float64)
     centre = np.zeros(sample.shape[1])
@@ -121,5 +98,6 @@ def shift_and_scale(points: Any, centre: NDArray, scale: float, dtype: type) -> 
     return result
 
 
-def _sample(points: Any) -> Any:
-    return points[:: 1 + points.shape[0] // _SAMPLE_SIZE]
+def sample_stride(n_rows: int) -> int:
+    """Return the spacing of the rows that stand for all in a quick estimate."""
+    return 1 + n_rows // _SAMPLE_SIZE

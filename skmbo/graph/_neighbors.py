@@ -2,13 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-
-from skmbo._input.adjacency import row_of_entries
 
 
 @dataclass(frozen=True)
@@ -32,10 +29,11 @@ class Neighbors:
     indices: NDArray
     distances: NDArray
 
-    @classmethod
-    def _empty(cls, n_rows: int, n_neighbors: int) -> Self:
-        shape = n_rows, n_neighbors
-        return cls(np.full(shape, -1, np.int32), np.full(shape, np.inf))
+
+def empty_lists(n_rows: int, n_neighbors: int) -> Neighbors:
+    """Return lists that hold padding alone."""
+    shape = n_rows, n_neighbors
+    return Neighbors(np.full(shape, -1, np.int32), np.full(shape, np.inf))
 
 
 def last_distances(neighbors: Neighbors) -> NDArray:
@@ -83,7 +81,7 @@ def renumber(neighbors: Neighbors, numbers: NDArray) -> Neighbors:
 
 def scatter(neighbors: Neighbors, rows: NDArray, n_rows: int) -> Neighbors:
     """Place the lists at `rows`, among empty ones."""
-    result = Neighbors._empty(n_rows, neighbors.indices.shape[1])
+    result = empty_lists(n_rows, neighbors.indices.shape[1])
     result.indices[rows], result.distances[rows] = neighbors.indices, neighbors.distances
     return result
 
@@ -97,16 +95,3 @@ def without_self(neighbors: Neighbors) -> Neighbors:
     return Neighbors(
         neighbors.indices[~drop].reshape(shape), neighbors.distances[~drop].reshape(shape)
     )
-
-
-def from_sparse_distances(distances: Any, n_neighbors: int) -> Neighbors:
-    """Keep the least stored entries of each row. A stored zero is a neighbour."""
-    matrix = sp.csr_array(distances)
-    rows = row_of_entries(matrix)
-    order = np.lexsort((matrix.indices, matrix.data, rows))
-    rank = np.arange(len(rows)) - matrix.indptr[rows]
-    kept = rank < n_neighbors
-    result = Neighbors._empty(matrix.shape[0], n_neighbors)
-    result.indices[rows[kept], rank[kept]] = matrix.indices[order[kept]]
-    result.distances[rows[kept], rank[kept]] = matrix.data[order[kept]]
-    return result

@@ -1,15 +1,14 @@
 """Rank the given labels by how wrong they look."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._estimator.seam import fitted_classifier
-from skmbo._input.labels import Labels
+from skmbo._estimator.seam import fitted_classifier, labeled_graph, relabel
 from skmbo._input.parameters import check_count
-from skmbo._transduction.unreached import label_vertices
+from skmbo._input.prior import Prior
 
 
 @dataclass(frozen=True)
@@ -74,28 +73,20 @@ def rank_labels(model: Any, n_splits: int = 10) -> LabelRanking:
     """
     model = fitted_classifier(model)
     check_count("n_splits", n_splits, least=2)
-    labels, graph, scheme = model._labels, model._graph, model._scheme_settings()
+    labeled = labeled_graph(model)
+    labels, graph, prior = labeled.labels, labeled.graph, Prior(labeled.shares)
     rows = np.flatnonzero(labels.labeled)
     given = labels.codes[rows]
     disagreement, suggested = np.full(len(rows), np.nan), given.copy()
 
     testable = np.flatnonzero(labels.counts[given] > 1)
     testable = testable[np.argsort(given[testable], kind="stable")]
-    with model._session() as session:
-        for fold in range(min(n_splits, len(testable))):
-            hidden = testable[fold::n_splits]
-            codes = labels.codes.copy()
-            codes[rows[hidden]] = -1
-            outcome, _ = label_vertices(
-                graph,
-                Labels(labels.classes, codes),
-                model.class_masses_,
-                scheme,
-                replace(session, verbose=False),
-            )
-            probabilities = outcome.probabilities[graph.vertex_of_row[rows[hidden]]]
-            suggested[hidden] = probabilities.argmax(axis=1)
-            disagreement[hidden] = _disagreement(probabilities, given[hidden])
+    for fold in range(min(n_splits, len(testable))):
+        hidden = testable[fold::n_splits]
+        outcome = relabel(model, graph, labels.hiding(rows[hidden]), prior)
+        probabilities = outcome.probabilities[graph.vertex_of_row[rows[hidden]]]
+        suggested[hidden] = probabilities.argmax(axis=1)
+        disagreement[hidden] = _disagreement(probabilities, given[hidden])
 
     order = np.argsort(-disagreement, kind="stable")
     classes = labels.classes

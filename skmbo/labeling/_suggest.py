@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._estimator.seam import fitted_classifier
+from skmbo._constants import FITTED
+from skmbo._estimator.seam import fitted_classifier, labeled_graph
 from skmbo._input.parameters import check_count, draw_seed
-from skmbo._runtime.threads import Pool, blocks
+from skmbo._runtime.threads import Pool, blocks, thread_pool
 from skmbo._runtime.warn import warn
-from skmbo._transduction.potential import Seeds
 from skmbo._transduction.schedule import long_epsilon
 from skmbo._transduction.seeded_graph import make_diffusion
-from skmbo._transduction.unreached import components
+from skmbo._transduction.seeds import Seeds, components
 from skmbo.graph._sample_graph import SampleGraph
 
-_SKETCH_WIDTH = 48
+_SKETCH_WIDTH, _MIN_SKETCH_TIME = 48, 10
 _N_WITNESSES, _N_CANDIDATES = 2000, 600
 _PICKS_PER_DRAW = 100
 
@@ -66,22 +66,23 @@ def suggest_rows(model: Any, n_rows: int = 10, *, random_state: Any = None) -> N
     model = fitted_classifier(model)
     check_count("n_rows", n_rows)
     rng = np.random.default_rng(draw_seed(random_state))
-    if model._counts_moved_masses:
+    labeled = labeled_graph(model)
+    if labeled.shares_follow_counts:
         warn(
             "This model's class masses follow the label counts, which proposed rows will skew. "
             "Set class_prior='graph', or a known prior, before the next update_labels."
         )
-    graph = model._graph
-    seeds = Seeds.gather(model._labels, graph.vertex_of_row)
-    taken = seeds.mask(graph.weights.shape[0])
-    isolated = np.diff(graph.weights.indptr) == 0
+    graph = labeled.graph
+    seeds = Seeds.gather(labeled.labels, graph.vertex_of_row)
+    taken = seeds.mask(graph.n_vertices)
+    isolated = np.diff(graph.edges.indptr) == 0
 
     picks = _heart_of_unreached_parts(graph, seeds, isolated)[:n_rows].tolist()
     taken[picks] = True
     if len(picks) < n_rows:
-        with model._session() as session:
-            sketch = _sketch(graph, seeds, rng, session.pool)
-            doubt = graph.sizes * (_doubt(model._vertex_probabilities) ** 2 + 1e-12)
+        with thread_pool(model.n_jobs) as pool:
+            sketch = _sketch(graph, seeds, rng, pool)
+            doubt = graph.sizes * (_doubt(labeled.probabilities) ** 2 + 1e-12)
             while len(picks) < n_rows and (open_ := ~taken & ~isolated).any():
                 count = min(n_rows - len(picks), _PICKS_PER_DRAW)
                 picks += _cover(sketch, doubt * open_, taken, count, rng)
@@ -92,11 +93,12 @@ def suggest_rows(model: Any, n_rows: int = 10, *, random_state: Any = None) -> N
 
 def _heart_of_unreached_parts(graph: SampleGraph, seeds: Seeds, isolated: NDArray) -> NDArray:
     """Return the heaviest vertex of each component that has edges and no label, largest first."""
-    component = components(graph.weights)
-    lost = np.flatnonzero(~np.isin(component, component[seeds.vertices]) & ~isolated)
-    lost = lost[np.argsort(-graph.weights.sum(axis=1)[lost], kind="stable")]
+    component = components(graph.edges)
+    lost = np.flatnonzero(~seeds.reach(component) & ~isolated)
+    lost = lost[np.argsort(-graph.edges.sum(axis=1)[lost], kind="stable")]
     parts, first = np.unique(component[lost], return_index=True)
-    return lost[first[np.argsort(-np.bincount(component, graph.sizes)[parts], kind="stable")]]
+    n_rows = np.bincount(component, graph.sizes)[parts]
+    return lost[first][np.argsort(-n_rows, kind="stable")]
 
 
 def _doubt(probabilities: NDArray) -> NDArray:
@@ -106,11 +108,12 @@ def _doubt(probabilities: NDArray) -> NDArray:
 
 def _sketch(graph: SampleGraph, seeds: Seeds, rng: np.random.Generator, pool: Pool) -> NDArray:
     """Diffuse noise. Two rows of the result are as alike as the regions their labels reach."""
-    n_vertices = graph.weights.shape[0]
-    diffusion = make_diffusion(graph.weights, graph.sizes, 1, _SKETCH_WIDTH, pool)
+    n_vertices = graph.n_vertices
+    diffusion = make_diffusion(graph.edges, graph.sizes, 1, _SKETCH_WIDTH, pool)
     noise = rng.standard_normal((n_vertices, _SKETCH_WIDTH), np.float32)
-    noise /= np.sqrt(diffusion.weights)[:, None]
-    sketch = diffusion.heat(noise, max(10, long_epsilon(seeds.decay_rate(n_vertices))))
+    noise /= np.sqrt(diffusion.vertex_weights)[:, None]
+    time = long_epsilon(seeds.decay_rate(n_vertices, FITTED), FITTED)
+    sketch = diffusion.heat(noise, max(_MIN_SKETCH_TIME, time))
     return sketch / np.linalg.norm(sketch, axis=1, keepdims=True)
 
 

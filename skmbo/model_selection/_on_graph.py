@@ -1,21 +1,21 @@
 """A classifier of row numbers, through which GridSearchCV hides labels and not rows."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
-import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 
-from skmbo._estimator.base import BaseSchemeClassifier
-from skmbo.graph._sample_graph import GraphSettings, SampleGraph
+from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
+from skmbo._input.labels import Labels, require_two_classes
 
 
 @dataclass(frozen=True)
-class SharedGraphs:
-    """The graphs that a search needs, by their settings. Clones share them."""
+class TrainingSet:
+    """The graphs that a search needs, and all labels. Clones share them."""
 
-    graphs: dict[GraphSettings, SampleGraph]
+    graphs: SharedGraphs
+    labels: Labels
 
     def __sklearn_clone__(self) -> Self:
         return self
@@ -24,23 +24,22 @@ class SharedGraphs:
 class OnGraph(ClassifierMixin, BaseEstimator):
     """Fit the labels of the given rows on the whole graph, and predict by transduction."""
 
-    def __init__(self, model: BaseSchemeClassifier, shared: SharedGraphs) -> None:
+    def __init__(self, model: BaseSchemeClassifier, training_set: TrainingSet) -> None:
         self.model = model
-        self.shared = shared
+        self.training_set = training_set
 
-    def fit(self, rows: NDArray, y: NDArray) -> Self:
-        """Fit with all other rows unlabelled."""
-        graph = self.shared.graphs[self.model._graph_settings()]
-        visible = np.full(len(graph.vertex_of_row), None)
-        visible[rows[:, 0]] = y
-        model = clone(self.model).set_params(unlabeled=None)._adopt(graph).update_labels(visible)
-        self.classes_, self.probabilities_ = model.classes_, model.label_distributions_
+    def fit(self, rows: NDArray, y: Any = None) -> Self:
+        """Fit with all other rows unlabelled. y is not read again: it is for the scorers."""
+        labels = self.training_set.labels.showing(rows[:, 0])
+        require_two_classes(labels, self.model.unlabeled)
+        self.model_ = self.training_set.graphs.fit(clone(self.model), labels)
+        self.classes_ = self.model_.classes_
         return self
 
     def predict_proba(self, rows: NDArray) -> NDArray:
         """Return the probabilities that the fit gave these rows."""
-        return self.probabilities_[rows[:, 0]]
+        return self.model_.label_distributions_[rows[:, 0]]
 
     def predict(self, rows: NDArray) -> NDArray:
         """Return the classes that the fit gave these rows."""
-        return self.classes_[self.predict_proba(rows).argmax(axis=1)]
+        return self.model_.transduction_[rows[:, 0]]

@@ -1,4 +1,4 @@
-"""A grid search that hides labels, and keeps the graph."""
+"""A grid search that hides labels, and keeps the graph. Saved searches name this module."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -11,12 +11,9 @@ from sklearn.model_selection import GridSearchCV, ParameterGrid
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._estimator.base import BaseSchemeClassifier
-from skmbo._input.features import check_features
-from skmbo._input.labels import check_training_labels, parse_labels
-from skmbo._input.limits import check_size
-from skmbo.graph._sample_graph import GraphSettings, SampleGraph
-from skmbo.model_selection._on_graph import OnGraph, SharedGraphs
+from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs, read_training_features
+from skmbo._input.labels import read_training_labels
+from skmbo.model_selection._on_graph import OnGraph, TrainingSet
 from skmbo.model_selection._split import SemiSupervisedKFold
 
 _PREFIX = "model__"
@@ -118,22 +115,16 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             The fitted search.
         """
         candidates = self._candidates()
-        labels = parse_labels(y, self.estimator.unlabeled)
-        X_checked = check_features(clone(self.estimator), X, reset=True)
-        check_size(X_checked.shape[0], len(labels.classes))
-        check_training_labels(labels, X_checked.shape[0], self.estimator.unlabeled)
+        X, columns = read_training_features(self.estimator, X)
+        labels = read_training_labels(y, self.estimator.unlabeled, X.shape[0])
         rows = np.flatnonzero(labels.labeled)
         classes = labels.classes[labels.codes[rows]]
         folds = self._folds(rows, classes)
-
-        graphs: dict[GraphSettings, SampleGraph] = {}
-        for model in candidates:
-            if (settings := model._graph_settings()) not in graphs:
-                graphs[settings] = model._build_graph(X_checked)
+        graphs = SharedGraphs.build(candidates, X, columns)
 
         grids = [self.param_grid] if isinstance(self.param_grid, Mapping) else self.param_grid
         search = GridSearchCV(
-            OnGraph(self.estimator, SharedGraphs(graphs)),
+            OnGraph(self.estimator, TrainingSet(graphs, labels)),
             [{_PREFIX + name: values for name, values in grid.items()} for grid in grids],
             scoring=self.scoring,
             cv=folds,
@@ -150,9 +141,9 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         if "best_index_" in fitted:
             fitted["best_params_"] = _without_prefix(search.best_params_)
         if self.refit:
-            best = candidates[search.best_index_]
-            check_features(best, X, reset=True)
-            fitted["best_estimator_"] = best._adopt(graphs[best._graph_settings()]).update_labels(y)
+            best = fitted["best_estimator_"] = search.best_estimator_.model_
+            if _PREFIX + "unlabeled" in search.best_params_:  # then y reads differently
+                best.update_labels(y)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         self.__dict__.update(fitted)

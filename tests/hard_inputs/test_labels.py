@@ -78,7 +78,7 @@ def test_minus_and_plus_one_are_two_classes(Classifier):
         model = Classifier().fit(X, 2 * TRUTH - 1)
     assert model.classes_.tolist() == [-1, 1]
     assert model.score(X[TRUTH == 0], np.full(30, -1)) == 1
-    Classifier(unlabeled=None).fit(X, 2 * TRUTH - 1)
+    assert Classifier(unlabeled=None).fit(X, 2 * TRUTH - 1).classes_.tolist() == [-1, 1]
 
 
 def test_score_reads_minus_one_as_the_fit_did(Classifier):

@@ -9,8 +9,9 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import NearestNeighbors
 
 from skmbo.model_selection import SemiSupervisedKFold
 from tests.data import blobs, digits
@@ -18,13 +19,29 @@ from tests.data import blobs, digits
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan"])
-def test_far_and_zero_queries_get_probabilities(Classifier, metric):
-    X, y, _ = blobs()
-    queries = np.array([X[0] + 1e6, X[0] * 1e200, X[0] * 0])
-    probabilities = Classifier(metric=metric).fit(X, y).predict_proba(queries)
-    assert (probabilities >= 0).all()
-    assert_allclose(probabilities.sum(axis=1), 1)
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+def test_far_and_zero_queries_get_the_average_of_their_nearest_rows(Classifier, metric):
+    X, y, _ = blobs(sizes=(60, 40, 20))
+    model = Classifier(metric=metric).fit(X, y)
+    queries = np.r_[1e3 * np.eye(3, 12), np.zeros((1, 12))]
+    distances, rows = NearestNeighbors(n_neighbors=15, metric=metric).fit(X).kneighbors(queries)
+    gaussian = np.exp(-4 * (distances / distances[:, -1:]) ** 2)
+    expected = np.einsum("qn,qnk->qk", gaussian, model.label_distributions_[rows])
+    assert_allclose(model.predict_proba(queries), expected / gaussian.sum(axis=1)[:, None], 1e-5)
+    assert model.predict(queries[:3]).tolist() == [0, 1, 2]
+
+
+def test_a_query_whose_distances_overflow_gets_the_shares(Classifier):
+    X, y, _ = blobs(sizes=(60, 40, 20))
+    model = Classifier().fit(X, y)
+    assert_allclose(model.predict_proba(X[:1] * 1e200), [[1 / 2, 1 / 3, 1 / 6]])
+
+
+def test_under_cosine_length_does_not_matter_and_a_zero_query_gets_the_shares(Classifier):
+    X, y, _ = blobs(sizes=(60, 40, 20))
+    model = Classifier(metric="cosine").fit(X, y)
+    assert_allclose(model.predict_proba(X[:5] * 1e200), model.label_distributions_[:5])
+    assert_allclose(model.predict_proba(X[:1] * 0), [[1 / 2, 1 / 3, 1 / 6]], atol=0.01)
 
 
 def test_a_row_is_predicted_alike_alone_in_a_batch_and_from_threads(Classifier):
@@ -78,6 +95,7 @@ def test_parallel_grid_search(Classifier, backend):
     ):
         found = search.set_params(n_jobs=2).fit(X, y).cv_results_["mean_test_score"]
     assert_array_equal(found, expected)
+    assert found.min() > 0.7
 
 
 @posix_only
@@ -131,16 +149,3 @@ except KeyboardInterrupt:
             assert fit.communicate(timeout=120)[0].strip() == "stopped False"
         finally:
             fit.kill()
-
-
-def test_a_failed_fit_leaves_the_model_as_it_was(Classifier):
-    X, y, _ = blobs()
-    model = Classifier()
-    with pytest.raises(ValueError, match="no labelled row"):
-        model.fit(X, np.full(len(X), -1))
-    with pytest.raises(NotFittedError):
-        model.predict(X)
-    before = model.fit(X, y).predict_proba(X + 0.1)
-    with pytest.raises(ValueError, match="square"):
-        model.set_params(affinity="precomputed").fit(X[:, :5], y)
-    assert_array_equal(model.predict_proba(X + 0.1), before)

@@ -13,7 +13,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.semi_supervised import LabelSpreading
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo.graph import _sample_graph
+from skmbo._estimator import base
+from skmbo._input import features, labels
+from skmbo.graph._index import exact
 from skmbo.model_selection import SemiSupervisedKFold, TransductiveGridSearchCV
 from tests.data import blobs
 
@@ -21,11 +23,15 @@ X, Y, TRUTH = blobs(spread=2.5, per_class=6)
 GRID = {"tau": [1, 3, 10, "auto"], "fidelity": [0, 0.1, 1]}
 
 
+def count_calls(monkeypatch, module, name):
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *a, **k: calls.append(a) or function(*a, **k))
+    return calls
+
+
 @pytest.fixture
 def searches(monkeypatch):
-    calls, search = [], _sample_graph.search_among
-    monkeypatch.setattr(_sample_graph, "search_among", lambda *a: calls.append(a) or search(*a))
-    return calls
+    return count_calls(monkeypatch, exact, "without_self")  # it ends every search among rows
 
 
 def test_memory_searches_once_a_fold(searches, tmp_path):
@@ -50,6 +56,28 @@ def test_the_transductive_search_builds_each_graph_once(searches):
     assert len(searches) == 1
     TransductiveGridSearchCV(MBO(), [GRID, {"n_neighbors": [8, 15]}]).fit(X, Y)
     assert len(searches) == 3
+
+
+def test_the_transductive_search_reads_x_and_y_once_and_fits_the_best_once(monkeypatch):
+    checks = count_calls(monkeypatch, features, "validate_data")
+    readings = count_calls(monkeypatch, labels, "parse_labels")
+    fits = count_calls(monkeypatch, base, "transduce")
+    TransductiveGridSearchCV(MBO(), {"tau": [1, 3]}, cv=StratifiedKFold(3)).fit(X, Y)
+    assert (len(checks), len(readings), len(fits)) == (1, 1, 2 * 3 + 1)
+
+
+def test_a_fold_knows_only_the_classes_that_it_is_shown():
+    fold = np.flatnonzero(Y > 0), np.flatnonzero(Y == 0)
+    search = TransductiveGridSearchCV(MBO(), {}, cv=[fold], error_score="raise")
+    assert search.fit(X, Y).best_score_ == 0
+    assert search.classes_.tolist() == [0, 1, 2]
+    with pytest.raises(ValueError, match="only one class"):
+        search.set_params(cv=[fold[::-1]]).fit(X, Y)
+
+
+def test_the_best_model_reads_y_by_its_own_marker():
+    search = TransductiveGridSearchCV(MBO(), {"unlabeled": [2]}).fit(X, np.where(Y < 0, None, Y))
+    assert search.classes_.tolist() == [0, 1]
 
 
 def test_scores_are_those_of_fits_with_the_tested_labels_hidden(Classifier):

@@ -1,7 +1,8 @@
 """Short vectors for kernels, which stay in SIMD registers.
 
 numba vectorises only long loops. A row of the state is a few numbers, and held in a register it
-makes the sparse product several times as fast.
+makes the sparse product several times as fast. That is where a fit spends most of its time after
+the search.
 """
 
 from typing import Any

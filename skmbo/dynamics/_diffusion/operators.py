@@ -32,17 +32,17 @@ class Diffusion:
         dtype: type[np.floating] = np.float64,
         pool: Pool = SERIAL,
     ) -> None:
-        self.weights = laplacian.vertex_weights
+        self.vertex_weights = laplacian.vertex_weights
         self.rounding = 16 * float(np.finfo(dtype).eps)
         self._bound = laplacian.norm_bound
-        self._tolerance = tolerance
+        self.tolerance = tolerance
         self._pool = pool
         # With the identity added, its eigenvalues lie in [-1, 1].
         matrix = laplacian.matrix
         data = (matrix.data * (-2 / self._bound)).astype(dtype, copy=False)
         self._scaled = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
         self._order = self._places = None
-        if len(self.weights) >= _REORDER_FROM:
+        if len(self.vertex_weights) >= _REORDER_FROM:
             self._order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
             self._places = np.argsort(self._order).astype(matrix.indices.dtype)
             self._scaled = self._scaled[self._order]
@@ -51,7 +51,7 @@ class Diffusion:
     def loosened(self, tolerance: float) -> Self:
         """Return the same operators at another tolerance."""
         other = copy(self)
-        other._tolerance = tolerance
+        other.tolerance = tolerance
         return other
 
     def heat(self, values: NDArray, tau: float) -> NDArray:
@@ -60,7 +60,7 @@ class Diffusion:
         degree = _checked(30 + 9 * np.sqrt(half_width))
         coefficients = 2 * ive(np.arange(degree), half_width)
         tails = np.cumsum(coefficients[::-1])[::-1]
-        coefficients = coefficients[: max(2, np.count_nonzero(tails > self._tolerance / 2))]
+        coefficients = coefficients[: max(2, np.count_nonzero(tails > self.tolerance / 2))]
         # With the dropped terms added to the first, the series conserves mass exactly and stays
         # positive semi-definite, so that the scheme's energy falls at any tolerance.
         coefficients[0] = 1 - coefficients[1:].sum()
@@ -70,7 +70,7 @@ class Diffusion:
         """Return (Δ + shift)^-1 values, by the polynomial of least residual."""
         gap = 2 * shift / self._bound
         decay = np.log1p(gap + np.sqrt(gap * (2 + gap)))
-        degree = _checked(2 + np.log(2 / self._tolerance) / decay)
+        degree = _checked(2 + np.log(2 / self.tolerance) / decay)
         # The residual is a multiple of T_degree. At its zeros the polynomial is exact.
         zeros = np.cos(np.pi * (np.arange(degree) + 0.5) / degree)
         coefficients = dct(2 / (self._bound * (1 + gap - zeros))) / degree

@@ -10,7 +10,7 @@ _FEW_ROWS = 100  # so many misplaced rows are quicker to move exactly
 
 
 def approach_prices(
-    scores: NDArray, weights: NDArray, masses: NDArray, prices: NDArray
+    scores: NDArray, vertex_weights: NDArray, masses: NDArray, prices: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return better prices, with each row's best class and margin at them.
 
@@ -19,23 +19,23 @@ def approach_prices(
     """
     n_rows, n_classes = scores.shape
     best, second, margin = rank_classes(scores, prices)
-    excess = np.bincount(best, weights, n_classes) - masses
+    excess = np.bincount(best, vertex_weights, n_classes) - masses
     boldness = 1.0
     for _ in range(_MAX_ROUNDS):
-        n_misplaced = n_rows * np.abs(excess).sum() / (2 * weights.sum())
+        n_misplaced = n_rows * np.abs(excess).sum() / (2 * vertex_weights.sum())
         if n_misplaced < _FEW_ROWS + n_classes or boldness < 0.02:
             break
         n_near = min(int(2 * n_misplaced) + 8 * n_classes, n_rows - 1)
         width = np.partition(margin, n_near)[n_near]
         near = np.flatnonzero(margin <= width)
         traffic = np.zeros((n_classes, n_classes))
-        np.add.at(traffic, (best[near], second[near]), weights[near] / 2)
+        np.add.at(traffic, (best[near], second[near]), vertex_weights[near] / 2)
         traffic += traffic.T
         # The last term keeps each price's step to about the width that was surveyed.
-        slopes = np.diag(traffic.sum(axis=1) + np.abs(excess) / 3 + weights.mean()) - traffic
+        slopes = np.diag(traffic.sum(axis=1) + np.abs(excess) / 3 + vertex_weights.mean()) - traffic
         trial = prices + boldness * width * np.linalg.solve(slopes, excess)
         ranks = rank_classes(scores, trial)
-        trial_excess = np.bincount(ranks[0], weights, n_classes) - masses
+        trial_excess = np.bincount(ranks[0], vertex_weights, n_classes) - masses
         if np.abs(trial_excess).sum() < np.abs(excess).sum():
             prices, excess, (best, second, margin) = trial, trial_excess, ranks
             boldness = min(2 * boldness, 1)

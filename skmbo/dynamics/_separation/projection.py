@@ -14,18 +14,18 @@ _MAX_EVALUATIONS = 10_000
 
 
 def project(
-    points: NDArray, weights: NDArray, masses: NDArray | None, prices: NDArray
+    points: NDArray, vertex_weights: NDArray, masses: NDArray | None, prices: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Return the state nearest to `points` in the weighted norm, and its prices.
 
     `prices` is a first guess. Without `masses` they are kept as they are.
     """
     state = np.empty_like(points)
-    held, curvature = _project_rows(points, weights, prices, state)
+    held, curvature = _project_rows(points, vertex_weights, prices, state)
     if masses is None:
         return state, prices
 
-    total = weights.sum()
+    total = vertex_weights.sum()
     excess = _centred(held - masses)
     # Where no row is split between classes the dual is linear, and only the damping sets the step.
     reach = 1.0
@@ -36,7 +36,7 @@ def project(
         search = _LineSearch(excess @ direction)
         while True:
             trial = prices + search.length * direction
-            held, curvature = _project_rows(points, weights, trial, state)
+            held, curvature = _project_rows(points, vertex_weights, trial, state)
             excess = _centred(held - masses)
             n_evaluations += 1
             if n_evaluations > _MAX_EVALUATIONS:
@@ -89,7 +89,7 @@ class _LineSearch:
 
 @kernel
 def _project_rows(
-    points: NDArray, weights: NDArray, prices: NDArray, state: NDArray
+    points: NDArray, vertex_weights: NDArray, prices: NDArray, state: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Fill `state`; return the masses that it holds, and the dual's Hessian."""
     n_rows, n_classes = points.shape
@@ -127,12 +127,12 @@ def _project_rows(
             k = support[i]
             state[row, k] = values[i] - level
             # Kahan's sum: over millions of rows a plain one errs by more than the tolerance.
-            term = weights[row] * state[row, k] - rounding[k]
+            term = vertex_weights[row] * state[row, k] - rounding[k]
             summed = held[k] + term
             rounding[k] = (summed - held[k]) - term
             held[k] = summed
             if size > 1:
-                curvature[k, k] += weights[row]
+                curvature[k, k] += vertex_weights[row]
                 for j in range(size):
-                    curvature[k, support[j]] -= weights[row] / size
+                    curvature[k, support[j]] -= vertex_weights[row] / size
     return held, curvature

@@ -18,14 +18,14 @@ _MAX_STRIDE = 1e4
 
 @dataclass(frozen=True)
 class Separation:
-    """The separation step on rows of the given `weights`. None for `masses` leaves them free.
+    """The separation step on some vertices. None for `masses` leaves the class masses free.
 
     Scores within `resolution` are tied. The product well's step is solved to `tolerance`.
     """
 
     well: Well
     step_ratio: float
-    weights: NDArray
+    vertex_weights: NDArray
     masses: NDArray | None
     resolution: float
     tolerance: float
@@ -44,14 +44,16 @@ class Separation:
         softness = 1 - self.step_ratio
         # Near λ = 1 the dual is nearly kinked, and Newton's method needs the threshold's prices.
         if self.step_ratio > _NEARLY_MBO:
-            state, prices = threshold(scores, self.weights, self.masses, prices, self.resolution)
+            state, prices = threshold(
+                scores, self.vertex_weights, self.masses, prices, self.resolution
+            )
             if softness <= self.resolution:
                 return state, prices
         points = scores - prices
         if self.step_ratio > _NEARLY_MBO:
             points -= points.max(axis=1, keepdims=True)  # keeps the digits that matter
         points /= softness
-        state, change = project(points, self.weights, self.masses, np.zeros_like(prices))
+        state, change = project(points, self.vertex_weights, self.masses, np.zeros_like(prices))
         return state, prices + softness * change
 
     def _descend(
@@ -67,19 +69,20 @@ class Separation:
         rows = everything
         for sweep in range(_MAX_SWEEPS):
             old, targets = state.take(rows, axis=0), scores.take(rows, axis=0)
-            weights, masses = self.weights[rows], self.masses
+            vertex_weights, masses = self.vertex_weights[rows], self.masses
             if masses is not None and len(rows) < len(state):
-                masses = weights @ old
+                masses = vertex_weights @ old
             descent = self._descent(old, targets)
-            new, scaled = project(old + stride * descent, weights, masses, stride * prices)
+            new, scaled = project(old + stride * descent, vertex_weights, masses, stride * prices)
             trial_prices, tried = scaled / stride, stride
             moves = np.abs(new - old).max(axis=1)
             if sweep >= _PLAIN_SWEEPS and moves.max() > self.tolerance:
-                bend = inner(new - old, descent - self._descent(new, targets), weights)
-                bend /= inner(new - old, new - old, weights)
+                bend = inner(new - old, descent - self._descent(new, targets), vertex_weights)
+                bend /= inner(new - old, new - old, vertex_weights)
                 stride = min(max(1 / max(bend, 1 / _MAX_STRIDE), safe_stride), 8 * tried)
                 if tried > safe_stride and (
-                    tried * bend > 1.9 or self._rises(old, new, targets - trial_prices, weights)
+                    tried * bend > 1.9
+                    or self._rises(old, new, targets - trial_prices, vertex_weights)
                 ):
                     stride = max(min(stride, tried / 2), safe_stride)
                     continue
@@ -95,7 +98,7 @@ class Separation:
     def _descent(self, state: NDArray, targets: NDArray) -> NDArray:
         return self.step_ratio * self.well.force(state) + targets - state
 
-    def _rises(self, old: NDArray, new: NDArray, targets: NDArray, weights: NDArray) -> bool:
-        rise = self.step_ratio * (weights @ (self.well.height(new) - self.well.height(old)))
-        rise += inner(new - old, (new + old) / 2 - targets, weights)
-        return bool(rise > 1e-14 * weights.sum())
+    def _rises(self, old: NDArray, new: NDArray, targets: NDArray, vertex_weights: NDArray) -> bool:
+        rise = self.step_ratio * (vertex_weights @ (self.well.height(new) - self.well.height(old)))
+        rise += inner(new - old, (new + old) / 2 - targets, vertex_weights)
+        return bool(rise > 1e-14 * vertex_weights.sum())

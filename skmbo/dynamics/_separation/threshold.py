@@ -11,9 +11,13 @@ _MASS_TOLERANCE = 1e-14  # of the total
 
 
 def threshold(
-    scores: NDArray, weights: NDArray, masses: NDArray | None, prices: NDArray, resolution: float
+    scores: NDArray,
+    vertex_weights: NDArray,
+    masses: NDArray | None,
+    prices: NDArray,
+    resolution: float,
 ) -> tuple[NDArray, NDArray]:
-    """Maximise Σ weights[i]·⟨state[i], scores[i]⟩ under the masses; return the state and prices.
+    """Maximise the weighted Σ ⟨state[i], scores[i]⟩ under the masses; return the state and prices.
 
     Of several solutions this is the one of least norm, which is the limit λ↑1. Scores within
     `resolution` of each other count as tied. `prices` is a first guess.
@@ -21,11 +25,11 @@ def threshold(
     if masses is None:
         best, _, margin = rank_classes(scores, prices)
     else:
-        prices, best, margin = approach_prices(scores, weights, masses, prices)
+        prices, best, margin = approach_prices(scores, vertex_weights, masses, prices)
     state = np.zeros(scores.shape)
     state[np.arange(len(scores)), best] = 1.0
     if masses is not None:
-        prices, margin = _meet_masses(state, scores, weights, masses, prices, best, margin)
+        prices, margin = _meet_masses(state, scores, vertex_weights, masses, prices, best, margin)
 
     tied = np.flatnonzero(margin <= resolution)
     offers = scores[tied] - prices
@@ -35,15 +39,15 @@ def threshold(
     elif _has_cycle(allowed):
         # Prices that share out ties differ by less than the number of classes.
         barred = np.where(allowed, 0.0, -2.0 * len(masses))
-        held = weights[tied] @ state[tied]
-        state[tied], _ = project(barred, weights[tied], held, np.zeros_like(prices))
+        held = vertex_weights[tied] @ state[tied]
+        state[tied], _ = project(barred, vertex_weights[tied], held, np.zeros_like(prices))
     return state, prices
 
 
 def _meet_masses(
     state: NDArray,
     scores: NDArray,
-    weights: NDArray,
+    vertex_weights: NDArray,
     masses: NDArray,
     prices: NDArray,
     best: NDArray,
@@ -55,8 +59,8 @@ def _meet_masses(
     changes class at the new prices; otherwise more rows are taken in.
     """
     n_rows, n_classes = scores.shape
-    total = weights.sum()
-    excess = np.bincount(best, weights, n_classes) - masses
+    total = vertex_weights.sum()
+    excess = np.bincount(best, vertex_weights, n_classes) - masses
     n_contested = int(2 * n_rows * np.abs(excess).sum() / total) + 12 * n_classes
     contested = np.zeros(n_rows, bool)
     while True:
@@ -66,13 +70,14 @@ def _meet_masses(
             contested[:] = True
         rows = np.flatnonzero(contested)
         n_contested *= 3
-        wanted = np.bincount(best[rows], weights[rows], n_classes) - excess
+        wanted = np.bincount(best[rows], vertex_weights[rows], n_classes) - excess
         if len(rows) < n_rows and wanted.min() < 0:
-            contested |= _least_loyal(np.flatnonzero(wanted < 0), best, margin, weights, excess)
+            overfull = np.flatnonzero(wanted < 0)
+            contested |= _least_loyal(overfull, best, margin, vertex_weights, excess)
             rows = np.flatnonzero(contested)
-            wanted = np.bincount(best[rows], weights[rows], n_classes) - excess
+            wanted = np.bincount(best[rows], vertex_weights[rows], n_classes) - excess
         shares, new_prices = transport(
-            scores[rows], weights[rows], wanted, prices, _MASS_TOLERANCE * total
+            scores[rows], vertex_weights[rows], wanted, prices, _MASS_TOLERANCE * total
         )
         new_best, _, new_margin = rank_classes(scores, new_prices)
         defected = (new_best != best) & ~contested
@@ -83,14 +88,15 @@ def _meet_masses(
 
 
 def _least_loyal(
-    classes: NDArray, best: NDArray, margin: NDArray, weights: NDArray, excess: NDArray
+    classes: NDArray, best: NDArray, margin: NDArray, vertex_weights: NDArray, excess: NDArray
 ) -> NDArray:
     """Mark, in each of `classes`, rows of least margin that weigh twice its excess."""
     marked = np.zeros(len(best), bool)
     for k in classes:
         members = np.flatnonzero(best == k)
         members = members[np.argsort(margin[members])]
-        marked[members[: np.searchsorted(np.cumsum(weights[members]), 2 * excess[k]) + 1]] = True
+        count = np.searchsorted(np.cumsum(vertex_weights[members]), 2 * excess[k]) + 1
+        marked[members[:count]] = True
     return marked
 
 

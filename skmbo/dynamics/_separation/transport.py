@@ -19,9 +19,9 @@ _WORK_PER_CALL = 10**8  # Python sees Ctrl-C only between calls
 
 
 def transport(
-    scores: NDArray, weights: NDArray, masses: NDArray, prices: NDArray, negligible: float
+    scores: NDArray, vertex_weights: NDArray, masses: NDArray, prices: NDArray, negligible: float
 ) -> tuple[NDArray, NDArray]:
-    """Maximise Σ weights[i]·⟨state[i], scores[i]⟩ under the masses; return the state and prices.
+    """Maximise the weighted Σ ⟨state[i], scores[i]⟩ under the masses; return the state and prices.
 
     `prices` is a first guess. Masses are met to within `negligible`.
     """
@@ -29,8 +29,8 @@ def transport(
     prices = prices.copy()
     best = np.argmax(scores - prices, axis=1)
     flow = np.zeros_like(scores)
-    flow[np.arange(n_rows), best] = weights
-    excess = np.bincount(best, weights, n_classes) - masses
+    flow[np.arange(n_rows), best] = vertex_weights
+    excess = np.bincount(best, vertex_weights, n_classes) - masses
 
     roots = np.full((n_classes, n_classes), _NONE, np.int64)
     nodes = np.empty(((n_rows + 2 * n_classes) * n_classes, 3), np.int32)

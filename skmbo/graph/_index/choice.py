@@ -1,80 +1,65 @@
-"""One set of operations for prepared rows, whether they are in memory or in Dask chunks."""
+"""Choose the index for an X, or for a saved model. No other module names a back end."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from skmbo._runtime.dask_scheduler import is_dask
 from skmbo._runtime.threads import Pool
-from skmbo.graph._duplicates import fingerprints
-from skmbo.graph._index import exact as _search
-from skmbo.graph._metrics import prepare, zero_is_blank, zero_rows
-from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._duplicates import group_rows
+from skmbo.graph._index.descent import DescentIndex
+from skmbo.graph._index.exact import ExactIndex
+from skmbo.graph._index.features import FeatureIndex
+from skmbo.graph._index.given import GivenDistances, GivenEdges, GivenIndex, refuse_chunked_graph
+from skmbo.graph._index.interface import NeighborIndex
+from skmbo.graph._settings import GraphSettings
 
 
-def is_chunked(points: Any) -> bool:
-    """Say whether prepared rows stay in Dask chunks."""
-    return not (isinstance(points, np.ndarray) or sp.issparse(points))
+def open_index(
+    X: Any, settings: GraphSettings, seed: int, pool: Pool, *, merge_copies: bool = True
+) -> NeighborIndex:
+    """Return the index of a checked X. `merge_copies` gives identical points one vertex."""
+    vertex_of_row = np.arange(X.shape[0])
+    if Given := _given_class(settings):
+        if is_dask(X):
+            refuse_chunked_graph()
+        return Given(settings, vertex_of_row, matrix=X)
+
+    Exact, Approximate = _chunked_classes() if is_dask(X) else (ExactIndex, DescentIndex)
+    points, prints = Exact.read(X, settings.metric, pool, with_prints=merge_copies)
+    if prints is not None:
+        first, vertex_of_row = group_rows(prints)
+        if len(first) < len(prints):
+            points, prints = points[first], prints[first]
+
+    if settings.neighbors_algorithm == "auto":
+        is_exact = Exact.exact_is_cheap(points, settings.metric)
+    else:
+        is_exact = settings.neighbors_algorithm == "exact"
+    if is_exact:
+        return Exact(settings, vertex_of_row, points, prints)
+    return Approximate(settings, vertex_of_row, points, prints, seed)
 
 
-def read_points(X: Any, metric: str, pool: Pool) -> tuple[Any, NDArray]:
-    """Return the prepared rows of X, and their fingerprints."""
-    if is_dask(X):
-        from skmbo.graph._index.chunked.points import read_chunks
-
-        return read_chunks(X, metric)
-    points = prepare(X, metric)
-    return points, fingerprints(points, pool)
-
-
-def blank_rows(points: Any, metric: str) -> NDArray:
-    """Mark the zero rows, if they are equally far from all others."""
-    if is_chunked(points):
-        return points.blank
-    return zero_rows(points) if zero_is_blank(points, metric) else np.zeros(points.shape[0], bool)
+def load_index(arrays: dict[str, Any]) -> NeighborIndex:
+    """Return an index that answers queries as the one whose `to_arrays` gave `arrays`."""
+    settings, vertex_of_row = GraphSettings(**arrays["settings"]), arrays["vertex_of_row"]
+    if Given := _given_class(settings):
+        return Given(settings, vertex_of_row, prints=arrays["prints"])
+    points = arrays["points"]
+    in_memory = isinstance(points, np.ndarray) or sp.issparse(points)
+    Exact = ExactIndex if in_memory else _chunked_classes()[0]
+    return Exact(settings, vertex_of_row, points, stride=arrays["point_stride"])
 
 
-def choose_algorithm(algorithm: str, points: Any, metric: str) -> str:
-    """Resolve "auto". Over chunks, the approximate search is "cells"."""
-    if not is_chunked(points):
-        return _search.choose_algorithm(algorithm, points, metric)
-    cheap = _search.all_pairs_are_cheap(points.shape, metric)
-    return "exact" if algorithm == "exact" or (algorithm == "auto" and cheap) else "cells"
+def _given_class(settings: GraphSettings) -> type[GivenIndex] | None:
+    if settings.affinity == "precomputed":
+        return GivenEdges
+    return GivenDistances if settings.metric == "precomputed" else None
 
 
-def search_among(
-    points: Any, n_neighbors: int, metric: str, algorithm: str, seed: int, pool: Pool
-) -> Neighbors:
-    """Find each row's nearest other rows, by a resolved `algorithm`."""
-    if not is_chunked(points):
-        return _search.search_among(points, n_neighbors, metric, algorithm, seed, pool)
-    from skmbo.graph._index.chunked import index as chunked
+def _chunked_classes() -> tuple[type[FeatureIndex], type[FeatureIndex]]:
+    from skmbo.graph._index.chunked.index import CellIndex, ChunkedIndex
 
-    return chunked.search_among(points, n_neighbors, metric, algorithm, seed, pool)
-
-
-def search_for(queries: Any, points: Any, n_neighbors: int, metric: str, pool: Pool) -> Neighbors:
-    """Find each query's nearest points, exactly."""
-    if not is_chunked(points):
-        return _search.search_for(queries, points, n_neighbors, metric, pool)
-    from skmbo.graph._index.chunked import index as chunked
-
-    with reading_again():
-        return chunked.search_for(queries, points, n_neighbors, metric, pool)
-
-
-@contextmanager
-def reading_again() -> Iterator[None]:
-    """Explain a failure to read the training rows. Dask reports it in many ways."""
-    try:
-        yield
-    except Exception as error:
-        error.add_note(
-            "A model fitted on Dask reads its training rows again to predict and to be saved. "
-            "Keep their source, and the Client if they were persisted, until you have saved it."
-        )
-        raise
+    return ChunkedIndex, CellIndex

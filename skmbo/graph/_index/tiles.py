@@ -12,8 +12,8 @@ from sklearn.metrics.pairwise import manhattan_distances
 
 from skmbo._runtime.threads import Pool, blocks
 from skmbo.graph._index.selection import offer_distances, offer_listed, offer_screened
-from skmbo.graph._metrics import shift_and_scale, typical_row, unit_scale
-from skmbo.graph._neighbors import Neighbors, stack
+from skmbo.graph._metrics import base_metric, from_base, shift_and_scale, typical_row, unit_scale
+from skmbo.graph._neighbors import Neighbors, empty_lists, stack
 
 MAX_TREE_FEATURES = 8
 _QUERIES_PER_TILE = 256
@@ -28,9 +28,17 @@ Searcher = Callable[[Any, Neighbors], None]
 def search_exactly(
     queries: Any, points: Any, n_neighbors: int, metric: str, pool: Pool
 ) -> Neighbors:
-    """Find each query's nearest points. Both are prepared, and `metric` is a base metric."""
+    """Find each query's nearest points. Both are prepared for `metric`."""
+    found = search_in_base_metric(queries, points, n_neighbors, base_metric(metric), pool)
+    return Neighbors(found.indices, from_base(found.distances, metric))
+
+
+def search_in_base_metric(
+    queries: Any, points: Any, n_neighbors: int, metric: str, pool: Pool
+) -> Neighbors:
+    """Search as `search_exactly` does, with distances in `metric`, which is a base metric."""
     if points.shape[0] == 0 or queries.shape[0] == 0:
-        return Neighbors._empty(queries.shape[0], n_neighbors)
+        return empty_lists(queries.shape[0], n_neighbors)
     scale = unit_scale(points) if metric == "euclidean" else 1.0
     if metric != "euclidean":
         search = _by_metric(points, metric)
@@ -44,7 +52,7 @@ def search_exactly(
         search = _by_screen(points, scale)
 
     def search_block(block: slice) -> Neighbors:
-        found = Neighbors._empty(block.stop - block.start, n_neighbors)
+        found = empty_lists(block.stop - block.start, n_neighbors)
         with np.errstate(over="ignore", invalid="ignore"):  # a far query may have no neighbour
             search(queries[block], found)
         if metric == "euclidean":
@@ -52,15 +60,6 @@ def search_exactly(
         return found
 
     return stack(pool.map(search_block, blocks(queries.shape[0], _QUERIES_PER_TILE)))
-
-
-def select_from_dense(distances: NDArray, n_neighbors: int) -> Neighbors:
-    """Keep the least entries of each row."""
-    found = Neighbors._empty(len(distances), n_neighbors)
-    for block in blocks(len(distances), _QUERIES_PER_TILE):
-        tile = np.array(distances[block], dtype=np.float64, order="C")
-        offer_distances(tile, 0, found.indices[block], found.distances[block])
-    return found
 
 
 def _by_screen(points: NDArray, scale: float) -> Searcher:

@@ -6,33 +6,34 @@ import numpy as np
 from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
-from skmbo._runtime.dask_plan import Tasks, waves
+from skmbo._runtime.dask_plan import DaskPlan, waves
 from skmbo._runtime.dask_scheduler import compute_each
 from skmbo._runtime.threads import Pool, thread_pool
-from skmbo.graph._index.chunked.cover import plan_cells
+from skmbo.graph._index.chunked.cover import cover_with_cells
 from skmbo.graph._index.chunked.pairs import search_pairs
 from skmbo.graph._index.chunked.points import ChunkedPoints
 from skmbo.graph._index.chunked.shuffle import shuffle
-from skmbo.graph._index.exact import search_all
-from skmbo.graph._neighbors import Neighbors, merge, renumber, stack, without_self
+from skmbo.graph._index.descent import DescentIndex
+from skmbo.graph._index.exact import ExactIndex
+from skmbo.graph._neighbors import Neighbors, empty_lists, merge, renumber, stack, without_self
 
 
 def search_cells(
     points: ChunkedPoints, n_neighbors: int, metric: str, seed: int, pool: Pool
 ) -> Neighbors:
     """Find each point's nearest other points, among those that share a cell with it."""
-    cells = plan_cells(points, n_neighbors + 1, metric, seed)
-    cell_sizes = np.bincount(cells.of_rows.ravel()).tolist()
-    found = Neighbors._empty(points.shape[0], n_neighbors)
+    cover = cover_with_cells(points, n_neighbors + 1, metric, seed)
+    cell_sizes = np.bincount(cover.of_rows.ravel()).tolist()
+    found = empty_lists(points.shape[0], n_neighbors)
     for wave in waves(cell_sizes, points.shape[0], points.row_bytes):
-        tasks, members, searches = Tasks(), [], []
-        for rows, blocks, sizes in shuffle(tasks, points, cells, range(wave.start, wave.stop)):
+        plan, members, searches = DaskPlan(), [], []
+        for rows, blocks, sizes in shuffle(plan, points, cover, range(wave.start, wave.stop)):
             members.append(rows)
-            if len(rows) <= cells.max_block_rows:
-                searches.append(tasks.call(_search_cell, *blocks, n_neighbors, metric, seed))
+            if len(rows) <= cover.max_block_rows:
+                searches.append(plan.call(_search_cell, *blocks, n_neighbors, metric, seed))
             else:
-                searches.append(_search_crowded_cell(tasks, blocks, sizes, n_neighbors, metric))
-        for position, lists in compute_each(tasks.finish(searches)):
+                searches.append(_search_crowded_cell(plan, blocks, sizes, n_neighbors, metric))
+        for position, lists in compute_each(plan.finish(searches)):
             rows = members[position]
             known = Neighbors(found.indices[rows], found.distances[rows])
             merged = merge(known, renumber(lists, rows))
@@ -42,16 +43,18 @@ def search_cells(
 
 
 def _search_cell(block: NDArray, n_neighbors: int, metric: str, seed: int) -> Neighbors:
-    with np.errstate(under="ignore"), thread_pool(1) as pool:
-        return search_all(block, n_neighbors, metric, "auto", seed, pool)
+    Index = ExactIndex if ExactIndex.exact_is_cheap(block, metric) else DescentIndex
+    n_neighbors = max(1, min(n_neighbors, len(block) - 1))
+    with thread_pool(1) as pool:
+        return Index.search_among(block, n_neighbors, metric, seed, pool)
 
 
 def _search_crowded_cell(
-    tasks: Tasks, blocks: list[Any], sizes: list[int], n_neighbors: int, metric: str
+    plan: DaskPlan, blocks: list[Any], sizes: list[int], n_neighbors: int, metric: str
 ) -> TaskRef:
     """Plan a search by pairs of blocks, so that no task holds the whole cell."""
-    parts = search_pairs(tasks, blocks, blocks, sizes, n_neighbors + 1, metric)
-    return tasks.call(_stack_others, *parts)
+    parts = search_pairs(plan, blocks, blocks, sizes, n_neighbors + 1, metric)
+    return plan.call(_stack_others, *parts)
 
 
 def _stack_others(*parts: Neighbors) -> Neighbors:

@@ -1,4 +1,8 @@
-"""Notice that a block holds other rows than at its first reading."""
+"""Notice that a block holds other rows than at its first reading.
+
+A Dask collection is a recipe. One that yields other rows the second time would give a wrong graph
+without an error.
+"""
 
 from dataclasses import dataclass
 from typing import Self

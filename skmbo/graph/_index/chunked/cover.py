@@ -8,10 +8,10 @@ import dask
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._runtime.dask_plan import Tasks
+from skmbo._runtime.dask_plan import DaskPlan
 from skmbo._runtime.dask_scheduler import compute
 from skmbo._runtime.warn import warn
-from skmbo.graph._index.chunked.centres import USUAL_OVERLAP, Router
+from skmbo.graph._index.chunked.cell_map import USUAL_OVERLAP, CellMap
 from skmbo.graph._index.chunked.pairs import search_pairs
 from skmbo.graph._index.chunked.points import ChunkedPoints
 
@@ -23,7 +23,7 @@ _MAX_BLOCK = 3  # in usual cells
 
 
 @dataclass(frozen=True)
-class Cells:
+class Cover:
     """Each row's cells, nearest first.
 
     `of_blocks` holds the same on the workers, block by block, and may have more columns. A task
@@ -35,7 +35,7 @@ class Cells:
     max_block_rows: int
 
 
-def plan_cells(points: ChunkedPoints, width: int, metric: str, seed: int) -> Cells:
+def cover_with_cells(points: ChunkedPoints, width: int, metric: str, seed: int) -> Cover:
     """Put each row in as many cells as it takes for a sample's true neighbours to share one.
 
     The cells depend on the rows alone, and not on how they are chunked.
@@ -47,20 +47,20 @@ def plan_cells(points: ChunkedPoints, width: int, metric: str, seed: int) -> Cel
     n_sampled = min(max(_SAMPLE_PER_CELL * n_cells, _MIN_SAMPLE), n_rows // 8)
     sampled = np.sort(rng.choice(n_rows, n_sampled, replace=False))
     sample = points[sampled].gather()
-    router = Router.fit(sample, n_cells, metric, seed)
+    cell_map = CellMap.fit(sample, n_cells, metric, seed)
     probes = rng.permutation(n_sampled)[:_N_PROBES]
 
     # With more overlap than the root of their number, cells would cost more than all pairs.
-    most = min(_MAX_OVERLAP, math.ceil(math.sqrt(len(router.centres))))
-    tasks = Tasks()
-    shared, queries = tasks.share(router), tasks.share(sample[probes])
-    routes = [tasks.call(Router.route, shared, block, most) for block in points.blocks]
-    searches = search_pairs(tasks, [queries], points.blocks, points.sizes, width, metric)
-    truth, *of_blocks = dask.persist(*tasks.finish([*searches, *routes]))
+    most = min(_MAX_OVERLAP, math.ceil(math.sqrt(len(cell_map.centres))))
+    plan = DaskPlan()
+    shared, queries = plan.share(cell_map), plan.share(sample[probes])
+    routes = [plan.call(CellMap.route, shared, block, most) for block in points.blocks]
+    searches = search_pairs(plan, [queries], points.blocks, points.sizes, width, metric)
+    truth, *of_blocks = dask.persist(*plan.finish([*searches, *routes]))
     truth, *parts = compute(truth, *of_blocks)
     of_rows = np.concatenate(parts)
     overlap = _choose_overlap(of_rows[sampled[probes]], of_rows[truth.indices[:, 1:]])
-    return Cells(of_rows[:, :overlap].copy(), of_blocks, _MAX_BLOCK * cell_rows)
+    return Cover(of_rows[:, :overlap].copy(), of_blocks, _MAX_BLOCK * cell_rows)
 
 
 def _choose_overlap(of_probes: NDArray, of_neighbors: NDArray) -> int:

@@ -1,67 +1,142 @@
-"""The searches of `skmbo.graph._index.exact`, for points in chunks."""
+"""The indexes of rows that stay in Dask chunks."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
+from numpy.typing import NDArray
 
-from skmbo._runtime.dask_plan import Tasks, waves
-from skmbo._runtime.dask_scheduler import compute_in_order
+from skmbo._runtime.dask_plan import DaskPlan, waves
+from skmbo._runtime.dask_scheduler import compute_in_order, is_moved_by_dask
 from skmbo._runtime.threads import Pool
+from skmbo._runtime.warn import warn
+from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.chunked.cells import search_cells
 from skmbo.graph._index.chunked.pairs import search_pairs
-from skmbo.graph._index.chunked.points import ChunkedPoints
-from skmbo.graph._index.exact import match_blanks
-from skmbo.graph._neighbors import Neighbors, renumber, scatter, stack, without_self
+from skmbo.graph._index.chunked.points import ChunkedPoints, read_chunks, starts_of
+from skmbo.graph._index.exact import all_pairs_are_cheap
+from skmbo.graph._index.features import FeatureIndex
+from skmbo.graph._neighbors import Neighbors, stack, without_self
 
 _FEW_ROWS, _FEW_LISTS = 200, 32  # below these, cells would be too few to save any work
+_MAX_GATHERED_BYTES = 2**29
 
 
-def search_among(
-    points: ChunkedPoints, n_neighbors: int, metric: str, algorithm: str, seed: int, pool: Pool
-) -> Neighbors:
-    """Find each row's nearest other rows. Blank rows have none, and are nobody's."""
-    rows = np.flatnonzero(~points.blank)
-    filled = points[rows]
-    n_neighbors = max(1, min(n_neighbors, len(rows) - 1))
-    if len(rows) < 2:
-        return Neighbors._empty(points.shape[0], n_neighbors)
-    if algorithm == "exact" or len(rows) < max(_FEW_ROWS, _FEW_LISTS * n_neighbors):
-        found = without_self(search_for(filled, filled, n_neighbors + 1, metric, pool))
-    else:
-        found = search_cells(filled, n_neighbors, metric, seed, pool)
-    if len(rows) == points.shape[0]:
-        return found
-    return scatter(renumber(found, rows), rows, points.shape[0])
+class ChunkedIndex(FeatureIndex):
+    """Points in Dask chunks, searched exactly: each block meets each other."""
+
+    points: ChunkedPoints
+
+    @staticmethod
+    def read(X: Any, metric: str, pool: Pool, with_prints: bool) -> tuple[Any, NDArray | None]:
+        """Check X in one pass, and keep a recipe for it."""
+        return read_chunks(X, metric, with_prints)
+
+    @staticmethod
+    def exact_is_cheap(points: Any, metric: str) -> bool:
+        """Judge by all pairs, since no tree spans the blocks."""
+        return all_pairs_are_cheap(points.shape, metric)
+
+    @classmethod
+    def search_among(
+        cls, points: Any, n_neighbors: int, metric: str, seed: int, pool: Pool
+    ) -> Neighbors:
+        """Search for the points themselves."""
+        return without_self(_search_blocks(points, points, n_neighbors + 1, metric, pool))
+
+    def _search_for(self, queries: Any, points: Any, pool: Pool) -> Neighbors:
+        length = self._list_length(points)
+        with _reading_again():
+            return _search_blocks(queries, points, length, self.settings.metric, pool)
+
+    def _plan_search_for(
+        self, plan: DaskPlan, queries: list[TaskRef], points: Any
+    ) -> list[TaskRef]:
+        length, metric = self._list_length(points), self.settings.metric
+        return search_pairs(plan, queries, points.blocks, points.sizes, length, metric)
+
+    @property
+    def blanks(self) -> Blanks:
+        """Return those found when X was read."""
+        return self.points.blanks
+
+    def plan_average(
+        self, plan: DaskPlan, X: Any, values: NDArray, fallback: NDArray
+    ) -> list[TaskRef]:
+        """Spare the training collection a search, in which each row would find itself."""
+        source = self.points.source
+        if X.name != source.name:
+            return super().plan_average(plan, X, values, fallback)
+        unchanged = plan.barrier(self.points.blocks)
+        chunks = np.split(self.vertex_of_row, starts_of(source.chunks[0])[1:])
+        return [plan.call(_normalize, values[vertices], unchanged) for vertices in chunks]
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Read the points, since a recipe for them would not outlive Dask's next release.
+
+        When Dask itself moves a model, the recipe serves.
+        """
+        if is_moved_by_dask():
+            return super().to_arrays()
+        return super().to_arrays() | self._gather_points()
+
+    def _gather_points(self) -> dict[str, Any]:
+        n_points = self.points.shape[0]
+        stride = -(-n_points * self.points.row_bytes // _MAX_GATHERED_BYTES)
+        if stride > 1:
+            warn(
+                f"The saved model keeps the features of one in {stride} training rows, and "
+                "predicts from those. Its fitted attributes are whole. To predict from all rows, "
+                "do so before saving, or fit again."
+            )
+        with _reading_again():
+            points = self.points[np.arange(0, n_points, stride)].gather()
+        return {"points": points, "point_stride": stride}
 
 
-def search_for(
+class CellIndex(ChunkedIndex):
+    """Points in Dask chunks, searched among themselves within overlapping cells."""
+
+    @classmethod
+    def search_among(
+        cls, points: Any, n_neighbors: int, metric: str, seed: int, pool: Pool
+    ) -> Neighbors:
+        """Search cell by cell, unless the points are few."""
+        if points.shape[0] < max(_FEW_ROWS, _FEW_LISTS * n_neighbors):
+            return super().search_among(points, n_neighbors, metric, seed, pool)
+        return search_cells(points, n_neighbors, metric, seed, pool)
+
+
+def _search_blocks(
     queries: Any, points: ChunkedPoints, n_neighbors: int, metric: str, pool: Pool
 ) -> Neighbors:
     """Find each prepared query's nearest points, exactly. The queries may be chunked too."""
 
-    def search(tasks: Tasks, blocks: list[Any]) -> Neighbors:
-        searches = plan_search_for(tasks, blocks, points, n_neighbors, metric)
-        return stack(compute_in_order(tasks.finish(searches), pool.on_done))
+    def search(plan: DaskPlan, blocks: list[Any]) -> Neighbors:
+        searches = search_pairs(plan, blocks, points.blocks, points.sizes, n_neighbors, metric)
+        return stack(compute_in_order(plan.finish(searches), pool.on_done))
 
     if not isinstance(queries, ChunkedPoints):
-        tasks = Tasks()
-        return search(tasks, [tasks.share(queries)])
+        plan = DaskPlan()
+        return search(plan, [plan.share(queries)])
     parts = waves(queries.sizes, queries.shape[0], queries.row_bytes)
-    return stack([search(Tasks(), queries.blocks[wave]) for wave in parts])
+    return stack([search(DaskPlan(), queries.blocks[wave]) for wave in parts])
 
 
-def plan_search_for(
-    tasks: Tasks, queries: list[Any], points: ChunkedPoints, n_neighbors: int, metric: str
-) -> list[TaskRef]:
-    """Plan the nearest points of each block of prepared queries."""
-    width = max(1, min(n_neighbors, points.shape[0]))
-    searched = points if points.blank.all() else points[~points.blank]
-    searches = search_pairs(tasks, queries, searched.blocks, searched.sizes, width, metric)
-    if not points.zero_is_blank:
-        return searches
-    blank = tasks.share(points.blank)
-    return [
-        tasks.call(match_blanks, found, block, blank)
-        for found, block in zip(searches, queries, strict=True)
-    ]
+def _normalize(probabilities: NDArray, _wait_for: None) -> NDArray:
+    return probabilities / probabilities.sum(axis=1, keepdims=True)
+
+
+@contextmanager
+def _reading_again() -> Iterator[None]:
+    """Explain a failure to read the training rows. Dask reports it in many ways."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(
+            "A model fitted on Dask reads its training rows again to predict and to be saved. "
+            "Keep their source, and the Client if they were persisted, until you have saved it."
+        )
+        raise

@@ -8,31 +8,30 @@ from dask.sizeof import sizeof
 from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
-from skmbo._runtime.dask_plan import Tasks
-from skmbo._runtime.threads import blocks, thread_pool
+from skmbo._runtime.dask_plan import DaskPlan
+from skmbo._runtime.threads import blocks
 from skmbo.graph._index.chunked.points import starts_of
-from skmbo.graph._index.tiles import search_exactly
-from skmbo.graph._metrics import base_metric, from_base
+from skmbo.graph._index.exact import search_in_task
 from skmbo.graph._neighbors import Neighbors, merge, renumber
 
 _FAN_IN = 4
 
 
 def search_pairs(
-    tasks: Tasks, queries: list[Any], points: list[Any], sizes: list[int], width: int, metric: str
+    plan: DaskPlan, queries: list[Any], points: list[Any], sizes: list[int], width: int, metric: str
 ) -> list[TaskRef]:
     """Plan the nearest points of each block of queries. `sizes` are those of the points' blocks."""
     # One side stays in memory while the other passes by. Dask would read all points for the first
     # queries and keep them for the next, so the queries are read first if they are the fewer.
-    read = tasks.barrier(queries) if 1 < len(queries) < len(points) else None
+    read = plan.barrier(queries) if 1 < len(queries) < len(points) else None
     starts, searches = starts_of(sizes), []
     for block in queries:
         parts = [
-            tasks.call(_search_pair, block, others, start, width, metric, read)
+            plan.call(_search_pair, block, others, start, width, metric, read)
             for others, start in zip(points, starts, strict=True)
         ]
         while len(parts) > 1:
-            parts = [tasks.call(_merge, *parts[group]) for group in blocks(len(parts), _FAN_IN)]
+            parts = [plan.call(_merge, *parts[group]) for group in blocks(len(parts), _FAN_IN)]
         searches.append(parts[0])
     return searches
 
@@ -40,9 +39,7 @@ def search_pairs(
 def _search_pair(
     queries: Any, points: NDArray, start: int, width: int, metric: str, _wait_for: Any
 ) -> Neighbors:
-    with np.errstate(under="ignore"), thread_pool(1) as pool:
-        found = search_exactly(queries, points, width, base_metric(metric), pool)
-        found = Neighbors(found.indices, from_base(found.distances, metric))
+    found = search_in_task(queries, points, width, metric)
     return renumber(found, start + np.arange(len(points)))
 
 

@@ -4,42 +4,40 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
-from sklearn.utils import check_array
 
-from skmbo._runtime.dask_plan import Tasks, runs
+from skmbo._runtime.dask_plan import DaskPlan, runs
 from skmbo._runtime.dask_scheduler import compute, compute_in_order
 from skmbo._runtime.threads import SERIAL
 from skmbo.graph._duplicates import fingerprints
+from skmbo.graph._index.blanks import Blanks, zero_is_blank, zero_rows
 from skmbo.graph._index.chunked.checksum import Checksum
-from skmbo.graph._metrics import prepare, zero_is_blank, zero_rows
+from skmbo.graph._index.features import prepare_chunk
+from skmbo.graph._metrics import sample_stride
 
 _BLOCK_ROWS, _BLOCK_BYTES = 4096, 2**24
 _MIN_BLOCKS = 8
-_SAMPLE_SIZE = 256
 
 
 @dataclass(frozen=True)
 class ChunkedPoints:
     """Recipes for blocks of prepared rows. Each use reads the rows from their source again.
 
-    `blank` marks the zero rows if `zero_is_blank`, and is all False otherwise. `block_rows` is a
-    good size for a task: smaller blocks are joined up to it. `source` is the array that was read.
+    `block_rows` is a good size for a task: smaller blocks are joined up to it. `source` is the
+    array that was read.
     """
 
     blocks: list[Any]
     sizes: list[int]
     row_bytes: int
     block_rows: int
-    blank: NDArray
-    zero_is_blank: bool
+    blanks: Blanks
     source: Any
 
     @property
     def shape(self) -> tuple[int, int]:
         """Return the numbers of rows and of features."""
-        return len(self.blank), self.source.shape[1]
+        return len(self.blanks.mask), self.source.shape[1]
 
     @property
     def starts(self) -> list[int]:
@@ -48,25 +46,26 @@ class ChunkedPoints:
 
     def __getitem__(self, rows: NDArray) -> Self:
         """Select rows, by a mask or by rising numbers."""
-        mask = np.zeros(len(self.blank), bool)
+        mask = np.zeros(len(self.blanks.mask), bool)
         mask[rows] = True
         if mask.all():
             return self
-        tasks, blocks, sizes = Tasks(), [], []
+        plan, blocks, sizes = DaskPlan(), [], []
         for block, kept in zip(self.blocks, np.split(mask, self.starts[1:]), strict=True):
             if kept.any():
-                blocks.append(tasks.call(_select, block, np.packbits(kept)))
+                blocks.append(plan.call(_select, block, np.packbits(kept)))
                 sizes.append(int(kept.sum()))
-        blocks, sizes = join_small(tasks, blocks, sizes, self.block_rows)
-        return replace(self, blocks=tasks.finish(blocks), sizes=sizes, blank=self.blank[mask])
+        blocks, sizes = join_small(plan, blocks, sizes, self.block_rows)
+        blanks = replace(self.blanks, mask=self.blanks.mask[mask])
+        return replace(self, blocks=plan.finish(blocks), sizes=sizes, blanks=blanks)
 
     def gather(self) -> NDArray:
         """Bring these rows to the caller."""
         return join(np.empty((0, self.shape[1]), np.float32), *compute_in_order(self.blocks))
 
 
-def read_chunks(X: Any, metric: str) -> tuple[ChunkedPoints, NDArray]:
-    """Check and prepare an array of row chunks; return its points and their fingerprints."""
+def read_chunks(X: Any, metric: str, with_prints: bool) -> tuple[ChunkedPoints, NDArray | None]:
+    """Check and prepare an array of row chunks; return its points, and fingerprints if wanted."""
     n_rows, n_features = X.shape
     if n_rows < 2:
         raise ValueError(f"X has {n_rows} sample(s), and a graph needs at least 2.")
@@ -75,42 +74,31 @@ def read_chunks(X: Any, metric: str) -> tuple[ChunkedPoints, NDArray]:
     declared = zip(X.to_delayed().ravel(), map(int, X.chunks[0]), strict=True)
     chunks = [(chunk, size) for chunk, size in declared if size]
 
-    tasks, sizes = Tasks(), [size for _, size in chunks]
-    blocks = [tasks.call(_read_chunk, chunk, (size, n_features), metric) for chunk, size in chunks]
-    blocks, sizes = join_small(tasks, blocks, sizes, block_rows)
-    stride = 1 + n_rows // _SAMPLE_SIZE
+    plan, sizes = DaskPlan(), [size for _, size in chunks]
+    blocks = [plan.call(_read_chunk, chunk, (size, n_features), metric) for chunk, size in chunks]
+    blocks, sizes = join_small(plan, blocks, sizes, block_rows)
+    stride = sample_stride(n_rows)
     surveys = [
-        tasks.call(_survey, block, -start % stride, stride)
+        plan.call(_survey, block, -start % stride, stride, with_prints)
         for block, start in zip(blocks, starts_of(sizes), strict=True)
     ]
-    checksums, *parts = zip(*compute(*tasks.finish(surveys)), strict=True)
-    prints, zero, sample = map(np.concatenate, parts)
+    checksums, prints, zeros, samples = zip(*compute(*plan.finish(surveys)), strict=True)
 
-    blocks = [tasks.call(Checksum.verify, *pair) for pair in zip(checksums, blocks, strict=True)]
-    is_blank = zero_is_blank(sample, metric)
+    blocks = [plan.call(Checksum.verify, *pair) for pair in zip(checksums, blocks, strict=True)]
+    is_blank = zero_is_blank(join(*samples), metric)
+    blanks = Blanks(join(*zeros) & is_blank, is_blank)
     source = X.copy()  # an assignment to some rows would change X in place
-    points = ChunkedPoints(
-        tasks.finish(blocks), sizes, row_bytes, block_rows, zero & is_blank, is_blank, source
-    )
-    return points, prints
-
-
-def prepare_block(block: Any, metric: str) -> NDArray:
-    """Check one chunk, as all of X is checked in memory, and prepare it."""
-    if sp.issparse(block):
-        raise ValueError("The chunks of X are sparse. Make them dense, or pass X.compute().")
-    with np.errstate(all="ignore"):
-        block = check_array(block, ensure_min_samples=0, input_name="X", estimator="skmbo")
-        return prepare(block, metric)
+    points = ChunkedPoints(plan.finish(blocks), sizes, row_bytes, block_rows, blanks, source)
+    return points, join(*prints) if with_prints else None
 
 
 def join_small(
-    tasks: Tasks, blocks: list[Any], sizes: list[int], limit: int
+    plan: DaskPlan, blocks: list[Any], sizes: list[int], limit: int
 ) -> tuple[list[Any], list[int]]:
     """Join successive blocks into ones of at most `limit` rows; return those and their sizes."""
     groups = runs(sizes, limit)
     joined = [
-        tasks.call(join, *blocks[group]) if len(blocks[group]) > 1 else blocks[group.start]
+        plan.call(join, *blocks[group]) if len(blocks[group]) > 1 else blocks[group.start]
         for group in groups
     ]
     return joined, [sum(sizes[group]) for group in groups]
@@ -132,12 +120,14 @@ def _read_chunk(chunk: Any, shape: tuple[int, int], metric: str) -> NDArray:
             f"A chunk of X has shape {chunk.shape}, and Dask expected {shape}. If its source has "
             "changed, fit again. If a function such as map_blocks made it, declare its chunks."
         )
-    return prepare_block(chunk, metric)
+    return prepare_chunk(chunk, metric)
 
 
-def _survey(block: NDArray, first: int, stride: int) -> tuple[Checksum, NDArray, NDArray, NDArray]:
-    sample = block[first::stride].copy()
-    return Checksum.of(block), fingerprints(block, SERIAL), zero_rows(block), sample
+def _survey(
+    block: NDArray, first: int, stride: int, with_prints: bool
+) -> tuple[Checksum, NDArray | None, NDArray, NDArray]:
+    prints = fingerprints(block, SERIAL) if with_prints else None
+    return Checksum.of(block), prints, zero_rows(block), block[first::stride].copy()
 
 
 def _select(block: NDArray, packed_mask: NDArray) -> NDArray:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._runtime.dask_plan import Tasks, runs
+from skmbo._runtime.dask_plan import DaskPlan, runs
 from skmbo._runtime.threads import split_range
-from skmbo.graph._index.chunked.cover import Cells
+from skmbo.graph._index.chunked.cover import Cover
 from skmbo.graph._index.chunked.points import ChunkedPoints, join
 
 _MAX_BRANCHES = 32
@@ -30,51 +30,51 @@ class _Parcel:
 
 
 def shuffle(
-    tasks: Tasks, points: ChunkedPoints, cells: Cells, wanted: range
+    plan: DaskPlan, points: ChunkedPoints, cover: Cover, wanted: range
 ) -> Iterator[tuple[NDArray, list[Any], list[int]]]:
     """Yield each wanted cell's rising row numbers, and recipes for its blocks with their sizes."""
     parcels = [
-        _Parcel(np.arange(start, start + size, dtype=np.int32), tasks.call(_pack, block, routes))
+        _Parcel(np.arange(start, start + size, dtype=np.int32), plan.call(_pack, block, routes))
         for block, routes, start, size in zip(
-            points.blocks, cells.of_blocks, points.starts, points.sizes, strict=True
+            points.blocks, cover.of_blocks, points.starts, points.sizes, strict=True
         )
     ]
-    for held in _deliver(tasks, parcels, cells, wanted):
+    for held in _deliver(plan, parcels, cover, wanted):
         yield (
             join(*(parcel.rows for parcel in held)),
-            [tasks.call(_features, parcel.contents) for parcel in held],
+            [plan.call(_features, parcel.contents) for parcel in held],
             [len(parcel.rows) for parcel in held],
         )
 
 
 def _deliver(
-    tasks: Tasks, parcels: list[_Parcel], cells: Cells, wanted: range
+    plan: DaskPlan, parcels: list[_Parcel], cover: Cover, wanted: range
 ) -> Iterator[list[_Parcel]]:
     n_rounds = max(1, math.ceil(math.log(len(wanted), _MAX_BRANCHES)))
     n_branches = min(math.ceil(len(wanted) ** (1 / n_rounds)), len(wanted))
     pieces: dict[range, list[_Parcel]] = {
         wanted[part]: [] for part in split_range(len(wanted), n_branches)
     }
-    overlap = cells.of_rows.shape[1]
+    overlap = cover.of_rows.shape[1]
     for position, parcel in enumerate(parcels):
-        routes = cells.of_rows[parcel.rows]
+        routes = cover.of_rows[parcel.rows]
         # Take one parcel apart before the next, or each is spilled and read back many times.
         priority = _TOP_PRIORITY - position
         for branch, held in pieces.items():
             if len(rows := parcel.rows[_bound_for(routes, branch)]):
-                contents = tasks.call(_take, parcel.contents, branch, overlap, priority=priority)
+                contents = plan.call(_take, parcel.contents, branch, overlap, priority=priority)
                 held.append(_Parcel(rows, contents))
     for branch, held in pieces.items():
         if held:
-            held = _bundle(tasks, held, cells.max_block_rows)
-            yield from [held] if len(branch) == 1 else _deliver(tasks, held, cells, branch)
+            held = _bundle(plan, held, cover.max_block_rows)
+            yield from [held] if len(branch) == 1 else _deliver(plan, held, cover, branch)
 
 
-def _bundle(tasks: Tasks, parcels: list[_Parcel], limit: int) -> list[_Parcel]:
+def _bundle(plan: DaskPlan, parcels: list[_Parcel], limit: int) -> list[_Parcel]:
     return [
         _Parcel(
             join(*(parcel.rows for parcel in parcels[run])),
-            tasks.call(_join_parcels, *(parcel.contents for parcel in parcels[run])),
+            plan.call(_join_parcels, *(parcel.contents for parcel in parcels[run])),
         )
         for run in runs([len(parcel.rows) for parcel in parcels], limit)
     ]

@@ -1,5 +1,7 @@
 import os
+import pickle
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import joblib
@@ -7,13 +9,13 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_validate
+from sklearn.pipeline import make_pipeline
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator import saving
-from skmbo.graph._index.chunked import cells
+from skmbo.graph._index.chunked import cells, index
 from skmbo.model_selection import SemiSupervisedKFold
-from tests.chunked.data import TRUTH, X, Y, chunked
+from tests.chunks import TRUTH, X, Y, chunked
 from tests.data import accuracy
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -40,7 +42,7 @@ def client(cluster_client):
 
 
 def fit_cells(rows):
-    return MBO(neighbors_algorithm="pynndescent").fit(rows, Y)
+    return MBO(neighbors_algorithm="approximate").fit(rows, Y)
 
 
 @pytest.fixture(scope="module")
@@ -63,16 +65,49 @@ def test_the_work_goes_where_dask_would_send_it(client, local_model):
     assert_array_equal(model.predict(chunked(X)).compute(), model.transduction_)
 
 
-def test_a_model_goes_to_the_workers_with_its_recipe(client, monkeypatch):
-    model = MBO().fit(chunked(X).persist(), Y)
+@pytest.mark.parametrize(
+    "wrap", [lambda model: model, make_pipeline], ids=["bare", "in a pipeline"]
+)
+def test_a_scattered_model_travels_with_its_recipe(client, wrap, monkeypatch):
+    model = wrap(MBO()).fit(chunked(X).persist(), Y)
     expected = model.predict(X + 1)
-    monkeypatch.delattr(saving, "_with_gathered_points")
+    with monkeypatch.context() as patch:
+        patch.delattr(index.ChunkedIndex, "_gather_points")
+        # In a list, since Dask would take a Pipeline apart as a sequence.
+        (scattered,) = client.scatter([model])
+        found = chunked(X + 1, 200).map_blocks(
+            lambda rows, model: model.predict(rows), scattered, drop_axis=1, meta=Y[:0]
+        )
+        assert_array_equal(found.compute(), expected)
+        returned = client.submit(lambda model: model, scattered).result(timeout=60)
+    assert_array_equal(returned.predict(X + 1), expected)
+    assert b"dask" not in pickle.dumps(returned)
+
+
+def test_a_model_in_a_closure_travels_with_its_recipe(client, monkeypatch):
+    model = MBO().fit(chunked(X).persist(), Y)
+    monkeypatch.delattr(index.ChunkedIndex, "_gather_points")
     found = chunked(X + 1, 200).map_blocks(
         lambda rows: model.predict(rows), drop_axis=1, meta=Y[:0]
     )
-    assert_array_equal(found.compute(), expected)
-    returned = client.submit(lambda model: model, client.scatter(model)).result()
-    assert_array_equal(returned.predict(X + 1), expected)
+    assert_array_equal(found.compute(), model.predict(X + 1))
+
+
+def test_models_fitted_in_tasks_come_back_and_can_be_saved(client):
+    options = {"cv": SemiSupervisedKFold(2), "return_estimator": True, "error_score": "raise"}
+    expected = cross_validate(make_pipeline(MBO()), X, Y, **options)["estimator"][0]
+    with joblib.parallel_config(backend="dask", client=client):
+        fits = cross_validate(make_pipeline(MBO()), chunked(X), Y, n_jobs=2, **options)
+    saved = pickle.dumps(fits["estimator"][0])
+    assert b"dask" not in saved
+    assert_array_equal(pickle.loads(saved).predict_proba(X + 1), expected.predict_proba(X + 1))
+
+
+def test_a_save_holds_the_rows_in_a_task_and_on_any_thread(client):
+    model = MBO().fit(chunked(X), Y)
+    assert b"dask" not in client.submit(pickle.dumps, model).result(timeout=60)
+    with ThreadPoolExecutor(1) as thread:
+        assert b"dask" not in thread.submit(pickle.dumps, model).result(timeout=60)
 
 
 def test_nan_on_a_worker_gets_the_usual_error(client):
@@ -121,3 +156,4 @@ def test_grid_search_under_joblibs_dask_backend(client, container):
     with joblib.parallel_config(backend="dask", client=client):
         found = search.set_params(n_jobs=2).fit(container(X), Y).cv_results_["mean_test_score"]
     assert_allclose(found, expected)
+    assert found.min() > 0.6

@@ -150,35 +150,6 @@ def test_score_weighs_the_labelled_rows_alone(Classifier):
         model.score(X[:2], ["0", "1"])
 
 
-BAD_VALUES = {
-    "n_neighbors": [0, 2.5, None],
-    "metric": ["nearest", len],
-    "affinity": ["rbf"],
-    "neighbors_algorithm": ["ball_tree"],
-    "degree_exponent": [-0.1, 2],
-    "fidelity": [-1, np.nan],
-    "unlabeled": [[-1, 0]],
-    "tau": [0, [], [1, -1], "long", None, [[1], [2, 3]]],
-    "epsilon": [np.inf, ["auto"]],
-    "step_ratio": [0, 1.1],
-    "conserve_mass": ["no"],
-    "max_iter": [0],
-    "tol": [-1],
-    "memory": [3],
-    "n_jobs": [0, 1.5],
-    "random_state": ["seed"],
-    "verbose": [-1],
-}
-
-
-def test_bad_parameters_are_named(Classifier):
-    X, y, _ = blobs()
-    for name in Classifier().get_params().keys() - {"class_prior"}:
-        for value in BAD_VALUES[name]:
-            with pytest.raises(ValueError, match=f"{name}|RandomState"):
-                Classifier(**{name: value}).fit(X, y)
-
-
 @pytest.mark.parametrize("verbose", [0, 1])
 def test_only_verbose_shows_progress(Classifier, verbose, capsys):
     Classifier(verbose=verbose).fit(*blobs()[:2])

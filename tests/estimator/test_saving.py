@@ -2,6 +2,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import joblib
@@ -11,9 +12,10 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skmbo._estimator import saving
+from skmbo._estimator.seam import labeled_graph
 from tests.data import CLASSIFIERS, blobs
 
-SAVED = Path(__file__).parent / "saved_models"
+SAVED = Path(__file__).parents[1] / "saved_models"
 X, Y, _ = blobs(spread=2)
 
 
@@ -25,11 +27,44 @@ def test_released_models_still_load_and_predict(path):
         assert_array_equal(model.predict(expected["queries"]), expected["predictions"])
         assert_array_equal(model.transduction_, expected["transduction"])
         assert_allclose(model.graph_.toarray(), expected["graph"])
-        assert model.update_labels(expected["y"]).classes_.tolist() == ["a", "b", "c"]
+        assert_array_equal(labeled_graph(model).labels.labeled, expected["y"] != "")
+
+        # Rename the classes in a circle. A fit on the loaded graph must follow.
+        state, renamed = model.state_, dict(zip("abc", "bca", strict=True))
+        model.update_labels([renamed.get(label) for label in expected["y"]])
+        assert model.transduction_.tolist() == [renamed[k] for k in expected["transduction"]]
+        assert_allclose(model.state_, np.roll(state, 1, axis=1), atol=1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("others/*.pickle")), ids=lambda path: path.stem)
+def test_all_else_that_a_release_saved_still_loads(path):
+    saved = pickle.loads(path.read_bytes())
+    for model, queries, expected in saved["models"]:
+        assert_allclose(model.predict_proba(queries), expected, 1e-5)
+    # A pickle names the module of each public class and function, so none may move.
+    for module, name, definition in saved["public"]:
+        assert definition is getattr(import_module(module), name)
 
 
 def test_the_current_format_has_saved_models(Classifier):
     assert (SAVED / f"v{saving.FORMAT_VERSION}_{Classifier.__name__}.pickle").exists()
+    assert (SAVED / "others" / f"v{saving.FORMAT_VERSION}.pickle").exists()
+
+
+def test_a_model_is_saved_under_the_keys_of_its_format(Classifier):
+    class Raw:
+        def __setstate__(self, saved):
+            self.saved = saved
+
+    class RawUnpickler(pickle.Unpickler):
+        def find_class(self, module, name):
+            return Raw if module.startswith("skmbo") else super().find_class(module, name)
+
+    with (SAVED / f"v{saving.FORMAT_VERSION}_{Classifier.__name__}.pickle").open("rb") as file:
+        released = RawUnpickler(file).load().saved
+    saved = Classifier().fit(X, Y).__getstate__()
+    for part in "attributes", "graph":
+        assert saved[part].keys() == released[part].keys()
 
 
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array])

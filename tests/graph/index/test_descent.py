@@ -1,4 +1,4 @@
-"""All of these hand pynndescent one array type, so that it compiles once."""
+"""All of these hand pynndescent one dense array type, so that it compiles once."""
 
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
@@ -10,14 +10,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_digits
 
 from skmbo.graph import nearest_neighbors
-from skmbo.graph._index import descent
+from skmbo.graph._index import descent, descent_guard
 
 pytestmark = pytest.mark.xdist_group("pynndescent")
 X = load_digits().data
 
 
 def approximate(rows=X, **options):
-    return nearest_neighbors(rows, neighbors_algorithm="pynndescent", random_state=0, **options)
+    return nearest_neighbors(rows, neighbors_algorithm="approximate", random_state=0, **options)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
@@ -33,13 +33,20 @@ def test_faulty_lists_are_redone_exactly(monkeypatch):
     exact = nearest_neighbors(X[:50], 3)
     indices = np.column_stack([np.arange(50), exact.indices])
     indices[0, -1], indices[1, -1] = -1, indices[1, -2]
-    monkeypatch.setattr(descent, "_descend", lambda *_: (indices, np.ones((50, 4))))
+    monkeypatch.setattr(descent, "descend", lambda *_: (indices, np.ones((50, 4))))
     assert_array_equal(approximate(X[:50], n_neighbors=3).indices, exact.indices)
 
 
+def test_a_long_search_finds_the_same_lists_in_its_own_process(monkeypatch):
+    expected = approximate(n_jobs=1).indices
+    monkeypatch.setattr(descent_guard, "_LONG_SEARCH", 0)
+    monkeypatch.delattr(descent_guard, "_descend")
+    assert_array_equal(approximate(n_jobs=1).indices, expected)
+
+
 def test_a_search_process_that_fails_is_reported(monkeypatch, capfd):
-    monkeypatch.setattr(descent, "_LONG_SEARCH", 0)
-    monkeypatch.setattr(descent, "__name__", "no_such_module")
+    monkeypatch.setattr(descent_guard, "_LONG_SEARCH", 0)
+    monkeypatch.setattr(descent_guard, "__name__", "no_such_module")
     with pytest.raises(RuntimeError, match="ended with status 1"):
         approximate()
     assert "no_such_module" in capfd.readouterr().err

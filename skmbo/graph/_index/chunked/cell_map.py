@@ -25,7 +25,7 @@ _ENTRIES_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
-class Router:
+class CellMap:
     """Sends a row to the cells of its nearest centres. `tolls` add to the squared distances.
 
     Near cells have near numbers, so that a row's cells tend to lie in one range.
@@ -43,8 +43,8 @@ class Router:
         origin = typical_row(sample)
         spreads = np.abs(sample[:: 1 + len(sample) // 1024] - origin).max(axis=1)
         scale = unit_scale(np.median(spreads[spreads > 0], keepdims=True)) if spreads.any() else 1
-        router = cls(np.empty(0), np.empty(0), origin, scale, metric)
-        rows = router._coordinates(sample[::2])
+        cell_map = cls(np.empty(0), np.empty(0), origin, scale, metric)
+        rows = cell_map._coordinates(sample[::2])
         # One thread, since the order of k-means' sums would otherwise vary from run to run.
         with threadpool_limits(1, "openmp"), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # repeated rows
@@ -52,15 +52,15 @@ class Router:
         centres = np.unique(centres, axis=0)
         if len(centres) > 1:
             centres = centres[leaves_list(ward(pdist(centres)))]
-        router = replace(router, centres=centres, tolls=np.zeros(len(centres)))
-        router._raise_tolls(sample[1::2])
-        return router
+        cell_map = replace(cell_map, centres=centres, tolls=np.zeros(len(centres)))
+        cell_map.raise_tolls(sample[1::2])
+        return cell_map
 
     def route(self, rows: NDArray, overlap: int) -> NDArray:
         """Return each row's cells, nearest first."""
         return self._nearest(rows, overlap).indices
 
-    def _raise_tolls(self, sample: NDArray) -> None:
+    def raise_tolls(self, sample: NDArray) -> None:
         """Turn rows away from crowded cells. In many dimensions a central one draws them all."""
         room = max(1, int(_MAX_CROWDING * USUAL_OVERLAP * len(sample) / len(self.centres)))
         for _ in range(_TOLL_ROUNDS if room < len(sample) else 0):
@@ -74,7 +74,7 @@ class Router:
                 self.tolls[cell] += np.sort(margins[cells == cell])[-room]
 
     def _nearest(self, rows: NDArray, count: int) -> Neighbors:
-        with np.errstate(under="ignore"), thread_pool(1) as pool:
+        with thread_pool(1) as pool:
             lifted = np.c_[self.centres, np.sqrt(self.tolls)]
             found = [
                 search_exactly(self._lifted(rows[block]), lifted, count, "euclidean", pool)

@@ -33,12 +33,20 @@ def test_the_labelling_shows_each_row_once_with_its_confidence(fitted):
         assert np.corrcoef(display.scatters_[position].get_alpha(), confidence)[0, 1] > 0.999
 
 
-@pytest.mark.parametrize("rows", [lambda X: X, sp.csr_array, lambda X: X[:, :1]])
-def test_any_number_of_columns_is_drawn(fitted, rows):
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+def test_many_columns_are_drawn_by_their_principal_components(fitted, container):
     model, X, _ = fitted
-    assert LabelingDisplay.from_estimator(model, rows(X)).coordinates.shape == (len(X), 2)
+    left, lengths, _ = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
+    coordinates = LabelingDisplay.from_estimator(model, container(X)).coordinates
+    assert_allclose(np.abs(coordinates), np.abs(left * lengths)[:, :2], atol=1e-8)
     with pytest.raises(ValueError, match="training rows"):
-        LabelingDisplay.from_estimator(model, rows(X[1:]))
+        LabelingDisplay.from_estimator(model, container(X[1:]))
+
+
+def test_one_column_is_drawn_against_the_row_number(fitted):
+    model, X, _ = fitted
+    coordinates = LabelingDisplay.from_estimator(model, X[:, :1]).coordinates
+    assert_array_equal(coordinates, np.c_[X[:, 0], np.arange(len(X))])
 
 
 def test_class_names_stay_plain_text(fitted):

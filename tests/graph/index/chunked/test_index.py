@@ -1,6 +1,4 @@
 import weakref
-from functools import reduce
-from itertools import permutations
 
 import dask
 import dask.array as da
@@ -11,11 +9,11 @@ from scipy.spatial.distance import cdist
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._runtime import dask_plan
-from skmbo.graph import Neighbors, knn_graph, nearest_neighbors
-from skmbo.graph._index.chunked import cells, cover, shuffle
+from skmbo.graph import knn_graph, nearest_neighbors
+from skmbo.graph._index.chunked import cover, shuffle
+from skmbo.graph._index.exact import ExactIndex
 from skmbo.graph._index.tiles import MAX_TREE_FEATURES
-from skmbo.graph._neighbors import merge
-from tests.chunked.data import X, chunked
+from tests.chunks import X, chunked
 from tests.data import digits
 
 ROWS, _, CLASSES = digits(1797)
@@ -23,7 +21,7 @@ ROWS, _, CLASSES = digits(1797)
 
 def search_cells(rows, chunks=200, n_neighbors=15, **options):
     return nearest_neighbors(
-        chunked(rows, chunks), n_neighbors, neighbors_algorithm="pynndescent", **options
+        chunked(rows, chunks), n_neighbors, neighbors_algorithm="approximate", **options
     )
 
 
@@ -39,8 +37,10 @@ def recall(found, rows, metric="euclidean"):
 
 @pytest.fixture
 def cell_sizes(monkeypatch):
-    sizes, search = [], cells.search_all
-    monkeypatch.setattr(cells, "search_all", lambda *a: sizes.append(len(a[0])) or search(*a))
+    sizes, search = [], ExactIndex.search_among
+    monkeypatch.setattr(
+        ExactIndex, "search_among", lambda *a: sizes.append(len(a[0])) or search(*a)
+    )
     return sizes
 
 
@@ -84,7 +84,8 @@ def test_cells_stay_small_on_hard_rows(kind, cell_sizes):
     rng = np.random.default_rng(0)
     rows = HARD_ROWS[kind](rng.normal(size=(1600, 4)), rng)
     assert recall(search_cells(rows), rows) > 0.95
-    assert max(cell_sizes, default=0) < len(rows) / 2
+    # Identical rows crowd one cell, which is searched by pairs of blocks.
+    assert not cell_sizes if kind == "all the same" else max(cell_sizes) < len(rows) / 2
 
 
 @pytest.mark.parametrize("chunks", [1797, 7, (0, 900, 1, 0, 896)])
@@ -108,17 +109,6 @@ def test_the_lists_do_not_depend_on_how_the_work_is_cut(module, name, value, mon
     assert_array_equal(found.distances, expected.distances)
 
 
-def test_merging_keeps_the_nearest_in_any_order():
-    parts = [
-        Neighbors(np.array([[5, 7, -1]]), np.array([[1, 2, np.inf]])),
-        Neighbors(np.array([[5, 3, 9]]), np.array([[1.5, 2, 2]])),
-        Neighbors(np.array([[8, 4, 3]]), np.array([[0.5, 2, 2]])),
-    ]
-    for ordered in permutations(parts):
-        merged = reduce(merge, ordered)
-        assert (merged.indices.tolist(), merged.distances.tolist()) == ([[8, 5, 3]], [[0.5, 1, 2]])
-
-
 def test_poor_recall_is_reported(monkeypatch):
     monkeypatch.setattr(cover, "_MAX_OVERLAP", 2)
     noise = np.random.default_rng(0).normal(size=(2000, 300))
@@ -140,7 +130,7 @@ def test_a_local_scheduler_holds_few_chunks_at_a_time(step, monkeypatch):
     )
     monkeypatch.setattr(dask_plan, "_SMALL_WAVE", 0)
     with dask.config.set(scheduler="synchronous"):
-        model = MBO(neighbors_algorithm="pynndescent").fit(source, CLASSES[:1792])
+        model = MBO(neighbors_algorithm="approximate").fit(source, CLASSES[:1792])
         if step == "predict":
             counts.clear()
             model.predict(chunked(X[:30], 10)).compute()

@@ -6,14 +6,16 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from dask.base import normalize_token, tokenize
 from numpy.testing import assert_array_equal
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator import queries, saving
+from skmbo.graph._index import exact
+from skmbo.graph._index.chunked import index
 from skmbo.model_selection import TransductiveGridSearchCV
-from tests.chunked.data import TRUTH, X, Y, chunked
+from tests.chunks import TRUTH, X, Y, chunked
 from tests.data import blobs
 
 
@@ -53,7 +55,7 @@ def test_the_training_collection_is_predicted_without_a_search(container, monkey
     rows = np.r_[X[:10], X[:590]]
     model = MBO().fit(container(rows), np.r_[Y[:10], Y[:590]])
     expected = model.predict_proba(rows)
-    monkeypatch.delattr(queries, "plan_search_for")
+    monkeypatch.delattr(index, "search_pairs")
     assert_array_equal(model.predict_proba(container(rows)).compute(), expected)
 
 
@@ -91,6 +93,8 @@ def test_bad_input_gets_the_usual_errors():
         MBO().fit(X, Y).predict(chunked(X[:, 1:]))
     with pytest.raises(ValueError, match="in memory"):
         MBO(metric="precomputed").fit(da.ones((600, 600)), Y)
+    with pytest.raises(ValueError, match="in memory"):
+        MBO(affinity="precomputed").fit(X @ X.T, Y).predict(da.ones((5, 600)))
 
 
 def test_a_saved_model_holds_rows_and_no_recipe(monkeypatch):
@@ -98,7 +102,7 @@ def test_a_saved_model_holds_rows_and_no_recipe(monkeypatch):
     saved = pickle.dumps(model)
     assert b"dask" not in saved
     assert_array_equal(pickle.loads(saved).predict_proba(X + 1), model.predict_proba(X + 1))
-    monkeypatch.setattr(saving, "_MAX_GATHERED_BYTES", X.nbytes // 2)
+    monkeypatch.setattr(index, "_MAX_GATHERED_BYTES", X.nbytes // 2)
     with pytest.warns(UserWarning, match="one in 2 training rows"):
         thinned = pickle.loads(pickle.dumps(model))
     assert_array_equal(thinned.update_labels(Y).state_, model.state_)
@@ -106,9 +110,34 @@ def test_a_saved_model_holds_rows_and_no_recipe(monkeypatch):
     assert thinned.score(chunked(X), TRUTH) > 0.85
 
 
+def test_a_thinned_model_places_unreached_rows_and_saves_again(monkeypatch):
+    rows, y, truth = blobs(spread=0.3)
+    rows[truth == 2] += 2 * np.eye(1, 12, 1)  # nearer to class 1 than to class 0
+    model = MBO().fit(chunked(rows, 25), y)
+    monkeypatch.setattr(index, "_MAX_GATHERED_BYTES", rows.nbytes // 2)
+    with pytest.warns(UserWarning, match="one in 2 training rows"):
+        thinned = pickle.loads(pickle.dumps(model))
+    thinned = pickle.loads(pickle.dumps(thinned))
+    assert_array_equal(thinned.predict(rows), truth)
+    with pytest.warns(UserWarning, match="40 rows have no path"):
+        thinned.update_labels(np.where(truth == 2, -1, y))
+    has_point = np.arange(120) % 2 == 0
+    assert (thinned.transduction_[(truth == 2) & has_point] == 1).all()
+    assert (thinned.state_[(truth == 2) & ~has_point] == thinned.class_masses_).all()
+
+
+def test_dask_names_a_model_without_reading_its_rows():
+    model, other = (MBO().fit(chunked(X), y) for y in (Y, TRUTH))
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
+        assert tokenize(model) == tokenize(model) != tokenize(other)
+        assert tokenize(model.predict) != tokenize(other.predict)
+        assert tokenize(make_pipeline(model)) != tokenize(make_pipeline(other))
+        assert normalize_token(model) == normalize_token(model)
+
+
 def test_the_transductive_search_takes_chunks():
     search = TransductiveGridSearchCV(MBO(), {"tau": [1, 5]})
-    assert search.fit(chunked(X), Y).best_score_ == search.fit(X, Y).best_score_
+    assert search.fit(chunked(X), Y).best_score_ == search.fit(X, Y).best_score_ > 0.7
 
 
 def test_a_pipeline_of_lazy_steps():
@@ -120,10 +149,10 @@ def test_a_pipeline_of_lazy_steps():
 @pytest.mark.parametrize("container", [chunked, lambda rows: dd.from_array(rows, 100)])
 def test_score_predicts_only_the_labelled_rows(container, monkeypatch):
     model, y = MBO().fit(X, Y), np.where(np.arange(600) % 7, -1, TRUTH)
-    sizes, search = [], queries.search_for
-    monkeypatch.setattr(queries, "search_for", lambda *a: sizes.append(len(a[0])) or search(*a))
-    weights = np.arange(600)
-    assert model.score(container(X + 1), y, weights) == model.score(X + 1, y, weights)
+    expected = model.score(X + 1, y, np.arange(600))
+    sizes, search = [], exact.search_exactly
+    monkeypatch.setattr(exact, "search_exactly", lambda *a: sizes.append(len(a[0])) or search(*a))
+    assert model.score(container(X + 1), y, np.arange(600)) == expected > 0.8
     assert sum(sizes) == np.sum(y >= 0)
     with pytest.raises(ValueError, match="inconsistent numbers"):
         model.score(container(X), y[1:])

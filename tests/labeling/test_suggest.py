@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from sklearn.exceptions import NotFittedError
-from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo.labeling import rank_labels, suggest_rows
+from skmbo.labeling import suggest_rows
 from tests.data import accuracy, blobs, digits, hide
 
 
@@ -55,34 +53,3 @@ def test_masses_that_follow_skewed_counts_are_pointed_out(prior):
     y[np.flatnonzero(truth == 0)[:40]] = 0
     with pytest.warns(UserWarning, match="class_prior='graph'"):
         suggest_rows(MBO(class_prior=prior).fit(X, y))
-
-
-def test_flipped_labels_rank_first(Classifier):
-    X, y, truth = digits(1000, per_class=10)
-    flipped = np.flatnonzero(y >= 0)[::10]
-    y[flipped] = (y[flipped] + np.arange(10) % 9 + 1) % 10
-    model = Classifier().fit(X, y)
-    before = model.label_distributions_.copy()
-    ranking = rank_labels(model)
-    wrong = np.isin(ranking.rows, flipped)
-    assert roc_auc_score(wrong, ranking.disagreement) > 0.97
-    assert (np.diff(ranking.disagreement) <= 0).all()
-    assert_array_equal(ranking.given, y[ranking.rows])
-    assert np.mean((ranking.suggested == truth[ranking.rows])[wrong]) >= 0.8
-    assert_array_equal(model.label_distributions_, before)
-
-
-def test_an_only_label_is_not_judged():
-    X, y, _ = blobs()
-    y[np.flatnonzero(y == 0)[1:]] = -1
-    ranking = rank_labels(MBO().fit(X, y))
-    assert np.isnan(ranking.disagreement).tolist() == [False] * 6 + [True]
-    assert ranking.given[-1] == 0
-
-
-@pytest.mark.parametrize("function", [rank_labels, suggest_rows])
-def test_the_model_must_be_a_fitted_classifier(function):
-    with pytest.raises(NotFittedError):
-        function(MBO())
-    with pytest.raises(ValueError, match="not StandardScaler"):
-        function(StandardScaler())

@@ -1,0 +1,177 @@
+"""What the indexes of features share. A back end adds how to read rows and how to search them."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from skmbo._input.features import check_chunk
+from skmbo._runtime.threads import Pool
+from skmbo.graph._edges import average_neighbors, weigh_edges
+from skmbo.graph._index.blanks import Blanks
+from skmbo.graph._index.interface import NeighborIndex
+from skmbo.graph._metrics import prepare
+from skmbo.graph._neighbors import Neighbors, empty_lists, renumber, scatter
+
+if TYPE_CHECKING:
+    from dask.task_spec import TaskRef
+
+    from skmbo._runtime.dask_plan import DaskPlan
+
+_CACHE_VERSION = 3  # raise it when a search would find other lists
+_MAX_PAIRS = 2e9  # of unreached and reached vertices to compare
+
+
+@dataclass(frozen=True)
+class FeatureIndex(NeighborIndex[Neighbors]):
+    """An index of points, which are rows of features prepared for the metric.
+
+    Attributes
+    ----------
+    points : array, CSR array or ChunkedPoints
+        One for each vertex, or for every `stride`-th.
+    prints : ndarray or None
+        Their fingerprints, by which a cache knows them.
+    seed : int
+        For an approximate search, and 0 for an exact one.
+    stride : int
+        Above 1 only in a large model that was saved from Dask. Lists number the points.
+    """
+
+    points: Any
+    prints: NDArray | None = None
+    seed: int = 0
+    stride: int = 1
+
+    fate_of_unreached = (
+        "take the classes of their nearest reached rows (the prior, if they are empty). Label one "
+        "row in each such part, or raise n_neighbors."
+    )
+
+    @staticmethod
+    @abstractmethod
+    def read(X: Any, metric: str, pool: Pool, with_prints: bool) -> tuple[Any, NDArray | None]:
+        """Return a checked X as points, and their fingerprints if those are wanted."""
+
+    @staticmethod
+    @abstractmethod
+    def exact_is_cheap(points: Any, metric: str) -> bool:
+        """Say whether an exact search among the points is a few seconds' work.
+
+        Only their shape may count, and never what is compiled or cached, so that results repeat.
+        """
+
+    @classmethod
+    @abstractmethod
+    def search_among(
+        cls, points: Any, n_neighbors: int, metric: str, seed: int, pool: Pool
+    ) -> Neighbors:
+        """Find each point's nearest other points, with no regard for blank ones."""
+
+    @abstractmethod
+    def _search_for(self, queries: Any, points: Any, pool: Pool) -> Neighbors:
+        """Find each prepared query's nearest `points`, with no regard for blank ones."""
+
+    @abstractmethod
+    def _plan_search_for(
+        self, plan: "DaskPlan", queries: list["TaskRef"], points: Any
+    ) -> list["TaskRef"]:
+        """Plan `_search_for` for each block of queries."""
+
+    @property
+    @abstractmethod
+    def blanks(self) -> Blanks:
+        """Return which points are blank."""
+
+    def neighbors(self, pool: Pool, memory: Any = None) -> Neighbors:
+        """Search among the points that are not blank."""
+        if memory is None:
+            return self._search_filled(pool)
+        search = type(self).__name__, self.settings.n_neighbors, self.settings.metric, self.seed
+        key = _CACHE_VERSION, search, self.prints, self.points.shape, sp.issparse(self.points)
+        cached = memory.cache(_search_by_key, ignore=["index", "pool"])
+        return Neighbors(*cached(key, self, pool))
+
+    def weigh(self, neighbors: Neighbors) -> sp.csr_array:
+        """Weigh the lists by the settings' affinity."""
+        return weigh_edges(neighbors, self.settings.affinity)
+
+    def for_queries(self, pool: Pool) -> Self:
+        """Drop the fingerprints."""
+        return replace(self, prints=None)
+
+    def query(self, X: Any, pool: Pool) -> Neighbors:
+        """Search among the points that are not blank."""
+        queries = prepare(X, self.settings.metric)
+        found = self._search_for(queries, self.blanks.leave_out(self.points), pool)
+        return self.blanks.complete(found, queries)
+
+    def average(self, X: Any, values: NDArray, fallback: NDArray, pool: Pool) -> NDArray:
+        """Average over the lists of `query`."""
+        found = self.query(X, pool)
+        return average_neighbors(found, self.settings.affinity, values[:: self.stride], fallback)
+
+    def plan_average(
+        self, plan: "DaskPlan", X: Any, values: NDArray, fallback: NDArray
+    ) -> list["TaskRef"]:
+        """Plan the steps of `query` and `average` as tasks."""
+        metric, affinity = self.settings.metric, self.settings.affinity
+        queries = [plan.call(prepare_chunk, chunk, metric) for chunk in X.to_delayed().ravel()]
+        searches = self._plan_search_for(plan, queries, self.blanks.leave_out(self.points))
+        if self.blanks.zero_is_blank:  # otherwise the queries need not stay in memory for this
+            blanks = plan.share(self.blanks)
+            searches = [
+                plan.call(Blanks.complete, blanks, found, block)
+                for found, block in zip(searches, queries, strict=True)
+            ]
+        shared = plan.share(values[:: self.stride])
+        return [
+            plan.call(average_neighbors, found, affinity, shared, fallback) for found in searches
+        ]
+
+    def average_reached(
+        self, reached: NDArray, values: NDArray, fallback: NDArray, pool: Pool
+    ) -> tuple[NDArray, NDArray]:
+        """Search among the reached points, or a sample of them. Blank ones have no place."""
+        filled = self.blanks.filled
+        is_reached = reached[filled * self.stride]
+        lost, sources = filled[~is_reached], filled[is_reached]
+        if len(lost) == 0 or len(sources) == 0:
+            return lost[:0], values[:0]
+        sources = sources[:: 1 + int(len(lost) * len(sources) / _MAX_PAIRS)]
+        found = self._search_for(self.points[lost], self.points[sources], pool)
+        known = values[sources * self.stride]
+        return lost * self.stride, average_neighbors(found, self.settings.affinity, known, fallback)
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Add the points."""
+        return super().to_arrays() | {"points": self.points, "point_stride": self.stride}
+
+    def _search_filled(self, pool: Pool) -> Neighbors:
+        n_points, filled = self.points.shape[0], self.blanks.filled
+        n_neighbors = max(1, min(self.settings.n_neighbors, len(filled) - 1))
+        if len(filled) < 2:
+            return empty_lists(n_points, n_neighbors)
+        points = self.blanks.leave_out(self.points)
+        found = self.search_among(points, n_neighbors, self.settings.metric, self.seed, pool)
+        if len(filled) == n_points:
+            return found
+        return scatter(renumber(found, filled), filled, n_points)
+
+    def _list_length(self, points: Any) -> int:
+        return min(self.settings.n_neighbors, points.shape[0])
+
+
+def prepare_chunk(chunk: Any, metric: str) -> NDArray:
+    """Check one chunk of a Dask array, and prepare its rows."""
+    with np.errstate(all="ignore"):
+        return prepare(check_chunk(chunk), metric)
+
+
+def _search_by_key(key: tuple, index: FeatureIndex, pool: Pool) -> tuple[NDArray, NDArray]:
+    """Search, for a cache that knows the index by `key` and stores plain arrays."""
+    found = index.neighbors(pool)
+    return found.indices, found.distances

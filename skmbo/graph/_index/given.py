@@ -1,0 +1,172 @@
+"""The indexes of a graph that the user gives, as distances or as edge weights."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from skmbo._input.adjacency import refuse_negative
+from skmbo._runtime.sparse import row_of_entries
+from skmbo._runtime.threads import Pool, blocks
+from skmbo.graph._duplicates import fingerprints, group_rows
+from skmbo.graph._edges import average_along, average_neighbors, symmetrize, weigh_edges
+from skmbo.graph._index.interface import Found, NeighborIndex
+from skmbo.graph._index.selection import offer_distances
+from skmbo.graph._metrics import prepare
+from skmbo.graph._neighbors import Neighbors, empty_lists, without_self
+
+_ROWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class GivenIndex(NeighborIndex[Found]):
+    """A square matrix over the training rows. A new row comes as one more row of it.
+
+    Attributes
+    ----------
+    matrix : array, CSR matrix or None
+        X. A fitted model does not keep it.
+    prints : ndarray or None
+        The fingerprints of its rows, which recognise them when they come back as queries.
+    """
+
+    matrix: Any = None
+    prints: NDArray | None = None
+
+    fate_of_unreached = "take the class prior. Label one row in each such part."
+
+    @abstractmethod
+    def _average_found(self, found: Found, values: NDArray, fallback: NDArray) -> NDArray:
+        """Average `values` over what `query` found."""
+
+    def for_queries(self, pool: Pool) -> Self:
+        """Replace the matrix by the fingerprints of its rows."""
+        return replace(self, matrix=None, prints=_fingerprint(self.matrix, pool))
+
+    def average(self, X: Any, values: NDArray, fallback: NDArray, pool: Pool) -> NDArray:
+        """Average over the given neighbours, and look the training rows up."""
+        averages = self._average_found(self.query(X, pool), values, fallback)
+        if self.prints is not None:
+            vertices = _recognize(_fingerprint(X, pool), self.prints, values)
+            averages[vertices >= 0] = values[vertices[vertices >= 0]]
+        return averages
+
+    def plan_average(self, plan: Any, X: Any, values: NDArray, fallback: NDArray) -> NoReturn:
+        """Refuse."""
+        refuse_chunked_graph()
+
+    def average_reached(
+        self, reached: NDArray, values: NDArray, fallback: NDArray, pool: Pool
+    ) -> tuple[NDArray, NDArray]:
+        """Place none: without features, nothing but the edges tells what is near."""
+        return np.empty(0, int), values[:0]
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Add the fingerprints."""
+        return super().to_arrays() | {"prints": self.prints}
+
+
+class GivenDistances(GivenIndex[Neighbors]):
+    """All distances, or a sparse graph of those to each row's neighbours."""
+
+    def neighbors(self, pool: Pool, memory: Any = None) -> Neighbors:
+        """Keep the least entries of each row, other than its own."""
+        if self.matrix.shape[0] != self.matrix.shape[1]:
+            raise ValueError(
+                "With metric='precomputed', X must be a square matrix of distances, but it has "
+                f"shape {self.matrix.shape}. For rows of features, choose another metric."
+            )
+        return without_self(_least_entries(self.matrix, self.settings.n_neighbors + 1))
+
+    def weigh(self, neighbors: Neighbors) -> sp.csr_array:
+        """Weigh the lists as those of features are, so that both give one model."""
+        return weigh_edges(neighbors, self.settings.affinity)
+
+    def for_queries(self, pool: Pool) -> Self:
+        """Take no fingerprints of a full matrix, in which a row is known by its zero."""
+        if sp.issparse(self.matrix):
+            return super().for_queries(pool)
+        return replace(self, matrix=None)
+
+    def query(self, X: Any, pool: Pool) -> Neighbors:
+        """Keep the least entries of each row."""
+        return _least_entries(X, self.settings.n_neighbors)
+
+    def _average_found(self, found: Neighbors, values: NDArray, fallback: NDArray) -> NDArray:
+        return average_neighbors(found, self.settings.affinity, values, fallback)
+
+
+class GivenEdges(GivenIndex[sp.csr_array]):
+    """Edge weights. A row's neighbours are all that it has an edge to."""
+
+    def neighbors(self, pool: Pool, memory: Any = None) -> sp.csr_array:
+        """Return the edges, made symmetric."""
+        return symmetrize(self.matrix)
+
+    def weigh(self, neighbors: sp.csr_array) -> sp.csr_array:
+        """Keep the given weights."""
+        return neighbors
+
+    def query(self, X: Any, pool: Pool) -> sp.csr_array:
+        """Return the edges, scaled to a largest of 1 in each row so that no sum overflows."""
+        edges = sp.csr_array(X, dtype=np.float64, copy=True)
+        edges.eliminate_zeros()
+        refuse_negative(edges.data)
+        edges.data /= edges.max(axis=1).toarray().ravel()[row_of_entries(edges)]
+        return edges
+
+    def _average_found(self, found: sp.csr_array, values: NDArray, fallback: NDArray) -> NDArray:
+        return average_along(found, values, fallback)
+
+
+def refuse_chunked_graph() -> NoReturn:
+    """Refuse a given graph that is a Dask collection."""
+    raise ValueError(
+        "A precomputed graph must be in memory. Pass X.compute(), as a sparse matrix if large."
+    )
+
+
+def _least_entries(distances: Any, count: int) -> Neighbors:
+    if (distances.data if sp.issparse(distances) else distances).min(initial=0) < 0:
+        raise ValueError(
+            "Negative values in data: with metric='precomputed', X holds distances. "
+            "For similarities, use affinity='precomputed'."
+        )
+    found = empty_lists(distances.shape[0], min(count, distances.shape[1]))
+    if sp.issparse(distances):
+        _fill_from_sparse(found, sp.csr_array(distances))
+    else:
+        for block in blocks(len(distances), _ROWS_AT_ONCE):
+            tile = np.array(distances[block], dtype=np.float64, order="C")
+            offer_distances(tile, 0, found.indices[block], found.distances[block])
+    return found
+
+
+def _fill_from_sparse(found: Neighbors, distances: sp.csr_array) -> None:
+    """Keep the least stored entries of each row. A stored zero is a neighbour."""
+    rows = row_of_entries(distances)
+    order = np.lexsort((distances.indices, distances.data, rows))
+    rank = np.arange(len(rows)) - distances.indptr[rows]
+    kept = rank < found.indices.shape[1]
+    found.indices[rows[kept], rank[kept]] = distances.indices[order[kept]]
+    found.distances[rows[kept], rank[kept]] = distances.data[order[kept]]
+
+
+def _fingerprint(X: Any, pool: Pool) -> NDArray:
+    """Return a fingerprint of each row, the same whether X is dense or sparse."""
+    return fingerprints(prepare(sp.csr_array(X, dtype=np.float64), "euclidean"), pool)
+
+
+def _recognize(queries: NDArray, prints: NDArray, values: NDArray) -> NDArray:
+    """Return the vertex whose fingerprint each query has, or −1. Of twins, an unlabelled one."""
+    is_labeled = values.max(axis=1) == 1
+    order = np.argsort(is_labeled, kind="stable")
+    first, group = group_rows(np.concatenate([prints[order], queries]))
+    position = first[group[len(prints) :]]
+    is_known = (position < len(prints)) & queries.any(axis=1)  # an empty row is nobody
+    vertices = np.full(len(queries), -1)
+    vertices[is_known] = order[position[is_known]]
+    return vertices

@@ -1,0 +1,76 @@
+"""What the fit and the prediction may ask of a neighbour index."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+
+from numpy.typing import NDArray
+
+from skmbo._runtime.threads import Pool
+from skmbo.graph._settings import GraphSettings
+
+if TYPE_CHECKING:
+    import scipy.sparse as sp
+    from dask.task_spec import TaskRef
+
+    from skmbo._runtime.dask_plan import DaskPlan
+
+# What a search finds: `Neighbors`, or a sparse array where the edge weights are given.
+Found = TypeVar("Found")
+
+
+@dataclass(frozen=True)
+class NeighborIndex(ABC, Generic[Found]):
+    """The training rows, in a form that tells which are near each other and near new rows.
+
+    In its methods, X holds checked new rows, `values` has a row of probabilities for each vertex,
+    and `fallback` is the result for a row that has no neighbour.
+    """
+
+    settings: GraphSettings
+    vertex_of_row: NDArray
+
+    # How the warning about rows that no label reaches goes on.
+    fate_of_unreached: ClassVar[str]
+
+    @abstractmethod
+    def neighbors(self, pool: Pool, memory: Any = None) -> Found:
+        """Find each vertex's nearest other vertices. A joblib `memory` may spare a search."""
+
+    @abstractmethod
+    def weigh(self, neighbors: Found) -> "sp.csr_array":
+        """Turn the vertices' neighbours into symmetric edges."""
+
+    @abstractmethod
+    def for_queries(self, pool: Pool) -> Self:
+        """Return what a fitted model keeps: the index, less what only `neighbors` needs."""
+
+    @abstractmethod
+    def query(self, X: Any, pool: Pool) -> Found:
+        """Find each new row's nearest vertices, whatever other rows come with it."""
+
+    @abstractmethod
+    def average(self, X: Any, values: NDArray, fallback: NDArray, pool: Pool) -> NDArray:
+        """Average `values` over each new row's neighbours. A training row gets its own."""
+
+    @abstractmethod
+    def plan_average(
+        self, plan: "DaskPlan", X: Any, values: NDArray, fallback: NDArray
+    ) -> list["TaskRef"]:
+        """Plan `average` for each chunk of a Dask array."""
+
+    @abstractmethod
+    def average_reached(
+        self, reached: NDArray, values: NDArray, fallback: NDArray, pool: Pool
+    ) -> tuple[NDArray, NDArray]:
+        """Return the unreached vertices that can be placed, and their averages over the reached."""
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Return what `choice.load_index` needs to answer the same queries."""
+        return {
+            "settings": asdict(self.settings),
+            "vertex_of_row": self.vertex_of_row,
+            "points": None,
+            "prints": None,
+            "point_stride": 1,
+        }

@@ -1,0 +1,30 @@
+"""The parameters that a graph depends on."""
+
+from dataclasses import dataclass
+
+from skmbo._input.parameters import check_choice, check_count
+from skmbo.graph._edges import AFFINITIES
+from skmbo.graph._metrics import METRICS
+
+_ALGORITHMS = frozenset({"auto", "exact", "approximate", "pynndescent"})
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphSettings:
+    """The checked parameters of a graph. Equal settings give equal graphs of one X."""
+
+    n_neighbors: int
+    metric: str
+    affinity: str = "shared_neighbors"
+    neighbors_algorithm: str
+
+    def __post_init__(self) -> None:
+        check_count("n_neighbors", self.n_neighbors)
+        check_choice("metric", self.metric, METRICS)
+        check_choice("affinity", self.affinity, AFFINITIES | {"precomputed"})
+        check_choice("neighbors_algorithm", self.neighbors_algorithm, _ALGORITHMS)
+        if self.metric == self.affinity == "precomputed":
+            raise ValueError(
+                "X cannot hold both distances and edge weights. Set either metric or affinity to "
+                "'precomputed', not both."
+            )

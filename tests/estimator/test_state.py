@@ -1,0 +1,75 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.exceptions import NotFittedError
+
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._estimator import base, queries
+from tests.data import blobs
+
+
+def test_a_failed_fit_leaves_the_model_as_it_was(Classifier):
+    X, y, _ = blobs()
+    model = Classifier()
+    with pytest.raises(ValueError, match="no labelled row"):
+        model.fit(X, np.full(len(X), -1))
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+    before = model.fit(X, y).predict_proba(X + 0.1)
+    with pytest.raises(ValueError, match="square"):
+        model.set_params(affinity="precomputed").fit(X[:, :5], y)
+    assert_array_equal(model.predict_proba(X + 0.1), before)
+
+
+def test_a_warning_that_is_raised_leaves_the_model_as_it_was():
+    X, y, _ = blobs()
+    model = MBO().fit(X, y).set_params(class_prior=[0, 1, 1])
+    before = vars(model).copy()
+    with pytest.raises(UserWarning, match="less mass"):
+        model.fit(X[:, :5], y)
+    assert all(value is before[name] for name, value in vars(model).items())
+
+
+def test_during_a_fit_the_model_is_the_old_one(monkeypatch):
+    X, y, truth = blobs()
+    model, seen, transduce = MBO().fit(X, y), [], base.transduce
+    monkeypatch.setattr(
+        base, "transduce", lambda *a: seen.append(model.predict(X)) or transduce(*a)
+    )
+    model.fit(X[:, :5], np.where(y < 0, -1, y + 10))
+    assert_array_equal(seen, [truth])
+    assert_array_equal(model.predict(X[:, :5]), truth + 10)
+
+
+def test_a_prediction_ends_with_the_model_that_it_began_with(monkeypatch):
+    X, y, truth = blobs()
+    model, check = MBO().fit(X, y), queries.check_in_memory
+
+    def refit_and_check(*arguments, **options):
+        model.fit(X[::-1, :5], np.where(y < 0, -1, y + 10)[::-1])
+        return check(*arguments, **options)
+
+    monkeypatch.setattr(queries, "check_in_memory", refit_and_check)
+    assert_array_equal(model.predict(X), truth)
+    assert model.classes_.tolist() == [10, 11, 12]
+
+
+def test_a_fit_replaces_the_column_names_and_keeps_the_users_attributes():
+    X, y, _ = blobs()
+    model = MBO().fit(pd.DataFrame(X).add_prefix("x"), y)
+    model.note = "mine"
+    assert model.update_labels(y).feature_names_in_[0] == "x0"
+    assert not hasattr(model.fit(X, y), "feature_names_in_")
+    assert model.note == "mine"
+
+
+def test_predict_follows_renamed_classes_and_a_subclass():
+    class Reversed(MBO):
+        def predict_proba(self, X):
+            return super().predict_proba(X)[:, ::-1]
+
+    X, y, truth = blobs()
+    model = Reversed().fit(X, y)
+    model.classes_ = np.array(["a", "b", "c"])
+    assert_array_equal(model.predict(X), model.classes_[2 - truth])

@@ -1,0 +1,29 @@
+"""Rows to search, and their neighbours by SciPy."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+SCIPY_NAMES = {"l1": "cityblock", "manhattan": "cityblock", "l2": "euclidean"}
+
+
+def sample(n_rows=300, n_features=20, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.random((n_rows, n_features)) * (rng.random((n_rows, n_features)) < 0.6)
+    X[:, 0] += rng.random(n_rows)
+    return X
+
+
+def all_distances(X, metric="euclidean"):
+    X = X != 0 if metric in ("dice", "jaccard") else X
+    distances = cdist(X, X, SCIPY_NAMES.get(metric, metric))
+    np.fill_diagonal(distances, np.inf)
+    return distances
+
+
+def assert_nearest(found, distances):
+    expected = np.sort(distances, axis=1)[:, : found.indices.shape[1]]
+    assert_allclose(found.distances, expected, rtol=1e-6, atol=1e-12)
+    assert_allclose(
+        np.take_along_axis(distances, found.indices, 1), expected, rtol=1e-6, atol=1e-12
+    )

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from skmbo._runtime.threads import SERIAL
+from skmbo.graph import nearest_neighbors
+from skmbo.graph._index import exact
+from skmbo.graph._index.choice import open_index
+from skmbo.graph._index.chunked import points
+from skmbo.graph._settings import GraphSettings
+from tests.chunks import X, chunked
+
+
+def chosen(rows, algorithm):
+    settings = GraphSettings(n_neighbors=15, metric="euclidean", neighbors_algorithm=algorithm)
+    return type(open_index(rows, settings, 0, SERIAL)).__name__
+
+
+@pytest.mark.parametrize("word", ["approximate", "pynndescent"])
+def test_both_words_ask_for_the_approximate_search(word):
+    assert (chosen(X, word), chosen(chunked(X), word)) == ("DescentIndex", "CellIndex")
+
+
+@pytest.mark.parametrize(
+    ("shape", "in_memory", "in_chunks"),
+    [
+        ((2000, 40), "ExactIndex", "ChunkedIndex"),
+        ((100_000, 12), "DescentIndex", "CellIndex"),
+        ((100_000, 3), "ExactIndex", "CellIndex"),
+    ],
+)
+def test_auto_goes_by_shape(shape, in_memory, in_chunks):
+    rows = np.random.default_rng(0).random(shape)
+    assert (chosen(rows, "auto"), chosen(chunked(rows, 50_000), "auto")) == (in_memory, in_chunks)
+
+
+def test_auto_counts_identical_rows_once():
+    assert chosen(np.tile(X[:, :20], (200, 1)), "auto") == "ExactIndex"
+
+
+@pytest.mark.parametrize(("container", "module"), [(np.asarray, exact), (chunked, points)])
+def test_a_bare_search_takes_no_fingerprints_and_keeps_copies(container, module, monkeypatch):
+    monkeypatch.delattr(module, "fingerprints")
+    found = nearest_neighbors(container(np.r_[X[:300], X[:300]]), 1)
+    assert_array_equal(found.indices[:, 0], np.roll(np.arange(600), 300))

@@ -1,0 +1,133 @@
+"""What every neighbour index must do. The references are by SciPy's `cdist`."""
+
+import pickle
+import weakref
+
+import dask
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+from skmbo._runtime.dask_plan import DaskPlan
+from skmbo._runtime.threads import SERIAL
+from skmbo.graph._index.choice import load_index, open_index
+from tests.chunks import chunked
+from tests.graph.cases import assert_nearest
+from tests.graph.index.back_ends import N_NEIGHBORS, nearest_weights
+
+RNG = np.random.default_rng(0)
+X, QUERIES = np.split(RNG.normal(size=(430, 4)) @ RNG.normal(size=(4, 12)), [400])
+VALUES, FALLBACK = RNG.dirichlet(np.ones(3), len(X)), np.array([0.2, 0.3, 0.5])
+
+
+def reference_average(rows, training, values):
+    edges = nearest_weights(rows, training)
+    return edges @ values / edges.sum(axis=1)[:, None]
+
+
+def average(index, back_end, rows):
+    return index.average(back_end.encode(rows, X), VALUES, FALLBACK, SERIAL)
+
+
+@pytest.fixture
+def index(back_end):
+    """The index as a fitted model keeps it."""
+    return back_end.open(X).for_queries(SERIAL)
+
+
+def test_the_settings_and_the_container_choose_the_class(back_end):
+    assert type(back_end.open(X)).__name__ == back_end.class_name
+
+
+def test_edges_join_each_row_to_its_nearest(back_end):
+    index = back_end.open(X)
+    edges = index.weigh(index.neighbors(SERIAL)).toarray()
+    near = nearest_weights(X, X).toarray() > 0
+    assert_array_equal(edges, edges.T)
+    assert_allclose(edges.sum(axis=1).mean(), 1)
+    assert np.mean(edges[near] > 0) >= back_end.recall
+    assert np.mean((near | near.T)[edges > 0]) >= back_end.recall
+
+
+def test_new_rows_get_the_average_of_their_neighbours(index, back_end):
+    expected = reference_average(QUERIES, X, VALUES)
+    assert_allclose(average(index, back_end, QUERIES), expected, rtol=1e-5)
+
+
+def test_training_rows_get_their_own_values(index, back_end):
+    assert_allclose(average(index, back_end, X[::7]), VALUES[::7], rtol=1e-12)
+
+
+def test_a_row_is_answered_alike_alone_and_in_a_batch(index, back_end):
+    alone = [average(index, back_end, row[None])[0] for row in QUERIES[:6]]
+    assert_array_equal(alone, average(index, back_end, QUERIES)[:6])
+
+
+def test_plain_arrays_give_an_index_with_the_same_answers(index, back_end):
+    saved = pickle.dumps(index.to_arrays())
+    assert b"skmbo" not in saved
+    assert b"dask" not in saved
+    rows = np.r_[QUERIES, X[:9]]
+    loaded = load_index(pickle.loads(saved))
+    assert_array_equal(average(loaded, back_end, rows), average(index, back_end, rows))
+
+
+def test_the_index_lets_go_of_the_users_matrix(back_end):
+    given = back_end.container(back_end.encode(X, X).copy())
+    reference, settings = weakref.ref(given), back_end.open(X).settings
+    index = open_index(given, settings, 0, SERIAL).for_queries(SERIAL)
+    del given
+    assert reference() is None
+    assert len(index.vertex_of_row) == len(X)
+
+
+def test_chunked_queries_are_answered_as_those_in_memory_or_refused(index, back_end):
+    plan = DaskPlan()
+    if not back_end.takes_features:
+        with pytest.raises(ValueError, match="must be in memory"):
+            index.plan_average(plan, chunked(cdist(QUERIES, X), 8), VALUES, FALLBACK)
+        return
+    blocks = dask.compute(
+        *plan.finish(index.plan_average(plan, chunked(QUERIES, 8), VALUES, FALLBACK))
+    )
+    assert_array_equal(np.concatenate(blocks), average(index, back_end, QUERIES))
+
+
+def test_unreached_rows_are_placed_by_their_features_if_they_have_any(index, back_end):
+    reached = X[:, 0] < 1
+    placed, averages = index.average_reached(reached, VALUES, FALLBACK, SERIAL)
+    assert_array_equal(placed, np.flatnonzero(~reached & back_end.takes_features))
+    expected = reference_average(X, X[reached], VALUES[reached])[placed]
+    assert_allclose(averages, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_queries_are_exact(feature_back_end, metric):
+    found = feature_back_end.open(X, metric=metric).query(QUERIES, SERIAL)
+    assert found.indices.shape[1] == N_NEIGHBORS
+    assert_nearest(found, cdist(QUERIES, X, metric))
+
+
+def test_identical_rows_share_a_vertex(feature_back_end):
+    rows = np.r_[np.arange(len(X)), 5, 5, 300]
+    index = feature_back_end.open(X[rows])
+    assert_array_equal(index.vertex_of_row, rows)
+    assert len(index.neighbors(SERIAL).indices) == len(X)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_a_zero_row_among_unit_rows_is_near_nothing_but_its_like(feature_back_end, metric):
+    rows = np.random.default_rng(0).normal(size=(60, 50))
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    rows[7] = 0
+    index = feature_back_end.open(rows, metric=metric)
+    own = index.neighbors(SERIAL).indices
+    assert 7 not in own
+    assert_array_equal(own < 0, np.tile(np.arange(60)[:, None] == 7, N_NEIGHBORS))
+    found = index.query(rows[[7, 20]], SERIAL).indices
+    assert found[0].tolist() == [7] + [-1] * (N_NEIGHBORS - 1)
+    assert found[1, 0] == 20
+    assert 7 not in found[1]
+    placed, _ = index.average_reached(np.arange(60) > 9, VALUES[:60], FALLBACK, SERIAL)
+    assert placed.tolist() == [0, 1, 2, 3, 4, 5, 6, 8, 9]

@@ -1,0 +1,30 @@
+import numpy as np
+from numpy.testing import assert_array_equal
+from sklearn.metrics import roc_auc_score
+
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo.labeling import rank_labels
+from tests.data import blobs, digits
+
+
+def test_flipped_labels_rank_first(Classifier):
+    X, y, truth = digits(1000, per_class=10)
+    flipped = np.flatnonzero(y >= 0)[::10]
+    y[flipped] = (y[flipped] + np.arange(10) % 9 + 1) % 10
+    model = Classifier().fit(X, y)
+    before = model.label_distributions_.copy()
+    ranking = rank_labels(model)
+    wrong = np.isin(ranking.rows, flipped)
+    assert roc_auc_score(wrong, ranking.disagreement) > 0.97
+    assert (np.diff(ranking.disagreement) <= 0).all()
+    assert_array_equal(ranking.given, y[ranking.rows])
+    assert np.mean((ranking.suggested == truth[ranking.rows])[wrong]) >= 0.8
+    assert_array_equal(model.label_distributions_, before)
+
+
+def test_an_only_label_is_not_judged():
+    X, y, _ = blobs()
+    y[np.flatnonzero(y == 0)[1:]] = -1
+    ranking = rank_labels(MBO().fit(X, y))
+    assert np.isnan(ranking.disagreement).tolist() == [False] * 6 + [True]
+    assert ranking.given[-1] == 0

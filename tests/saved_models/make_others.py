@@ -1,0 +1,39 @@
+"""Save what else users pickle: python -m tests.saved_models.make_others.
+
+Run it once for each new format version. Files of released versions are never replaced.
+"""
+
+import pickle
+from importlib import import_module
+from pathlib import Path
+
+import dask.array as da
+from scipy.spatial.distance import cdist
+from sklearn.neighbors import kneighbors_graph
+
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo.model_selection import SemiSupervisedKFold, TransductiveGridSearchCV
+from tests.data import blobs
+
+if __name__ == "__main__":
+    X, y, _ = blobs(sizes=(12, 12, 12), spread=2, per_class=2, n_features=3)
+    near = kneighbors_graph(X, 8, mode="distance")
+    search = TransductiveGridSearchCV(MBO(), {"tau": [1, 3]}, cv=SemiSupervisedKFold(2))
+    cases = [
+        (search.fit(X, y), X + 0.5),
+        (MBO(neighbors_algorithm="pynndescent").fit(da.from_array(X, (10, -1)), y), X + 0.5),
+        (MBO(metric="precomputed").fit(cdist(X, X), y), cdist(X + 0.5, X)),
+        (MBO(metric="precomputed").fit(near, y), near),
+    ]
+    modules = [f"skmbo.{name}" for name in ("dynamics", "graph", "labeling", "model_selection")]
+    saved = {
+        "models": [(model, rows, model.predict_proba(rows)) for model, rows in cases],
+        "public": [
+            (module, name, getattr(import_module(module), name))
+            for module in [*modules, "skmbo.plotting"]
+            for name in import_module(module).__all__
+        ],
+    }
+    version = MBO().__getstate__()["format_version"]
+    with (Path(__file__).parent / "others" / f"v{version}.pickle").open("xb") as file:
+        pickle.dump(saved, file, protocol=4)

@@ -1,0 +1,52 @@
+from dataclasses import replace
+
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._constants import FITTED
+from skmbo._estimator.seam import labeled_graph, relabel
+from skmbo._input.prior import Prior
+from skmbo._transduction.masses import Masses
+from skmbo._transduction.pipeline import Method
+from skmbo._transduction.potential import label_potential
+from tests.data import blobs
+
+X, Y, TRUTH = blobs(spread=1.5)
+
+
+def label_by(method, **params):
+    model = MBO(**params).fit(X, Y)
+    labeled = labeled_graph(model)
+    return relabel(model, labeled.graph, labeled.labels, Prior(None, trusts_counts=True), method)
+
+
+def test_the_default_method_is_that_of_the_classifiers():
+    assert_array_equal(label_by(Method()).probabilities, MBO().fit(X, Y).label_distributions_)
+
+
+def test_another_potential_is_followed():
+    rolled = Method(potential=lambda *a: np.roll(label_potential(*a), 1, axis=1))
+    found = label_by(rolled).state.argmax(axis=1)
+    assert np.mean((found == (TRUTH + 1) % 3)[Y < 0]) > 0.9
+
+
+def test_other_masses_are_held():
+    shares = np.array([0.5, 0.3, 0.2])
+    outcome = label_by(Method(masses=lambda *_: Masses(shares, follow_counts=False)))
+    assert_allclose(outcome.state.mean(axis=0), shares)
+
+
+def test_another_start_is_taken_and_other_probabilities_are_returned():
+    start = np.eye(3)[np.where(Y < 0, np.arange(120) % 3, Y)]
+    method = Method(
+        masses=lambda *_: Masses(start.mean(axis=0), follow_counts=False),
+        start=lambda *_: start,
+        probabilities=lambda seeded, potential, state, constants: 2 * state,
+    )
+    assert_allclose(label_by(method, tau=1e-3).probabilities, 2 * start)
+
+
+def test_other_constants_set_the_schedule():
+    constants = replace(FITTED, min_decay=0.01, max_decay=0.01, last_epsilon=2)
+    assert sorted(set(label_by(Method(constants=constants)).taus)) == [2, 15]

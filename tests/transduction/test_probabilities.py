@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import expm
+
+from skmbo._constants import FITTED
+from skmbo._transduction.probabilities import class_probabilities
+from tests.transduction.cases import communities, dense_laplacian, label, seeded_graph
+
+
+@pytest.mark.parametrize(("n_classes", "per_class"), [(2, 1), (2, 110), (3, 4), (5, 2)])
+def test_probabilities_match_the_formula_of_the_manual(n_classes, per_class):
+    edges, truth = communities([130] * n_classes, across=0.05)
+    y, state = label(truth, [per_class] * n_classes), np.eye(n_classes)[truth]
+    potential = (state - 1 / n_classes) * np.random.default_rng(0).uniform(1, 4, (len(y), 1))
+
+    surroundings = expm(-10 * dense_laplacian(edges)) @ state + 0.01 / n_classes
+    draw = potential / (1 + np.abs(potential).max(axis=1, keepdims=True) / 3)
+    a, b = 0.05 + 0.1 * np.log(min(per_class, 100)), 1.7 * np.log(n_classes - 0.5)
+    expected = surroundings**a * np.exp(b * draw)
+    expected /= expected.sum(axis=1, keepdims=True)
+    expected[y >= 0] = state[y >= 0]
+
+    found = class_probabilities(seeded_graph(edges, y), potential, state, FITTED)
+    assert_allclose(found, expected, atol=1e-3)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(2, 6))
+def test_the_states_class_comes_first_by_sharing_with_those_above_it(seed, n_classes):
+    rng = np.random.default_rng(seed)
+    edges, truth = communities([12] * n_classes, seed)
+    y = label(truth, [1] * n_classes, seed)
+    winners = np.where(y >= 0, y, rng.integers(n_classes, size=len(y)))
+    potential = rng.normal(size=(len(y), n_classes))
+    seeded, state = seeded_graph(edges, y), np.eye(n_classes)[winners]
+    found = class_probabilities(seeded, potential, state, FITTED)
+    assert_array_equal(found.argmax(axis=1), winners)
+    assert_allclose(found.sum(axis=1), 1)
+    assert found[y < 0].min() > 0
+    # Where the potential clearly prefers another class, the winner leads by a hair and no more.
+    overruled = (y < 0) & (potential.max(axis=1) > (potential * state).sum(axis=1) + 2)
+    second, first = np.sort(found[overruled], axis=1)[:, -2:].T
+    assert_allclose(first, second, rtol=1e-5)
