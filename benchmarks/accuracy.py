@@ -2,54 +2,56 @@
 
 import tempfile
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
-from measure import REGIMES, accuracy, draw_labels, options, report
+from measure import REGIMES, accuracy, draw_labels, options, over_sets, report
 from peers import Peers, spread
 from scipy.sparse.csgraph import dijkstra
 from sources import MAIN_SETS, SETS, citation_graph
-from threadpoolctl import threadpool_limits
+from variants import graph_of, label_by
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
-from skmbo._transduction.seeded_graph import Task
+from skmbo._transduction.pipeline import Method
+from skmbo._transduction.start import rough_start
 
 MBO = MassConservingMBOClassifier
 FIRST_SEED = 1000  # the defaults were chosen on other draws
 
 
-def nearest_label(graph, diffusion, seeds):
+def nearest_label(seeded, constants):
     """Stand in for the label potential: 1 for the class of the nearest label on the graph."""
-    lengths = graph.power(-0.5)
+    lengths, seeds = seeded.edges.power(-0.5), seeded.seeds
     *_, nearest = dijkstra(lengths, indices=seeds.vertices, min_only=True, return_predecessors=True)
     return seeds.state[np.searchsorted(seeds.vertices, nearest)]
 
 
 def our_methods(X, prior, cache):
-    def method(Classifier=MBO, **params):
+    """Return functions from y to the class of every row."""
+
+    def classifier(Classifier=MBO, **params):
         model = Classifier(n_jobs=1, memory=cache, **params)
         return lambda y: (
             (model.update_labels(y) if hasattr(model, "graph_") else model.fit(X, y)).transduction_
         )
 
+    graph = graph_of(X, memory=cache)
     return {
-        "skmbo MBO": method(),
-        "skmbo AllenCahn": method(AllenCahnClassifier),
-        "skmbo MultiClassObstacle": method(MultiClassObstacleClassifier),
-        "skmbo MBO, known prior": method(class_prior=prior),
-        "without the graph's weights": method(affinity="connectivity"),
-        "without shared neighbours": method(affinity="gaussian"),
-        "without the potential": mock.patch(
-            "skmbo._transduction.seeded_graph.label_potential", nearest_label
-        )(method()),
-        "without the mass estimate": method(class_prior="labeled"),
-        "without conserved masses": method(AllenCahnClassifier, step_ratio=1, conserve_mass=False),
-        "without the scheme": mock.patch.object(Task, "start", Task.rough_start)(method(tau=1e-9)),
+        "skmbo MBO": classifier(),
+        "skmbo AllenCahn": classifier(AllenCahnClassifier),
+        "skmbo MultiClassObstacle": classifier(MultiClassObstacleClassifier),
+        "skmbo MBO, known prior": classifier(class_prior=prior),
+        "without the graph's weights": classifier(affinity="connectivity"),
+        "without shared neighbours": classifier(affinity="gaussian"),
+        "without the potential": partial(label_by, Method(potential=nearest_label), graph),
+        "without the mass estimate": classifier(class_prior="labeled"),
+        "without conserved masses": classifier(
+            AllenCahnClassifier, step_ratio=1, conserve_mass=False
+        ),
+        "without the scheme": partial(label_by, Method(start=rough_start), graph, tau=1e-9),
     }
 
 
@@ -88,18 +90,6 @@ def held_out_rows(name, n_draws):
             right = 100 * np.mean(scores.argmax(axis=1) == truth[held])
             rows.append((name, method, right, 100 * scores.max(axis=1).mean(), loss))
     return pd.DataFrame(rows, columns=["data", "method", "accuracy", "confidence", "log loss"])
-
-
-def quietly():
-    warnings.simplefilter("ignore")
-    threadpool_limits(1)
-
-
-def over_sets(function, names, n_draws):
-    with ProcessPoolExecutor(initializer=quietly) as processes:
-        return pd.concat(
-            processes.map(partial(function, n_draws=n_draws), names), ignore_index=True
-        )
 
 
 def transduction(args):

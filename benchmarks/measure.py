@@ -6,13 +6,18 @@ import multiprocessing
 import sys
 import threading
 import time
+import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 from sklearn.semi_supervised import LabelSpreading
+from threadpoolctl import threadpool_limits
 
 REGIMES = "1 a class", "5 a class", "5K at random", "25K at random"
 
@@ -50,6 +55,19 @@ def accuracy(found, truth, y):
 
 def tuned_label_spreading(**params):
     return LabelSpreading(kernel="knn", n_neighbors=10, alpha=0.9, max_iter=200, **params)
+
+
+def quietly():
+    warnings.simplefilter("ignore")
+    threadpool_limits(1)
+
+
+def over_sets(function, names, n_draws):
+    """Join the tables that `function` returns for each data set, with a process for each core."""
+    with ProcessPoolExecutor(initializer=quietly) as processes:
+        return pd.concat(
+            processes.map(partial(function, n_draws=n_draws), names), ignore_index=True
+        )
 
 
 def seconds(function, *arguments, repeats=1):

@@ -44,8 +44,8 @@ def recall(args):
     for name, order in orders.items():
         for n_chunks in (8,) if args.tiny else (8, 100):
             chunks = da.from_array(X[order], chunks=(len(X) // n_chunks, -1))
-            found = nearest_neighbors(chunks, neighbors_algorithm="pynndescent")
-            labels = MBO(neighbors_algorithm="pynndescent").fit_predict(chunks, y[order])
+            found = nearest_neighbors(chunks, neighbors_algorithm="approximate")
+            labels = MBO(neighbors_algorithm="approximate").fit_predict(chunks, y[order])
             table[f"{name}, {n_chunks} chunks"] = {
                 "recall": np.mean(found.distances[order.argsort()[probes]] <= radii * 1.0001),
                 "accuracy, %": accuracy(labels, truth[order], y[order]),
@@ -88,7 +88,7 @@ def write(path, n_chunks, chunk_rows):
 
 def fit_from_disk(folder, truth):
     X, y = da.from_zarr(folder / "features.zarr"), draw_labels(truth, "5 a class", seed=0)
-    model, scratch = MBO(neighbors_algorithm="pynndescent"), folder / "scratch"
+    model, scratch = MBO(neighbors_algorithm="approximate"), folder / "scratch"
     with start_cluster(scratch) as client:
         worker_start, client_start = client.run(time.process_time), time.process_time()
         with stage_times() as stages, watch(partial(gigabytes_in, scratch), 2) as spilled:

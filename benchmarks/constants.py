@@ -1,0 +1,143 @@
+"""Fit the constants of skmbo/_constants.py again on the main sets, and check on the unseen ones."""
+
+import warnings
+from dataclasses import asdict, replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from measure import REGIMES, accuracy, draw_labels, options, over_sets, report
+from scipy.optimize import minimize
+from sources import MAIN_SETS, SETS
+from variants import graph_of, label_by
+
+from skmbo._constants import FITTED
+from skmbo._runtime.threads import SERIAL, thread_pool
+from skmbo._transduction.pipeline import Method
+from skmbo._transduction.probabilities import class_probabilities
+from skmbo.graph._edges import weigh_edges
+
+# These change no label, and are fitted for log loss. All others are fitted for accuracy.
+CALIBRATION = [
+    "smoothing_time",
+    "state_floor",
+    "state_weight",
+    "state_weight_growth",
+    "max_labels_per_class",
+    "potential_weight",
+    "class_offset",
+    "potential_ceiling",
+]
+SHARES = {"noise_share", "cleaner_cut", "confidence", "class_offset"}  # these stay below 1
+
+
+def moved(name, factor):
+    """Return a constant times `factor`; for a share, the one whose odds are that many times its."""
+    value = getattr(FITTED, name)
+    if name in SHARES:
+        return factor * value / (1 - value + factor * value)
+    return round(factor * value) if isinstance(value, int) else factor * value
+
+
+def draws(truth, n_draws):
+    """Yield labels from other seeds than those of the accuracy benchmark."""
+    for regime, seed in product(REGIMES, range(n_draws)):
+        yield draw_labels(truth, regime, seed)
+
+
+def group_of(name):
+    return "main" if name in MAIN_SETS else "unseen"
+
+
+def accuracy_gains(name, n_draws):
+    """Return what halving and doubling each constant gains on one data set."""
+    X, truth = SETS[name]()
+    graph = graph_of(X)
+    neighbors = graph.index.neighbors(SERIAL)
+
+    def score(constants):
+        edges = weigh_edges(neighbors, graph.index.settings.affinity, constants)
+        method, weighed = Method(constants=constants), replace(graph, edges=edges)
+        scores = [accuracy(label_by(method, weighed, y), truth, y) for y in draws(truth, n_draws)]
+        return np.mean(scores)
+
+    rows, before = [], score(FITTED)
+    names = [constant for constant in asdict(FITTED) if constant not in CALIBRATION]
+    for constant, factor in product(names, (0.5, 2)):
+        value = moved(constant, factor)
+        gain = score(replace(FITTED, **{constant: value})) - before
+        rows.append((group_of(name), constant, f"{value:.4g}", gain))
+    return pd.DataFrame(rows, columns=["sets", "constant", "value", "gain"])
+
+
+def labelling(args):
+    """Take one round of a coordinate search. Adopt a gain on the main sets, and run it again."""
+    gains = over_sets(accuracy_gains, args.sets, args.draws)
+    table = gains.groupby(["constant", "value", "sets"], sort=False).gain.agg(["mean", "sem"])
+    report(table.unstack(sort=False), "constants_accuracy", args.out)
+
+
+def calibration_cases(name, n_draws):
+    """Return, for each draw, what the probabilities are made from, and the rows to score."""
+    X, truth = SETS[name]()
+    graph, inputs, cases = graph_of(X), [], []
+
+    def keep_inputs(seeded, potential, state, constants):
+        inputs[:] = seeded, potential, state
+        return state
+
+    for y in draws(truth, n_draws):
+        label_by(Method(probabilities=keep_inputs), graph, y)
+        reached = inputs[0].reached
+        rows = np.flatnonzero((y < 0) & reached[graph.vertex_of_row])
+        vertices = np.cumsum(reached)[graph.vertex_of_row[rows]] - 1
+        cases.append((tuple(inputs), (vertices, truth[rows])))
+    return cases
+
+
+def log_loss(cases, constants):
+    losses = []
+    for inputs, entries in cases:
+        right = class_probabilities(*inputs, constants)[entries]
+        losses.append(-np.log(np.maximum(right, 1e-6)).mean())  # a copy of a seed may get 0
+    return np.mean(losses)
+
+
+def calibration(args):
+    """Minimise the log loss on the main sets, over all constants of the probabilities at once."""
+    cases = {"main": [], "unseen": []}
+    for name in args.sets:
+        cases[group_of(name)] += calibration_cases(name, args.draws)
+
+    def constants_at(logs):
+        factors = zip(CALIBRATION, np.exp(logs), strict=True)
+        return replace(FITTED, **{name: moved(name, factor) for name, factor in factors})
+
+    with thread_pool(1):
+        best = minimize(
+            lambda logs: log_loss(cases["main"], constants_at(logs)),
+            np.zeros(len(CALIBRATION)),
+            bounds=[(-2, 2)] * len(CALIBRATION),
+            options={"maxiter": 1 if args.tiny else 12, "eps": 1e-2},
+        )
+    table = {}
+    for title, constants in {"in use": FITTED, "fitted again": constants_at(best.x)}.items():
+        table[title] = {name: getattr(constants, name) for name in CALIBRATION}
+        for group in filter(cases.get, cases):
+            table[title][f"log loss, {group}"] = log_loss(cases[group], constants)
+    report(pd.DataFrame(table), "constants_calibration", args.out, 3)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (labelling, calibration)}
+    parser = options(__doc__, list(parts))
+    parser.add_argument("--draws", type=int, default=2)
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS), metavar="NAME")
+    args = parser.parse_args()
+    if args.tiny:
+        args.sets, args.draws = ["iris", "wine"], 1
+    warnings.simplefilter("ignore")
+    for name in args.sets:
+        SETS[name]()  # fetch each once, before the processes start
+    for name in args.parts:
+        parts[name](args)

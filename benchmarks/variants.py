@@ -1,0 +1,20 @@
+"""Label one data set with other steps or constants than the classifiers use."""
+
+import numpy as np
+
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._estimator.seam import labeled_graph, relabel
+from skmbo._input.labels import parse_labels
+from skmbo._input.prior import read_prior
+
+
+def graph_of(X, **params):
+    """Return the graph that a classifier builds. It does not depend on the labels."""
+    return labeled_graph(MBO(n_jobs=1, **params).fit(X, np.arange(X.shape[0]) % 2)).graph
+
+
+def label_by(method, graph, y, **params):
+    """Return the class of every row, as a classifier would find it by these steps."""
+    labels = parse_labels(y)
+    outcome = relabel(MBO(n_jobs=1, **params), graph, labels, read_prior("auto", labels), method)
+    return labels.classes[outcome.probabilities.argmax(axis=1)[graph.vertex_of_row]]
