@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from measure import REGIMES, accuracy, draw_labels, options, over_sets, report
 from peers import Peers, spread
 from scipy.sparse.csgraph import dijkstra
-from sources import MAIN_SETS, SETS, citation_graph
+from sources import MAIN_SETS, SETS, citation_graph, parse_and_fetch
 from variants import graph_of, label_by
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
@@ -166,14 +166,8 @@ def citations(args):
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (transduction, probabilities, optdigits, citations)}
     parser = options(__doc__, list(parts))
-    parser.add_argument("--draws", type=int, default=3)
-    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS), metavar="NAME")
     parser.add_argument("--planetoid", help="the data folder of github.com/kimiyoung/planetoid")
-    args = parser.parse_args()
-    if args.tiny:
-        args.sets, args.draws = ["iris", "wine"], 1
     warnings.simplefilter("ignore")
-    for name in args.sets:
-        SETS[name]()  # fetch each once, before the processes start
+    args = parse_and_fetch(parser, n_draws=3)
     for name in args.parts:
         parts[name](args)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from measure import REGIMES, accuracy, draw_labels, options, over_sets, report
 from scipy.optimize import minimize
-from sources import MAIN_SETS, SETS
+from sources import MAIN_SETS, SETS, parse_and_fetch
 from variants import graph_of, label_by
 
 from skmbo._constants import FITTED
@@ -131,13 +131,7 @@ def calibration(args):
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (labelling, calibration)}
     parser = options(__doc__, list(parts))
-    parser.add_argument("--draws", type=int, default=2)
-    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS), metavar="NAME")
-    args = parser.parse_args()
-    if args.tiny:
-        args.sets, args.draws = ["iris", "wine"], 1
     warnings.simplefilter("ignore")
-    for name in args.sets:
-        SETS[name]()  # fetch each once, before the processes start
+    args = parse_and_fetch(parser, n_draws=2)
     for name in args.parts:
         parts[name](args)

@@ -168,3 +168,15 @@ UNSEEN_SETS = {
     },
 }
 SETS = MAIN_SETS | UNSEEN_SETS
+
+
+def parse_and_fetch(parser, n_draws):
+    """Add the options --sets and --draws, and parse. Fetch each set before processes start."""
+    parser.add_argument("--draws", type=int, default=n_draws)
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS), metavar="NAME")
+    args = parser.parse_args()
+    if args.tiny:
+        args.sets, args.draws = ["iris", "wine"], 1
+    for name in args.sets:
+        SETS[name]()
+    return args

@@ -27,9 +27,9 @@ def read_adjacency(graph: Any) -> sp.csr_array:
     )
 
 
-def refuse_negative(weights: np.ndarray) -> None:
+def refuse_negative(edge_weights: np.ndarray) -> None:
     """Require edge weights of 0 or more."""
-    if (weights < 0).any():
+    if (edge_weights < 0).any():
         raise ValueError(
             "Negative values in data: edge weights must be 0 or more. Clip or shift them."
         )

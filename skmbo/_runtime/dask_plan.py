@@ -20,7 +20,7 @@ _SMALL_WAVE = 2**26  # bytes
 
 
 class DaskPlan:
-    """A growing set of calls. `dask.delayed` copies the graph at each, which is quadratic."""
+    """A growing set of Dask tasks. `dask.delayed` copies the graph at each, which is quadratic."""
 
     def __init__(self) -> None:
         self._token = uuid4().hex

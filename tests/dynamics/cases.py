@@ -63,7 +63,7 @@ def tied_cases(draw):
 
 
 def threshold_by_levels(diffused, weights, mass):
-    """`lamb1soln`, with the tie rule `usolnlim`."""
+    """The paper's Theorem 4.16, with the tie rule of Theorem 4.21."""
     state = np.zeros(len(diffused))
     for level in np.sort(diffused)[::-1]:
         tied = np.abs(diffused - level) < 1e-12

@@ -1,4 +1,4 @@
-"""The paper's results, under their LaTeX labels."""
+"""The paper's results, as the table in docs/method.md lists them."""
 
 from itertools import islice, pairwise
 
@@ -30,7 +30,7 @@ def assert_in_obstacle_set(beta, u):
 
 
 @given(cases(), ratios)
-def test_obsMMconverse_the_step_solves_mSDobs(case, ratio):
+def test_the_step_solves_the_scheme(case, ratio):
     start = case.vector()
     result = step(case.laplacian, start, tau=TAU, epsilon=TAU / ratio)
     u, beta = result.state, result.obstacle
@@ -43,7 +43,7 @@ def test_obsMMconverse_the_step_solves_mSDobs(case, ratio):
 
 
 @given(cases(), ratios)
-def test_the_free_step_solves_SDobs(case, ratio):
+def test_the_free_step_solves_the_plain_scheme(case, ratio):
     start = case.vector()
     result = step(case.laplacian, start, tau=TAU, epsilon=TAU / ratio, conserve_mass=False)
     u, beta = result.state, result.obstacle
@@ -52,7 +52,7 @@ def test_the_free_step_solves_SDobs(case, ratio):
 
 
 @given(cases(), ratios)
-def test_betalem_and_lambdaprop_bound_the_multipliers(case, ratio):
+def test_the_multipliers_are_bounded(case, ratio):
     start = case.vector()
     result = step(case.laplacian, start, tau=TAU, epsilon=TAU / ratio)
     centred, mean = result.obstacle - case.mean(result.obstacle), case.mean(start)
@@ -64,7 +64,7 @@ def test_betalem_and_lambdaprop_bound_the_multipliers(case, ratio):
 
 
 @given(cases(), ratios.filter(lambda ratio: ratio < 1))
-def test_lamble1soln_is_the_step_below_one(case, ratio):
+def test_the_step_below_one_is_a_ramp(case, ratio):
     start = case.vector()
     diffused = case.heat(start, TAU)
 
@@ -78,14 +78,14 @@ def test_lamble1soln_is_the_step_below_one(case, ratio):
 
 
 @given(cases())
-def test_lamb1soln_is_the_step_at_one(case):
+def test_the_step_at_one_is_a_threshold(case):
     start = case.vector()
     expected = threshold_by_levels(case.heat(start, TAU), case.weights, case.weights @ start)
     assert_allclose(step(case.laplacian, start, tau=TAU, epsilon=TAU).state, expected, atol=1e-9)
 
 
 @given(tied_cases(), st.sampled_from([1 - 1e-8, 1.0]))
-def test_usolnlim_shares_ties_equally(case_and_origin, ratio):
+def test_the_limit_shares_ties_equally(case_and_origin, ratio):
     case, origin = case_and_origin
     start = case.vector()[origin]
     expected = threshold_by_levels(case.heat(start, TAU), case.weights, case.weights @ start)
@@ -95,7 +95,7 @@ def test_usolnlim_shares_ties_equally(case_and_origin, ratio):
 
 
 @given(tied_cases(), class_counts)
-def test_sdMBOconv_holds_for_many_classes(case_and_origin, n_classes):
+def test_the_limit_holds_for_many_classes(case_and_origin, n_classes):
     case, origin = case_and_origin
     start = case.rows(n_classes)[origin]
     limit = step(case.laplacian, start, tau=TAU, epsilon=TAU / (1 - 1e-8))
@@ -103,7 +103,7 @@ def test_sdMBOconv_holds_for_many_classes(case_and_origin, n_classes):
 
 
 @given(cases(), ratios, st.booleans())
-def test_Hstep_the_lyapunov_functional_falls(case, ratio, conserve_mass):
+def test_the_lyapunov_functional_falls(case, ratio, conserve_mass):
     times = {"tau": TAU, "epsilon": TAU / ratio}
     path = states(case.laplacian, case.vector(), 6, conserve_mass=conserve_mass, **times)
     for old, new in pairwise(path):
@@ -129,7 +129,7 @@ def test_many_classes_keep_their_masses_as_the_energy_falls(case, ratio, well, n
 
 
 @given(cases(), st.integers(2, 5))
-def test_cor0_MBO_becomes_constant(case, n_classes):
+def test_mbo_becomes_constant(case, n_classes):
     path = states(case.laplacian, case.rows(n_classes), 40, tau=TAU, epsilon=TAU)
     assert_allclose(path[-1], path[-10], atol=1e-10)
     assert_allclose(path[-1], path[-2], atol=1e-10)
@@ -145,7 +145,7 @@ def test_the_lyapunov_functional_tends_to_ginzburg_landau(case):
 
 @settings(max_examples=15)
 @given(cases())
-def test_SDlimit_away_from_the_obstacles(case):
+def test_the_steps_converge_away_from_the_obstacles(case):
     start = case.rng.uniform(0.45, 0.55, case.size)
     mean = case.mean(start)
     exact = mean + np.exp(0.5 / 0.5) * case.heat(start - mean, 0.5)
@@ -158,7 +158,7 @@ def test_SDlimit_away_from_the_obstacles(case):
 
 @settings(max_examples=10)
 @given(cases())
-def test_SDlimit_on_the_obstacles(case):
+def test_the_steps_converge_on_the_obstacles(case):
     start, epsilon, time = case.vector(), 0.1, 0.2
     # The reference is projected Euler with a dense Laplacian and fine steps.
     reference = start
@@ -179,7 +179,7 @@ def test_SDlimit_on_the_obstacles(case):
 
 @settings(max_examples=15)
 @given(cases())
-def test_GLstep_the_flow_lowers_ginzburg_landau(case):
+def test_the_flow_lowers_ginzburg_landau(case):
     tau, epsilon = 1e-3, 0.3
     path = states(case.laplacian, case.vector(), 300, tau=tau, epsilon=epsilon)[::100]
     for old, new in pairwise(path):
@@ -188,7 +188,7 @@ def test_GLstep_the_flow_lowers_ginzburg_landau(case):
 
 
 @given(cases(), st.sampled_from([0.1, 0.5, 0.8, 1.0]), class_counts, st.booleans())
-def test_the_product_well_solves_mcSD_and_mcmSD(case, ratio, n_classes, conserve_mass):
+def test_the_product_well_solves_the_multi_class_scheme(case, ratio, n_classes, conserve_mass):
     start = case.rows(n_classes)
     options = {"well": "product", "conserve_mass": conserve_mass}
     result = step(case.laplacian, start, tau=TAU, epsilon=TAU / ratio, **options)
