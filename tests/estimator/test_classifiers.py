@@ -98,10 +98,11 @@ def test_a_free_step_is_the_step_of_the_dynamics(Classifier, well):
 
 
 def test_allen_cahn_at_step_ratio_one_is_mbo():
-    X, y, _ = digits()
+    X, y, truth = digits()
     relaxed, mbo = AllenCahnClassifier(step_ratio=1), MassConservingMBOClassifier()
     assert_array_equal(relaxed.fit(X, y).state_, mbo.fit(X, y).state_)
     assert_array_equal(relaxed.label_distributions_, mbo.label_distributions_)
+    assert accuracy(mbo, truth) > 0.9
 
 
 @pytest.mark.parametrize(("sizes", "same"), [((60, 60), True), ((40, 40, 40), False)])
@@ -126,12 +127,13 @@ def test_probabilities_are_soft_rank_errors_and_beat_label_spreading(Classifier)
 
 
 def test_update_labels_equals_a_fresh_fit(Classifier):
-    X, y, _ = digits()
+    X, y, truth = digits()
     names = np.array([*"abcdefghij", None])[digits(per_class=6)[1]]
     updated = Classifier().fit(X, y).set_params(fidelity=0.5).update_labels(names)
     fresh = Classifier(fidelity=0.5).fit(X, names)
     for name in "classes_", "state_", "label_distributions_", "energy_":
         assert_array_equal(getattr(updated, name), getattr(fresh, name))
+    assert accuracy(updated, updated.classes_[truth]) > 0.9
     with pytest.raises(ValueError, match="Call fit"):
         updated.set_params(n_neighbors=5).update_labels(y)
     with pytest.raises(ValueError, match="inconsistent numbers"):

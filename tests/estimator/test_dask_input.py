@@ -16,7 +16,7 @@ from skmbo.graph._index import exact
 from skmbo.graph._index.chunked import index
 from skmbo.model_selection import TransductiveGridSearchCV
 from tests.chunks import TRUTH, X, Y, chunked
-from tests.data import blobs
+from tests.data import accuracy, blobs
 
 
 def test_a_fit_equals_the_in_memory_fit(Classifier):
@@ -37,6 +37,7 @@ def test_unreached_and_blank_rows_fare_as_in_memory(metric):
         model, expected = (MBO(metric=metric).fit(given, y) for given in (chunked(rows, 25), rows))
     assert_array_equal(model.label_distributions_, expected.label_distributions_)
     assert_array_equal(model.predict_proba(rows), expected.predict_proba(rows))
+    assert np.mean((model.transduction_ == truth)[truth < 2]) > 0.95
 
 
 @pytest.mark.parametrize("fit_on", [np.asarray, chunked])
@@ -64,6 +65,7 @@ def test_a_collection_changed_in_place_is_searched():
     model = MBO().fit(rows, Y)
     rows[:] = X[::-1]
     assert_array_equal(model.predict(rows).compute(), model.transduction_[::-1])
+    assert accuracy(model, TRUTH) > 0.85
 
 
 def test_a_frame_from_parquet(tmp_path):
@@ -76,6 +78,7 @@ def test_a_frame_from_parquet(tmp_path):
     assert_array_equal(model.transduction_, MBO().fit_predict(X, Y))
     assert_array_equal(model.predict(features).compute(), model.transduction_)
     assert model.score(features, stored["y"]) == 1
+    assert accuracy(model, TRUTH) > 0.85
     with pytest.raises(ValueError, match="same order"):
         model.predict(features[list(features.columns[::-1])])
 
@@ -207,6 +210,7 @@ def test_labels_merged_in_from_a_small_table():
     frame = frame.merge(labels, on="id", how="left")
     found = MBO().fit_predict(frame.drop(columns=["id", "y"]), frame["y"])
     assert_array_equal(found, MBO().fit_predict(X, Y))
+    assert np.mean(found == TRUTH) > 0.85
 
 
 @pytest.mark.parametrize(
@@ -229,4 +233,6 @@ def test_a_source_may_round_differently_each_time():
     source = chunked(X).map_blocks(
         lambda rows: rows * (1 + 1e-7 * rng.standard_normal(rows.shape)), meta=X[:0]
     )
-    assert np.mean(MBO().fit_predict(source, Y) == MBO().fit_predict(X, Y)) > 0.99
+    found = MBO().fit_predict(source, Y)
+    assert np.mean(found == MBO().fit_predict(X, Y)) > 0.99
+    assert np.mean(found == TRUTH) > 0.85

@@ -16,7 +16,7 @@ from skmbo._estimator.seam import labeled_graph
 from tests.data import CLASSIFIERS, blobs
 
 SAVED = Path(__file__).parents[1] / "saved_models"
-X, Y, _ = blobs(spread=2)
+X, Y, TRUTH = blobs(spread=2)
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.pickle")), ids=lambda path: path.stem)
@@ -77,6 +77,7 @@ def test_a_pickle_holds_the_class_and_plain_arrays_alone(Classifier, container):
     assert vars(loaded).keys() == vars(model).keys()
     assert (loaded.graph_ != model.graph_).nnz == 0
     assert_array_equal(loaded.predict_proba(X + 0.1), model.predict_proba(X + 0.1))
+    assert loaded.score(X + 0.1, TRUTH) > 0.8
 
 
 def test_memory_mapped_models_work_in_a_new_process(tmp_path):

@@ -62,11 +62,12 @@ def test_after_tfidf(Classifier):
 
 
 def test_after_a_neighbours_transformer(Classifier):
-    X, y, _ = blobs(spread=2)
+    X, y, truth = blobs(spread=2)
     pipeline = make_pipeline(
         KNeighborsTransformer(n_neighbors=15), Classifier(metric="precomputed")
     )
     assert_array_equal(pipeline.fit(X, y).predict(X + 0.2), Classifier().fit(X, y).predict(X + 0.2))
+    assert pipeline.score(X + 0.2, truth) > 0.8
 
 
 @pytest.mark.xdist_group("pynndescent")

@@ -10,7 +10,7 @@ from tests.data import blobs
 
 
 def test_a_failed_fit_leaves_the_model_as_it_was(Classifier):
-    X, y, _ = blobs()
+    X, y, truth = blobs()
     model = Classifier()
     with pytest.raises(ValueError, match="no labelled row"):
         model.fit(X, np.full(len(X), -1))
@@ -20,6 +20,7 @@ def test_a_failed_fit_leaves_the_model_as_it_was(Classifier):
     with pytest.raises(ValueError, match="square"):
         model.set_params(affinity="precomputed").fit(X[:, :5], y)
     assert_array_equal(model.predict_proba(X + 0.1), before)
+    assert_array_equal(before.argmax(axis=1), truth)
 
 
 def test_a_warning_that_is_raised_leaves_the_model_as_it_was():

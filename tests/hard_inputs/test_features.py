@@ -15,9 +15,10 @@ from tests.data import accuracy, blobs, digits, hide
 @pytest.mark.parametrize(("scale", "offset"), [(255 / 16, 0), (1e-25, 0), (1e25, 0), (1, 1e8)])
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
 def test_scale_and_offset_change_no_label(Classifier, scale, offset, container):
-    X, y, _ = digits()
+    X, y, truth = digits()
     clean, moved = Classifier().fit(X, y), Classifier().fit(container(X * scale + offset), y)
     assert_array_equal(moved.transduction_, clean.transduction_)
+    assert accuracy(moved, truth) > 0.9
     queries = X[:50] + 0.25
     assert_array_equal(moved.predict(container(queries * scale + offset)), clean.predict(queries))
 
@@ -104,9 +105,11 @@ def test_fewer_rows_than_neighbours(Classifier):
 
 
 def test_constant_columns_change_nothing(Classifier):
-    X, y, _ = blobs(spread=2)
+    X, y, truth = blobs(spread=2)
     padded = np.c_[X, np.full((len(X), 3), 7.0)]
-    assert_array_equal(Classifier().fit_predict(padded, y), Classifier().fit_predict(X, y))
+    model = Classifier().fit(padded, y)
+    assert_array_equal(model.transduction_, Classifier().fit_predict(X, y))
+    assert accuracy(model, truth) > 0.8
 
 
 def _read_only(X):
@@ -151,7 +154,7 @@ def test_containers_give_the_same_labels(Classifier, container):
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_the_model_keeps_its_own_copy_of_x(Classifier, metric, tmp_path):
-    X, y, _ = blobs()
+    X, y, truth = blobs()
     mapped = np.lib.format.open_memmap(tmp_path / "X.npy", "w+", X.dtype, X.shape)
     mapped[:] = X
     model = Classifier(metric=metric).fit(mapped, y)
@@ -159,6 +162,7 @@ def test_the_model_keeps_its_own_copy_of_x(Classifier, metric, tmp_path):
     before = model.predict_proba(X + 0.1)
     mapped[:] = 0
     assert_array_equal(model.predict_proba(X + 0.1), before)
+    assert_array_equal(before.argmax(axis=1), truth)
 
 
 @pytest.mark.parametrize(

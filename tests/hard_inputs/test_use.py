@@ -45,11 +45,12 @@ def test_under_cosine_length_does_not_matter_and_a_zero_query_gets_the_shares(Cl
 
 
 def test_a_row_is_predicted_alike_alone_in_a_batch_and_from_threads(Classifier):
-    X, y, _ = digits(600)
+    X, y, truth = digits(600)
     model = Classifier().fit(X[:500], y[:500])
     with ThreadPoolExecutor(4) as threads:
         alone = list(threads.map(model.predict_proba, X[500:, None]))
     assert_array_equal(np.concatenate(alone), model.predict_proba(X[500:]))
+    assert model.score(X[500:], truth[500:]) > 0.8
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan", "correlation"])
@@ -101,8 +102,9 @@ def test_parallel_grid_search(Classifier, backend):
 @posix_only
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_fit_fork_fit(Classifier):
-    X, y, _ = digits()
+    X, y, truth = digits()
     expected = Classifier(n_jobs=2).fit_predict(X, y)
+    assert np.mean(expected == truth) > 0.9
     with multiprocessing.get_context("fork").Pool(1) as child:
         assert_array_equal(
             child.apply_async(Classifier(n_jobs=2).fit_predict, (X, y)).get(120), expected

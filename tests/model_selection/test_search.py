@@ -91,7 +91,7 @@ def test_scores_are_those_of_fits_with_the_tested_labels_hidden(Classifier):
         ]
         assert_allclose(search.cv_results_[f"split{fold}_test_score"], expected)
     best = Classifier(**search.best_params_).fit(X, Y)
-    assert search.best_score_ == search.cv_results_["mean_test_score"].max()
+    assert search.best_score_ == search.cv_results_["mean_test_score"].max() > -0.9 * np.log(3)
     assert_array_equal(search.label_distributions_, best.label_distributions_)
     assert_array_equal(pickle.loads(pickle.dumps(search)).predict(X + 0.1), best.predict(X + 0.1))
 

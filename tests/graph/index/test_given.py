@@ -30,4 +30,4 @@ def test_of_two_vertices_with_the_same_edges_a_query_is_the_unlabelled_one():
     model = MBO(affinity="precomputed").fit(star + star.T, [0, -1, -1, -1, 1])
     found = model.predict_proba((star + star.T)[:2])
     assert_array_equal(found, model.label_distributions_[[1, 1]])
-    assert found.max() < 1
+    assert 0.5 < found[0, 0] < 1
