@@ -11,12 +11,13 @@ from scipy.optimize import minimize
 from sources import MAIN_SETS, SETS, parse_and_fetch
 from variants import graph_of, label_by
 
-from skmbo._constants import FITTED
+from skmbo._constants import FITTED, FITTED_EDGES
 from skmbo._runtime.threads import SERIAL, thread_pool
 from skmbo._transduction.pipeline import Method
 from skmbo._transduction.probabilities import class_probabilities
 from skmbo.graph._edges import weigh_edges
 
+IN_USE = asdict(FITTED_EDGES) | asdict(FITTED)
 # These change no label, and are fitted for log loss. All others are fitted for accuracy.
 CALIBRATION = [
     "smoothing_time",
@@ -33,10 +34,16 @@ SHARES = {"noise_share", "cleaner_cut", "confidence", "class_offset"}  # these s
 
 def moved(name, factor):
     """Return a constant times `factor`; for a share, the one whose odds are that many times its."""
-    value = getattr(FITTED, name)
+    value = IN_USE[name]
     if name in SHARES:
         return factor * value / (1 - value + factor * value)
     return round(factor * value) if isinstance(value, int) else factor * value
+
+
+def changed(constants, changes):
+    return replace(
+        constants, **{name: changes[name] for name in changes.keys() & asdict(constants)}
+    )
 
 
 def draws(truth, n_draws):
@@ -55,18 +62,19 @@ def accuracy_gains(name, n_draws):
     graph = graph_of(X)
     neighbors = graph.index.neighbors(SERIAL)
 
-    def score(constants):
-        edges = weigh_edges(neighbors, graph.index.settings.affinity, constants)
-        method, weighed = Method(constants=constants), replace(graph, edges=edges)
+    def score(**changes):
+        edges = weigh_edges(
+            neighbors, graph.index.settings.affinity, changed(FITTED_EDGES, changes)
+        )
+        method, weighed = Method(constants=changed(FITTED, changes)), replace(graph, edges=edges)
         scores = [accuracy(label_by(method, weighed, y), truth, y) for y in draws(truth, n_draws)]
         return np.mean(scores)
 
-    rows, before = [], score(FITTED)
-    names = [constant for constant in asdict(FITTED) if constant not in CALIBRATION]
+    rows, before = [], score()
+    names = [constant for constant in IN_USE if constant not in CALIBRATION]
     for constant, factor in product(names, (0.5, 2)):
         value = moved(constant, factor)
-        gain = score(replace(FITTED, **{constant: value})) - before
-        rows.append((group_of(name), constant, f"{value:.4g}", gain))
+        rows.append((group_of(name), constant, f"{value:.4g}", score(**{constant: value}) - before))
     return pd.DataFrame(rows, columns=["sets", "constant", "value", "gain"])
 
 

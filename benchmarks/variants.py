@@ -3,14 +3,14 @@
 import numpy as np
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator.seam import labeled_graph, relabel
+from skmbo._estimator.seam import read_labeled_graph, relabel
 from skmbo._input.labels import parse_labels
 from skmbo._input.prior import read_prior
 
 
 def graph_of(X, **params):
     """Return the graph that a classifier builds. It does not depend on the labels."""
-    return labeled_graph(MBO(n_jobs=1, **params).fit(X, np.arange(X.shape[0]) % 2)).graph
+    return read_labeled_graph(MBO(n_jobs=1, **params).fit(X, np.arange(X.shape[0]) % 2)).graph
 
 
 def label_by(method, graph, y, **params):

@@ -7,14 +7,18 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Constants:
-    """The method's constants, in the order of its steps. docs/method.md gives the formulas."""
+class EdgeConstants:
+    """The constants of the edge weights. `skmbo.graph.affinity_graph` gives the formulas."""
 
-    # Edges
     sharpness: float = 4.0  # the last neighbour weighs exp(−sharpness)
     noise_share: float = 0.7  # of the squared distance to the nearest neighbour
     min_degree: float = 0.05  # times the mean; an outlier with weaker edges would freeze
     max_degree: float = 2.0  # times the mean; hubs raise ‖Δ‖, and so the cost of every diffusion
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The constants of the labelling, in the order of its steps. docs/method.md explains them."""
 
     # Potential: the range of its decay rate ρ
     min_decay: float = 0.001  # a slower decay costs more products
@@ -47,4 +51,5 @@ class Constants:
     potential_ceiling: float = 3.0
 
 
+FITTED_EDGES = EdgeConstants()
 FITTED = Constants()

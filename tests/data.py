@@ -37,3 +37,9 @@ def digits(n_rows=500, per_class=3):
 
 def accuracy(model, truth):
     return np.mean(model.transduction_ == truth)
+
+
+def assert_unchanged(model, attributes):
+    assert {name: id(value) for name, value in vars(model).items()} == {
+        name: id(value) for name, value in attributes.items()
+    }

@@ -6,18 +6,17 @@ from typing import Any, Self
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from skmbo._estimator.diagnostics import warn_of_outcome
-from skmbo._estimator.queries import Queries, open_queries
+from skmbo._estimator.fitted import FittedState, read_labeled_graph
+from skmbo._estimator.queries import name_winners, open_queries
 from skmbo._estimator.saving import pack, unpack
 from skmbo._estimator.scoring import labeled_accuracy
-from skmbo._estimator.state import Columns, FittedState, read_training_features, snapshot
+from skmbo._input.features import Columns, read_training_features
 from skmbo._input.labels import Labels, parse_labels, read_training_labels
 from skmbo._input.parameters import draw_seed, read_memory, read_verbose
 from skmbo._input.prior import Prior, read_prior
 from skmbo._runtime.progress import open_runtime
-from skmbo._transduction.labeled_graph import LabeledGraph
 from skmbo._transduction.pipeline import transduce
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo.graph._sample_graph import SampleGraph, build_graph
@@ -38,7 +37,6 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     n_jobs: int | None
     random_state: Any
     verbose: int
-    _labeled_graph: LabeledGraph
 
     @abstractmethod
     def _scheme_settings(self) -> SchemeSettings:
@@ -82,8 +80,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         self
             The refitted model.
         """
-        check_is_fitted(self)
-        scheme, graph = self._scheme_settings(), self._labeled_graph.graph
+        graph, scheme = read_labeled_graph(self).graph, self._scheme_settings()
         if self._graph_settings() != graph.index.settings:
             raise ValueError(
                 "n_neighbors, metric, affinity or neighbors_algorithm has changed since the "
@@ -125,7 +122,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ndarray of shape (n_queries, n_classes)
             Probabilities in the order of `classes_`. For Dask input, a lazy Dask array.
         """
-        return self._queries(X).probabilities()
+        return open_queries(self, X).probabilities()
 
     def predict(self, X: Any) -> Any:
         """Return each row's most probable class.
@@ -140,8 +137,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ndarray of shape (n_queries,)
             Classes. For Dask input, a lazy Dask array.
         """
-        queries = self._queries(X)
-        return queries.winners(queries.model.predict_proba(X))
+        probabilities = self.predict_proba(X)
+        return name_winners(self.classes_, probabilities)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the labelled rows. Unlabelled rows are ignored.
@@ -160,8 +157,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         float
             The share of the labelled rows that is predicted right.
         """
-        queries = self._queries(X)
-        labels = parse_labels(y, self.unlabeled, queries.model.classes_)
+        queries = open_queries(self, X)
+        labels = parse_labels(y, self.unlabeled, self.classes_)
         return labeled_accuracy(queries, labels, sample_weight)
 
     def _graph_settings(self) -> GraphSettings:
@@ -173,9 +170,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         )
 
     def _build_graph(self, X: Any) -> SampleGraph:
-        memory, seed = read_memory(self.memory), draw_seed(self.random_state)
+        memory, random_seed = read_memory(self.memory), draw_seed(self.random_state)
         with open_runtime(self.n_jobs, read_verbose(self.verbose)) as runtime:
-            return build_graph(X, self._graph_settings(), seed, memory, runtime)
+            return build_graph(X, self._graph_settings(), random_seed, memory, runtime)
 
     def _label(
         self,
@@ -192,23 +189,12 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         FittedState.of(columns, graph, labels, outcome).swap_into(self)
         return self
 
-    def _queries(self, X: Any) -> Queries:
-        check_is_fitted(self)
-        model = snapshot(self)  # another thread may fit meanwhile
-        return open_queries(model, model._labeled_graph, X)
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         is_given = any(str(value) == "precomputed" for value in (self.metric, self.affinity))
         tags.input_tags.pairwise = tags.input_tags.positive_only = is_given
         return tags
-
-    def __dask_tokenize__(self) -> Any:
-        # Dask would otherwise name the model by its pickle.
-        from dask.base import normalize_token
-
-        return normalize_token((type(self), vars(self)))
 
     def __getstate__(self) -> dict[str, Any]:
         return pack(self.__dict__)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from skmbo._estimator.fitted import read_labeled_graph
 from skmbo._input.features import check_chunked, check_in_memory
 from skmbo._runtime.dask_scheduler import compute, is_dask, with_lengths
 from skmbo._runtime.threads import thread_pool
@@ -28,10 +29,6 @@ class Queries(ABC):
         """Check X, and return the class probabilities of its rows."""
 
     @abstractmethod
-    def winners(self, probabilities: Any) -> Any:
-        """Return the most probable class of each row."""
-
-    @abstractmethod
     def count(self) -> int:
         """Count the rows."""
 
@@ -40,9 +37,17 @@ class Queries(ABC):
         """Predict these rows alone, now."""
 
 
-def open_queries(model: Any, labeled_graph: LabeledGraph, X: Any) -> Queries:
+def open_queries(model: Any, X: Any) -> Queries:
     """Choose how X is answered."""
-    return (_LazyQueries if is_dask(X) else _MemoryQueries)(model, labeled_graph, X)
+    return (_LazyQueries if is_dask(X) else _MemoryQueries)(model, read_labeled_graph(model), X)
+
+
+def name_winners(classes: NDArray, probabilities: Any) -> Any:
+    """Return the most probable class of each row; lazily, if the probabilities are lazy."""
+    if is_dask(probabilities):
+        name_block = partial(name_winners, classes)
+        return probabilities.map_blocks(name_block, drop_axis=1, meta=classes[:0])
+    return classes[probabilities.argmax(axis=1)]
 
 
 class _MemoryQueries(Queries):
@@ -50,9 +55,6 @@ class _MemoryQueries(Queries):
         X = check_in_memory(self.X, self.model, reset=False)
         with thread_pool(self.model.n_jobs) as pool:
             return self.labeled_graph.predict_proba(X, pool)
-
-    def winners(self, probabilities: NDArray) -> NDArray:
-        return _name_winners(self.model.classes_, probabilities)
 
     def count(self) -> int:
         return self._table.shape[0]
@@ -73,16 +75,11 @@ class _LazyQueries(Queries):
     def probabilities(self) -> Any:
         return self._plan(check_chunked(self.X, self.model, reset=False))
 
-    def winners(self, probabilities: Any) -> Any:
-        classes = self.model.classes_
-        name_winners = partial(_name_winners, classes)
-        return probabilities.map_blocks(name_winners, drop_axis=1, meta=classes[:0])
-
     def count(self) -> int:
         return self._table.shape[0]
 
     def predict_at(self, rows: NDArray) -> NDArray:
-        return compute(self.winners(self._plan(self._table[rows])))[0]
+        return compute(name_winners(self.model.classes_, self._plan(self._table[rows])))[0]
 
     @cached_property
     def _table(self) -> Any:
@@ -103,7 +100,3 @@ class _LazyQueries(Queries):
                 for block, size in zip(blocks, chunks.chunks[0], strict=True)
             ]
         )
-
-
-def _name_winners(classes: NDArray, probabilities: NDArray) -> NDArray:
-    return classes[probabilities.argmax(axis=1)]

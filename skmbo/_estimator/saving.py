@@ -21,11 +21,11 @@ def pack(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return the saved form of a model's attributes."""
     attributes, graph = attributes.copy(), None
     attributes.pop("graph_", None)
-    if (labeled := attributes.pop("_labeled_graph", None)) is not None:
-        attributes["_label_codes"] = labeled.labels.codes
-        attributes["_vertex_probabilities"] = labeled.probabilities
-        attributes["_counts_moved_masses"] = labeled.shares_follow_counts
-        graph = _pack_graph(labeled.graph)
+    if (fitted := attributes.pop("_labeled_graph", None)) is not None:
+        attributes["_label_codes"] = fitted.labels.codes
+        attributes["_vertex_probabilities"] = fitted.probabilities
+        attributes["_counts_moved_masses"] = fitted.shares_follow_counts
+        graph = _pack_graph(fitted.graph)
     return {"format_version": FORMAT_VERSION, "attributes": attributes, "graph": graph}
 
 
@@ -40,14 +40,14 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
     if saved["graph"] is None:
         return attributes
     graph = _unpack_graph(saved["graph"])
-    labeled = LabeledGraph(
+    fitted = LabeledGraph(
         graph,
         Labels(attributes["classes_"], attributes.pop("_label_codes")),
         probabilities=attributes.pop("_vertex_probabilities"),
         shares=attributes["class_masses_"],
         shares_follow_counts=attributes.pop("_counts_moved_masses"),
     )
-    return attributes | {"_labeled_graph": labeled, "graph_": graph.row_edges}
+    return attributes | {"_labeled_graph": fitted, "graph_": graph.row_edges}
 
 
 def _pack_graph(graph: SampleGraph) -> dict[str, Any]:

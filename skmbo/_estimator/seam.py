@@ -11,11 +11,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._estimator.base import BaseSchemeClassifier
-from skmbo._estimator.state import Columns, read_training_features
+from skmbo._estimator.fitted import read_labeled_graph
+from skmbo._input.features import Columns
 from skmbo._input.labels import Labels
 from skmbo._input.prior import Prior, read_prior
 from skmbo._runtime.progress import open_runtime
-from skmbo._transduction.labeled_graph import LabeledGraph
 from skmbo._transduction.pipeline import DEFAULT_METHOD, Method, Transduction, transduce
 from skmbo.graph._sample_graph import SampleGraph
 from skmbo.graph._settings import GraphSettings
@@ -24,8 +24,7 @@ __all__ = [
     "BaseSchemeClassifier",
     "SharedGraphs",
     "fitted_classifier",
-    "labeled_graph",
-    "read_training_features",
+    "read_labeled_graph",
     "relabel",
 ]
 
@@ -44,11 +43,6 @@ def fitted_classifier(model: Any) -> BaseSchemeClassifier:
             )
     check_is_fitted(model)
     return model
-
-
-def labeled_graph(classifier: BaseSchemeClassifier) -> LabeledGraph:
-    """Return a fitted classifier's graph, with its labels and what came of them."""
-    return classifier._labeled_graph
 
 
 def relabel(

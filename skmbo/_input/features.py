@@ -1,6 +1,7 @@
 """Check X."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,31 +14,45 @@ from skmbo._input.dask_collections import as_row_chunks
 from skmbo._runtime.dask_scheduler import is_dask, with_lengths
 
 
-def check_training_features(X: Any, estimator: BaseEstimator) -> Any:
-    """Return X in a form that an index can read, and record its columns on `estimator`."""
+@dataclass(frozen=True)
+class Columns:
+    """The number of columns of the training X, and their names if it had any."""
+
+    count: int
+    names: NDArray | None
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        """Read them from the attributes in which scikit-learn records them."""
+        return cls(model.n_features_in_, getattr(model, "feature_names_in_", None))
+
+
+def read_training_features(estimator: BaseEstimator, X: Any) -> tuple[Any, Columns]:
+    """Return X in a form that an index can read, and its columns. `estimator` is not changed."""
+    recorder = BaseEstimator()
     if is_dask(X):
-        return with_lengths(check_chunked(X, estimator, reset=True))
-    return check_in_memory(X, estimator, reset=True)
+        X = with_lengths(check_chunked(X, recorder, reset=True))
+    else:
+        X = check_in_memory(X, recorder, reset=True, ensure_min_samples=2, estimator=estimator)
+    return X, Columns.of(recorder)
 
 
 def check_rows(X: Any) -> Any:
-    """Return X as `check_training_features` does, for a caller that is no estimator."""
+    """Return X as `read_training_features` does, for a caller that is no estimator."""
     if is_dask(X):
         return with_lengths(as_row_chunks(X))
     return check_array(X, accept_sparse="csr", ensure_min_samples=2, input_name="X")
 
 
-def check_in_memory(X: Any, estimator: BaseEstimator, *, reset: bool) -> Any:
+def check_in_memory(X: Any, model: BaseEstimator, *, reset: bool, **checks: Any) -> Any:
     """Return X as a finite array or CSR matrix, and record or check its columns."""
     if hasattr(X, "columns") and len(X.columns) == 0:
         raise ValueError("X has no columns. If it comes from a CSV file, check the separator.")
     with np.errstate(all="ignore"):  # the check for infinity sums X
-        return validate_data(
-            estimator, X, reset=reset, accept_sparse="csr", ensure_min_samples=2 if reset else 1
-        )
+        return validate_data(model, X, reset=reset, accept_sparse="csr", **checks)
 
 
-def check_chunked(X: Any, estimator: BaseEstimator, *, reset: bool) -> Any:
+def check_chunked(X: Any, model: BaseEstimator, *, reset: bool) -> Any:
     """Return X as an array of row chunks, and record or check its columns. No row is read."""
     chunks = as_row_chunks(X)
     header = np.zeros((1, chunks.shape[1]))
@@ -45,7 +60,7 @@ def check_chunked(X: Any, estimator: BaseEstimator, *, reset: bool) -> Any:
         import pandas as pd
 
         header = pd.DataFrame(header, columns=X.columns)
-    validate_data(estimator, header, reset=reset)
+    validate_data(model, header, reset=reset)
     return chunks
 
 

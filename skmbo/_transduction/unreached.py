@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from skmbo._runtime.threads import Pool
 from skmbo.graph._sample_graph import SampleGraph
 
+_TRUST = 0.5  # in a guess that no path supports
+
 
 def extend_to_unreached(
     graph: SampleGraph,
@@ -25,8 +27,7 @@ def extend_to_unreached(
     placed, nearest = graph.index.average_reached(reached, probabilities, shares, pool)
     leads = nearest == nearest.max(axis=1, keepdims=True)
     state[placed] = leads / leads.sum(axis=1, keepdims=True)
-    # No path supports this guess, so it is held with half the confidence.
-    probabilities[placed] = (nearest + 1 / len(shares)) / 2
+    probabilities[placed] = _TRUST * nearest + (1 - _TRUST) / len(shares)
     return state, probabilities
 
 

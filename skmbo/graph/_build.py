@@ -61,9 +61,9 @@ def nearest_neighbors(
     settings = GraphSettings(
         n_neighbors=n_neighbors, metric=metric, neighbors_algorithm=neighbors_algorithm
     )
-    seed = draw_seed(random_state)
+    random_seed = draw_seed(random_state)
     with thread_pool(n_jobs) as pool:
-        index = open_index(check_rows(X), settings, seed, pool, merge_copies=False)
+        index = open_index(check_rows(X), settings, random_seed, pool, merge_copies=False)
         return index.neighbors(pool)
 
 

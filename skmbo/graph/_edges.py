@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._constants import FITTED, Constants
+from skmbo._constants import FITTED_EDGES, EdgeConstants
 from skmbo._input.adjacency import read_adjacency
 from skmbo._runtime.compile import kernel
 from skmbo._runtime.sparse import compact
@@ -19,7 +19,9 @@ _ROWS_AT_ONCE = 2048
 _SAME_ROW = 1e-6  # of the distance to the last neighbour: rounding, as from a cast to float32
 
 
-def weigh_edges(neighbors: Neighbors, affinity: str, constants: Constants = FITTED) -> sp.csr_array:
+def weigh_edges(
+    neighbors: Neighbors, affinity: str, constants: EdgeConstants = FITTED_EDGES
+) -> sp.csr_array:
     """Return the symmetric edges of the lists, with bounded degrees whose mean is 1.
 
     Weak edges stay: dropping them would be faster, but costs accuracy.
@@ -46,7 +48,7 @@ def average_neighbors(
     neighbors: Neighbors, affinity: str, values: NDArray, fallback: NDArray
 ) -> NDArray:
     """Average `values` over each list. A row that coincides with its first neighbour copies it."""
-    edge_weights = _plain_weights(neighbors, affinity, FITTED)
+    edge_weights = _plain_weights(neighbors, affinity, FITTED_EDGES)
     coincides = neighbors.distances[:, 0] <= _SAME_ROW * last_distances(neighbors)
     edge_weights[coincides, 1:] = 0
     return average_along(to_matrix(neighbors, edge_weights, len(values)), values, fallback)
@@ -59,7 +61,7 @@ def average_along(edges: sp.csr_array, values: NDArray, fallback: NDArray) -> ND
     return sums / sums.sum(axis=1, keepdims=True)
 
 
-def _plain_weights(neighbors: Neighbors, affinity: str, constants: Constants) -> NDArray:
+def _plain_weights(neighbors: Neighbors, affinity: str, constants: EdgeConstants) -> NDArray:
     """Return a Gaussian of d/d_k for each neighbour, d_k being the last one's distance; or 1."""
     if affinity == "connectivity":
         return (neighbors.indices >= 0).astype(np.float64)
@@ -67,7 +69,7 @@ def _plain_weights(neighbors: Neighbors, affinity: str, constants: Constants) ->
     return _gaussian(squares, neighbors.indices, constants)
 
 
-def _contrast_weights(neighbors: Neighbors, constants: Constants) -> NDArray:
+def _contrast_weights(neighbors: Neighbors, constants: EdgeConstants) -> NDArray:
     """Return a Gaussian of d/d_k, with a share of d_1² taken off both squares.
 
     The denser end of an edge sets d_1 and d_k, so that sparse surroundings do not bridge dense
@@ -91,7 +93,7 @@ def _squared_ratios(distances: NDArray, scales: NDArray) -> NDArray:
         return np.where(distances > 0, np.fmin((distances / scales) ** 2, 1e6), 0)
 
 
-def _gaussian(squares: NDArray, indices: NDArray, constants: Constants) -> NDArray:
+def _gaussian(squares: NDArray, indices: NDArray, constants: EdgeConstants) -> NDArray:
     return np.exp(-constants.sharpness * np.minimum(squares, _MAX_SQUARE)) * (indices >= 0)
 
 
@@ -101,7 +103,7 @@ def _with_mean_degree_one(edges: sp.csr_array) -> sp.csr_array:
     return edges
 
 
-def _bound_degrees(edges: sp.csr_array, constants: Constants) -> sp.csr_array:
+def _bound_degrees(edges: sp.csr_array, constants: EdgeConstants) -> sp.csr_array:
     degrees = edges.sum(axis=1)
     lack = np.maximum(constants.min_degree / np.where(degrees > 0, degrees, 1), 1)
     edges.data *= _larger_end(edges, lack)

@@ -58,11 +58,11 @@ class SampleGraph:
 
 
 def build_graph(
-    X: Any, settings: GraphSettings, seed: int, memory: Any, runtime: Runtime
+    X: Any, settings: GraphSettings, random_seed: int, memory: Any, runtime: Runtime
 ) -> SampleGraph:
     """Build the graph of a checked X."""
     with runtime.pooled_stage("neighbours") as pool:
-        index = open_index(X, settings, seed, pool)
+        index = open_index(X, settings, random_seed, pool)
         neighbors = index.neighbors(pool, memory)
     with runtime.stage("weights"):
         return SampleGraph(index.weigh(neighbors), index.for_queries(runtime.pool))

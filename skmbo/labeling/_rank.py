@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._estimator.seam import fitted_classifier, labeled_graph, relabel
+from skmbo._estimator.seam import fitted_classifier, read_labeled_graph, relabel
 from skmbo._input.parameters import check_count
 from skmbo._input.prior import Prior
 
@@ -73,8 +73,8 @@ def rank_labels(model: Any, n_splits: int = 10) -> LabelRanking:
     """
     model = fitted_classifier(model)
     check_count("n_splits", n_splits, least=2)
-    labeled = labeled_graph(model)
-    labels, graph, prior = labeled.labels, labeled.graph, Prior(labeled.shares)
+    fitted = read_labeled_graph(model)
+    labels, graph, prior = fitted.labels, fitted.graph, Prior(fitted.shares)
     rows = np.flatnonzero(labels.labeled)
     given = labels.codes[rows]
     disagreement, suggested = np.full(len(rows), np.nan), given.copy()

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._constants import FITTED
-from skmbo._estimator.seam import fitted_classifier, labeled_graph
+from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
 from skmbo._input.parameters import check_count, draw_seed
 from skmbo._runtime.threads import Pool, blocks, thread_pool
 from skmbo._runtime.warn import warn
@@ -66,14 +66,14 @@ def suggest_rows(model: Any, n_rows: int = 10, *, random_state: Any = None) -> N
     model = fitted_classifier(model)
     check_count("n_rows", n_rows)
     rng = np.random.default_rng(draw_seed(random_state))
-    labeled = labeled_graph(model)
-    if labeled.shares_follow_counts:
+    fitted = read_labeled_graph(model)
+    if fitted.shares_follow_counts:
         warn(
             "This model's class masses follow the label counts, which proposed rows will skew. "
             "Set class_prior='graph', or a known prior, before the next update_labels."
         )
-    graph = labeled.graph
-    seeds = Seeds.gather(labeled.labels, graph.vertex_of_row)
+    graph = fitted.graph
+    seeds = Seeds.gather(fitted.labels, graph.vertex_of_row)
     taken = seeds.mask(graph.n_vertices)
     isolated = np.diff(graph.edges.indptr) == 0
 
@@ -82,7 +82,7 @@ def suggest_rows(model: Any, n_rows: int = 10, *, random_state: Any = None) -> N
     if len(picks) < n_rows:
         with thread_pool(model.n_jobs) as pool:
             sketch = _sketch(graph, seeds, rng, pool)
-            doubt = graph.sizes * (_doubt(labeled.probabilities) ** 2 + 1e-12)
+            doubt = graph.sizes * (_doubt(fitted.probabilities) ** 2 + 1e-12)
             while len(picks) < n_rows and (open_ := ~taken & ~isolated).any():
                 count = min(n_rows - len(picks), _PICKS_PER_DRAW)
                 picks += _cover(sketch, doubt * open_, taken, count, rng)

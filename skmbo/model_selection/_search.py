@@ -11,7 +11,8 @@ from sklearn.model_selection import GridSearchCV, ParameterGrid
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs, read_training_features
+from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
+from skmbo._input.features import read_training_features
 from skmbo._input.labels import read_training_labels
 from skmbo.model_selection._on_graph import OnGraph, TrainingSet
 from skmbo.model_selection._split import SemiSupervisedKFold

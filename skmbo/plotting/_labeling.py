@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.decomposition import PCA
 from sklearn.utils import check_array
 
-from skmbo._estimator.seam import fitted_classifier, labeled_graph
+from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
 from skmbo.plotting._style import PLAIN_TEXT, class_style, get_axes
 
 _FAINTEST = 0.15
@@ -89,8 +89,8 @@ class LabelingDisplay:
                 f"X has {X.shape[0]} rows, but the model was fitted on {len(model.transduction_)}. "
                 "Pass the training rows, or an embedding of them."
             )
-        labeled = labeled_graph(model).labels.labeled
-        display = cls(_to_plane(X), model.label_distributions_, model.classes_, labeled)
+        is_labeled = read_labeled_graph(model).labels.labeled
+        display = cls(_to_plane(X), model.label_distributions_, model.classes_, is_labeled)
         ax = display.plot(ax).ax_
         names = ["Principal component 1", "Principal component 2"] if X.shape[1] > 2 else names
         ax.set_xlabel(names[0], **PLAIN_TEXT)

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skmbo._estimator.seam import fitted_classifier, labeled_graph
+from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
 from skmbo._transduction.masses import fraction_intervals
 from skmbo.plotting._style import COLORS, PLAIN_TEXT, get_axes
 
@@ -59,7 +59,9 @@ class ClassMassDisplay:
             The drawn display.
         """
         model = fitted_classifier(estimator)
-        return cls(model.classes_, model.class_masses_, labeled_graph(model).labels.counts).plot(ax)
+        return cls(
+            model.classes_, model.class_masses_, read_labeled_graph(model).labels.counts
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""

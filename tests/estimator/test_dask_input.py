@@ -6,7 +6,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from dask.base import normalize_token, tokenize
+from dask.base import tokenize
 from numpy.testing import assert_array_equal
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -135,7 +135,6 @@ def test_dask_names_a_model_without_reading_its_rows():
         assert tokenize(model) == tokenize(model) != tokenize(other)
         assert tokenize(model.predict) != tokenize(other.predict)
         assert tokenize(make_pipeline(model)) != tokenize(make_pipeline(other))
-        assert normalize_token(model) == normalize_token(model)
 
 
 def test_the_transductive_search_takes_chunks():

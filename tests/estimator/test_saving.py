@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skmbo._estimator import saving
-from skmbo._estimator.seam import labeled_graph
+from skmbo._estimator.seam import read_labeled_graph
 from tests.data import CLASSIFIERS, blobs
 
 SAVED = Path(__file__).parents[1] / "saved_models"
@@ -27,7 +27,7 @@ def test_released_models_still_load_and_predict(path):
         assert_array_equal(model.predict(expected["queries"]), expected["predictions"])
         assert_array_equal(model.transduction_, expected["transduction"])
         assert_allclose(model.graph_.toarray(), expected["graph"])
-        assert_array_equal(labeled_graph(model).labels.labeled, expected["y"] != "")
+        assert_array_equal(read_labeled_graph(model).labels.labeled, expected["y"] != "")
 
         # Rename the classes in a circle. A fit on the loaded graph must follow.
         state, renamed = model.state_, dict(zip("abc", "bca", strict=True))
@@ -78,6 +78,15 @@ def test_a_pickle_holds_the_class_and_plain_arrays_alone(Classifier, container):
     assert (loaded.graph_ != model.graph_).nnz == 0
     assert_array_equal(loaded.predict_proba(X + 0.1), model.predict_proba(X + 0.1))
     assert loaded.score(X + 0.1, TRUTH) > 0.8
+
+
+@pytest.mark.parametrize(("prior", "follows"), [("labeled", True), ([6, 3, 2], False)])
+def test_the_shares_and_their_origin_are_saved(prior, follows):
+    y = np.where(np.arange(len(X)) < 30, TRUTH, Y)
+    model = CLASSIFIERS[0](metric="cosine", class_prior=prior).fit(X, y)
+    loaded = pickle.loads(pickle.dumps(model))
+    assert_allclose(loaded.predict_proba(0 * X[:1]), [model.class_masses_])
+    assert read_labeled_graph(loaded).shares_follow_counts == follows
 
 
 def test_memory_mapped_models_work_in_a_new_process(tmp_path):

@@ -7,10 +7,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator.seam import fitted_classifier, labeled_graph, relabel
+from skmbo._estimator.seam import fitted_classifier, read_labeled_graph, relabel
 from skmbo._input.prior import Prior
 from skmbo.labeling import rank_labels, suggest_rows
-from tests.data import blobs
+from tests.data import assert_unchanged, blobs
 
 
 @pytest.mark.parametrize("function", [rank_labels, suggest_rows])
@@ -30,11 +30,11 @@ def test_the_classifier_is_found_inside_pipelines_and_searches():
 def test_relabelling_equals_a_fit_is_silent_and_changes_no_model(Classifier, capsys):
     X, y, _ = blobs(spread=2.5)
     model = Classifier(fidelity=0.7).fit(X, y).set_params(verbose=1)
-    before, labeled = vars(model).copy(), labeled_graph(model)
+    before, fitted = vars(model).copy(), read_labeled_graph(model)
     hidden, shares = np.flatnonzero(y >= 0)[:2], np.array([0.5, 0.25, 0.25])
-    outcome = relabel(model, labeled.graph, labeled.labels.hiding(hidden), Prior(shares))
-    assert all(value is before[name] for name, value in vars(model).items())
-    assert_array_equal(labeled.labels.codes, y)
+    outcome = relabel(model, fitted.graph, fitted.labels.hiding(hidden), Prior(shares))
+    assert_unchanged(model, before)
+    assert_array_equal(fitted.labels.codes, y)
     assert capsys.readouterr().err == ""
     y[hidden] = -1
     expected = Classifier(fidelity=0.7, class_prior=shares).fit(X, y)

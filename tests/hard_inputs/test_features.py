@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.feature_extraction.text import TfidfTransformer
 
 from skmbo._estimator import base
-from skmbo._estimator.seam import labeled_graph
+from skmbo._estimator.seam import read_labeled_graph
 from skmbo._input import limits
 from tests.data import accuracy, blobs, digits, hide
 
@@ -92,7 +92,7 @@ def test_empty_documents_are_no_hubs(Classifier, metric):
     y = np.where(empty, -1, hide(truth, 5))
     with pytest.warns(UserWarning, match="12 rows have no path"):
         model = Classifier(metric=metric).fit(TfidfTransformer().fit_transform(counts), y)
-    assert sp.issparse(labeled_graph(model).graph.index.points)
+    assert sp.issparse(read_labeled_graph(model).graph.index.points)
     assert_array_equal(model.unreached_, empty)
     assert np.mean((model.transduction_ == truth)[~empty]) > 0.99
     assert_allclose(model.label_distributions_[empty], np.tile(model.class_masses_, (12, 1)))

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 from sklearn.metrics import roc_auc_score
 
@@ -20,6 +21,15 @@ def test_flipped_labels_rank_first(Classifier):
     assert_array_equal(ranking.given, y[ranking.rows])
     assert np.mean((ranking.suggested == truth[ranking.rows])[wrong]) >= 0.8
     assert_array_equal(model.label_distributions_, before)
+
+
+def test_hidden_labels_are_predicted_under_the_models_masses():
+    X, y, _ = blobs(sizes=(60, 60), spread=3, per_class=4)
+    model = MBO(class_prior=[0.85, 0.15])
+    ranking = rank_labels(model.fit(X, y), n_splits=8)
+    for row, disagreement in zip(ranking.rows, ranking.disagreement, strict=True):
+        model.update_labels(np.where(np.arange(120) == row, -1, y))
+        assert disagreement == pytest.approx(model.label_distributions_[row, 1 - y[row]])
 
 
 def test_an_only_label_is_not_judged():

@@ -8,10 +8,12 @@ from scipy.stats import beta
 from skmbo._constants import FITTED
 from skmbo._input.prior import Prior
 from skmbo._transduction.masses import (
+    Masses,
     counts_contradict,
     decide_masses,
     estimate_shares,
     fraction_intervals,
+    leave_free,
     raise_to,
     scale_into,
 )
@@ -108,3 +110,15 @@ def test_named_priors(Classifier):
     }
     lowest = beta(40.5, 10.5).ppf(0.0005)
     assert masses == pytest.approx({"graph": 0.25, "auto": lowest, "labeled": 0.8, "uniform": 0.5})
+
+
+@pytest.mark.parametrize(
+    ("prior", "follows"),
+    [
+        (Prior(None, True), False),
+        (Prior(np.ones(2) / 2, True), True),
+        (Prior(np.ones(2) / 2), False),
+    ],
+)
+def test_free_masses_follow_the_counts_only_where_those_were_asked_for(prior, follows):
+    assert leave_free(prior) == Masses(None, follows)

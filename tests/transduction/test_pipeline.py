@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._constants import FITTED
-from skmbo._estimator.seam import labeled_graph, relabel
+from skmbo._estimator.seam import read_labeled_graph, relabel
 from skmbo._input.prior import Prior
 from skmbo._transduction.masses import Masses
 from skmbo._transduction.pipeline import Method
@@ -17,8 +17,8 @@ X, Y, TRUTH = blobs(spread=1.5)
 
 def label_by(method, **params):
     model = MBO(**params).fit(X, Y)
-    labeled = labeled_graph(model)
-    return relabel(model, labeled.graph, labeled.labels, Prior(None, trusts_counts=True), method)
+    fitted = read_labeled_graph(model)
+    return relabel(model, fitted.graph, fitted.labels, Prior(None, trusts_counts=True), method)
 
 
 def test_the_default_method_is_that_of_the_classifiers():

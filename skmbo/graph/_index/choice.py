@@ -10,14 +10,14 @@ from skmbo._runtime.threads import Pool
 from skmbo.graph._duplicates import group_rows
 from skmbo.graph._index.descent import DescentIndex
 from skmbo.graph._index.exact import ExactIndex
-from skmbo.graph._index.features import FeatureIndex
+from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.given import GivenDistances, GivenEdges, GivenIndex, refuse_chunked_graph
 from skmbo.graph._index.interface import NeighborIndex
 from skmbo.graph._settings import GraphSettings
 
 
 def open_index(
-    X: Any, settings: GraphSettings, seed: int, pool: Pool, *, merge_copies: bool = True
+    X: Any, settings: GraphSettings, random_seed: int, pool: Pool, *, merge_copies: bool = True
 ) -> NeighborIndex:
     """Return the index of a checked X. `merge_copies` gives identical points one vertex."""
     vertex_of_row = np.arange(X.shape[0])
@@ -39,7 +39,7 @@ def open_index(
         is_exact = settings.neighbors_algorithm == "exact"
     if is_exact:
         return Exact(settings, vertex_of_row, points, prints)
-    return Approximate(settings, vertex_of_row, points, prints, seed)
+    return Approximate(settings, vertex_of_row, points, prints, random_seed)
 
 
 def load_index(arrays: dict[str, Any]) -> NeighborIndex:

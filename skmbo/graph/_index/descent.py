@@ -33,13 +33,13 @@ class DescentIndex(ExactIndex):
 
     @classmethod
     def search_among(
-        cls, points: Any, n_neighbors: int, metric: str, seed: int, pool: Pool
+        cls, points: Any, n_neighbors: int, metric: str, random_seed: int, pool: Pool
     ) -> Neighbors:
         """Run the descent, and search exactly where its lists are faulty."""
         length, base = n_neighbors + 1, base_metric(metric)
         if points.shape[0] <= length:
-            return super().search_among(points, n_neighbors, metric, seed, pool)
-        found = _descend_at_unit_scale(points, length, base, seed, pool)
+            return super().search_among(points, n_neighbors, metric, random_seed, pool)
+        found = _descend_at_unit_scale(points, length, base, random_seed, pool)
         faulty = _faulty_lists(found)
         exact = search_in_base_metric(points[faulty], points, length, base, pool)
         found.indices[faulty], found.distances[faulty] = exact.indices, exact.distances
@@ -47,7 +47,7 @@ class DescentIndex(ExactIndex):
 
 
 def _descend_at_unit_scale(
-    points: Any, length: int, metric: str, seed: int, pool: Pool
+    points: Any, length: int, metric: str, random_seed: int, pool: Pool
 ) -> Neighbors:
     """Centre and scale first: in float32, pynndescent loses neighbours at large offsets."""
     centre = typical_row(points) if metric in SHIFT_INVARIANT else np.zeros(points.shape[1])
@@ -58,7 +58,7 @@ def _descend_at_unit_scale(
         spread = unit_scale(shift_and_scale(sample, centre, 1.0, np.float64))
         scale = min(spread, unit_scale(points) * 2.0**50)
     coarse = shift_and_scale(points, centre, scale, np.float32)
-    indices, distances = descend(coarse, length, metric, pool.size, seed)
+    indices, distances = descend(coarse, length, metric, pool.size, random_seed)
     del coarse
     found = Neighbors(indices.astype(np.int32), distances.astype(np.float64))
     if metric not in _SCALE_FREE:

@@ -23,15 +23,15 @@ _LONG_SEARCH = 300_000
 
 
 def descend(
-    points: Any, n_neighbors: int, metric: str, n_threads: int, seed: int
+    points: Any, n_neighbors: int, metric: str, n_threads: int, random_seed: int
 ) -> tuple[NDArray, NDArray]:
     """Return pynndescent's indices and distances as they are, for float32 points."""
     if _guard.poisoned or points.shape[0] >= _LONG_SEARCH:
-        return _descend_in_new_process(points, n_neighbors, metric, n_threads, seed)
-    return _descend(points, n_neighbors, metric, n_threads, seed)
+        return _descend_in_new_process(points, n_neighbors, metric, n_threads, random_seed)
+    return _descend(points, n_neighbors, metric, n_threads, random_seed)
 
 
-def _descend(points: Any, n_neighbors: int, metric: str, n_threads: int, seed: int) -> Any:
+def _descend(points: Any, n_neighbors: int, metric: str, n_threads: int, random_seed: int) -> Any:
     with _guard.lock, event.install_listener("numba:compile", _CompileNotice()):
         from pynndescent import NNDescent
 
@@ -43,7 +43,7 @@ def _descend(points: Any, n_neighbors: int, metric: str, n_threads: int, seed: i
                     sp.csr_matrix(points) if sp.issparse(points) else points,
                     metric=metric,
                     n_neighbors=n_neighbors,
-                    random_state=seed,
+                    random_state=random_seed,
                     n_jobs=min(n_threads, numba.config.NUMBA_NUM_THREADS),  # type: ignore[attr-defined]
                 ).neighbor_graph
         finally:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from skmbo._runtime.threads import Pool, thread_pool
 from skmbo.graph._duplicates import fingerprints
 from skmbo.graph._index.blanks import Blanks
-from skmbo.graph._index.features import FeatureIndex
+from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.tiles import MAX_TREE_FEATURES, search_exactly
 from skmbo.graph._metrics import base_metric, prepare
 from skmbo.graph._neighbors import Neighbors, without_self
@@ -41,7 +41,7 @@ class ExactIndex(FeatureIndex):
 
     @classmethod
     def search_among(
-        cls, points: Any, n_neighbors: int, metric: str, seed: int, pool: Pool
+        cls, points: Any, n_neighbors: int, metric: str, random_seed: int, pool: Pool
     ) -> Neighbors:
         """Search for the points themselves."""
         return without_self(search_exactly(points, points, n_neighbors + 1, metric, pool))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from joblib import Memory
 from numpy.testing import assert_array_equal
 
 from skmbo._runtime.threads import SERIAL
@@ -9,6 +10,7 @@ from skmbo.graph._index.choice import open_index
 from skmbo.graph._index.chunked import points
 from skmbo.graph._settings import GraphSettings
 from tests.chunks import X, chunked
+from tests.data import digits
 
 
 def chosen(rows, algorithm):
@@ -43,3 +45,16 @@ def test_a_bare_search_takes_no_fingerprints_and_keeps_copies(container, module,
     monkeypatch.delattr(module, "fingerprints")
     found = nearest_neighbors(container(np.r_[X[:300], X[:300]]), 1)
     assert_array_equal(found.indices[:, 0], np.roll(np.arange(600), 300))
+
+
+def test_the_cache_tells_searches_and_their_seeds_apart(tmp_path):
+    def neighbors(algorithm, random_seed, memory):
+        settings = GraphSettings(n_neighbors=15, metric="euclidean", neighbors_algorithm=algorithm)
+        index = open_index(chunked(digits(1797)[0], 200), settings, random_seed, SERIAL)
+        return index.neighbors(SERIAL, memory).indices
+
+    searches = [("exact", 0), ("approximate", 0), ("approximate", 1)]
+    expected = [neighbors(*search, None) for search in searches]
+    assert len({lists.tobytes() for lists in expected}) == 3
+    for search, lists in zip(searches, expected, strict=True):
+        assert_array_equal(neighbors(*search, Memory(tmp_path, verbose=0)), lists)

@@ -109,6 +109,12 @@ def test_queries_are_exact(feature_back_end, metric):
     assert_nearest(found, cdist(QUERIES, X, metric))
 
 
+def test_a_fitted_model_keeps_no_fingerprints_of_features(feature_back_end):
+    index = feature_back_end.open(X)
+    assert len(index.prints) == len(X)
+    assert index.for_queries(SERIAL).prints is None
+
+
 def test_identical_rows_share_a_vertex(feature_back_end):
     rows = np.r_[np.arange(len(X)), 5, 5, 300]
     index = feature_back_end.open(X[rows])

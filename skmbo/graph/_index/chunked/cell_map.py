@@ -38,7 +38,7 @@ class CellMap:
     metric: str
 
     @classmethod
-    def fit(cls, sample: NDArray, n_cells: int, metric: str, seed: int) -> Self:
+    def fit(cls, sample: NDArray, n_cells: int, metric: str, random_seed: int) -> Self:
         """Place about `n_cells` centres on half of the sample, and even them out on the other."""
         origin = typical_row(sample)
         spreads = np.abs(sample[:: 1 + len(sample) // 1024] - origin).max(axis=1)
@@ -48,7 +48,7 @@ class CellMap:
         # One thread, since the order of k-means' sums would otherwise vary from run to run.
         with threadpool_limits(1, "openmp"), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # repeated rows
-            centres = _place_centres(rows, max(1, len(rows) / n_cells), seed, _MAX_SPLITS)
+            centres = _place_centres(rows, max(1, len(rows) / n_cells), random_seed, _MAX_SPLITS)
         centres = np.unique(centres, axis=0)
         if len(centres) > 1:
             centres = centres[leaves_list(ward(pdist(centres)))]
@@ -93,14 +93,14 @@ class CellMap:
         return np.clip(coordinates, -_FARTHEST, _FARTHEST, out=coordinates)
 
 
-def _place_centres(rows: NDArray, mean_size: float, seed: int, n_splits: int) -> NDArray:
+def _place_centres(rows: NDArray, mean_size: float, random_seed: int, n_splits: int) -> NDArray:
     """Run k-means, and again in each large cluster: heavy tails draw its centres from the core."""
     k_means = KMeans(round(len(rows) / mean_size), init="random", max_iter=10, n_init=1)
-    labels = k_means.set_params(random_state=seed).fit_predict(rows)
+    labels = k_means.set_params(random_state=random_seed).fit_predict(rows)
     sizes = np.bincount(labels, minlength=k_means.n_clusters) / mean_size
     large = (sizes > _SPLIT_ABOVE) & (n_splits > 0)
     inner = (
-        _place_centres(rows[labels == cluster], mean_size, seed, n_splits - 1)
+        _place_centres(rows[labels == cluster], mean_size, random_seed, n_splits - 1)
         for cluster in np.flatnonzero(large)
     )
     return np.concatenate([k_means.cluster_centers_[~large & (sizes > _DROP_BELOW)], *inner])

@@ -19,10 +19,10 @@ from skmbo.graph._neighbors import Neighbors, empty_lists, merge, renumber, stac
 
 
 def search_cells(
-    points: ChunkedPoints, n_neighbors: int, metric: str, seed: int, pool: Pool
+    points: ChunkedPoints, n_neighbors: int, metric: str, random_seed: int, pool: Pool
 ) -> Neighbors:
     """Find each point's nearest other points, among those that share a cell with it."""
-    cover = cover_with_cells(points, n_neighbors + 1, metric, seed)
+    cover = cover_with_cells(points, n_neighbors + 1, metric, random_seed)
     cell_sizes = np.bincount(cover.of_rows.ravel()).tolist()
     found = empty_lists(points.shape[0], n_neighbors)
     for wave in waves(cell_sizes, points.shape[0], points.row_bytes):
@@ -30,7 +30,7 @@ def search_cells(
         for rows, blocks, sizes in shuffle(plan, points, cover, range(wave.start, wave.stop)):
             members.append(rows)
             if len(rows) <= cover.max_block_rows:
-                searches.append(plan.call(_search_cell, *blocks, n_neighbors, metric, seed))
+                searches.append(plan.call(_search_cell, *blocks, n_neighbors, metric, random_seed))
             else:
                 searches.append(_search_crowded_cell(plan, blocks, sizes, n_neighbors, metric))
         for position, lists in compute_each(plan.finish(searches)):
@@ -42,11 +42,11 @@ def search_cells(
     return found
 
 
-def _search_cell(block: NDArray, n_neighbors: int, metric: str, seed: int) -> Neighbors:
+def _search_cell(block: NDArray, n_neighbors: int, metric: str, random_seed: int) -> Neighbors:
     Index = ExactIndex if ExactIndex.exact_is_cheap(block, metric) else DescentIndex
     n_neighbors = max(1, min(n_neighbors, len(block) - 1))
     with thread_pool(1) as pool:
-        return Index.search_among(block, n_neighbors, metric, seed, pool)
+        return Index.search_among(block, n_neighbors, metric, random_seed, pool)
 
 
 def _search_crowded_cell(

@@ -35,19 +35,19 @@ class Cover:
     max_block_rows: int
 
 
-def cover_with_cells(points: ChunkedPoints, width: int, metric: str, seed: int) -> Cover:
+def cover_with_cells(points: ChunkedPoints, width: int, metric: str, random_seed: int) -> Cover:
     """Put each row in as many cells as it takes for a sample's true neighbours to share one.
 
     The cells depend on the rows alone, and not on how they are chunked.
     """
-    n_rows, rng = points.shape[0], np.random.default_rng(seed)
+    n_rows, rng = points.shape[0], np.random.default_rng(random_seed)
     # Routing costs a row as much as there are cells, so from millions of rows on the cells grow.
     cell_rows = max(points.block_rows, 2 * math.isqrt(n_rows), 8 * width)
     n_cells = math.ceil(USUAL_OVERLAP * n_rows / cell_rows)
     n_sampled = min(max(_SAMPLE_PER_CELL * n_cells, _MIN_SAMPLE), n_rows // 8)
     sampled = np.sort(rng.choice(n_rows, n_sampled, replace=False))
     sample = points[sampled].gather()
-    cell_map = CellMap.fit(sample, n_cells, metric, seed)
+    cell_map = CellMap.fit(sample, n_cells, metric, random_seed)
     probes = rng.permutation(n_sampled)[:_N_PROBES]
 
     # With more overlap than the root of their number, cells would cost more than all pairs.

@@ -17,7 +17,7 @@ from skmbo.graph._index.chunked.cells import search_cells
 from skmbo.graph._index.chunked.pairs import search_pairs
 from skmbo.graph._index.chunked.points import ChunkedPoints, read_chunks, starts_of
 from skmbo.graph._index.exact import all_pairs_are_cheap
-from skmbo.graph._index.features import FeatureIndex
+from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._neighbors import Neighbors, stack, without_self
 
 _FEW_ROWS, _FEW_LISTS = 200, 32  # below these, cells would be too few to save any work
@@ -41,7 +41,7 @@ class ChunkedIndex(FeatureIndex):
 
     @classmethod
     def search_among(
-        cls, points: Any, n_neighbors: int, metric: str, seed: int, pool: Pool
+        cls, points: Any, n_neighbors: int, metric: str, random_seed: int, pool: Pool
     ) -> Neighbors:
         """Search for the points themselves."""
         return without_self(_search_blocks(points, points, n_neighbors + 1, metric, pool))
@@ -101,12 +101,12 @@ class CellIndex(ChunkedIndex):
 
     @classmethod
     def search_among(
-        cls, points: Any, n_neighbors: int, metric: str, seed: int, pool: Pool
+        cls, points: Any, n_neighbors: int, metric: str, random_seed: int, pool: Pool
     ) -> Neighbors:
         """Search cell by cell, unless the points are few."""
         if points.shape[0] < max(_FEW_ROWS, _FEW_LISTS * n_neighbors):
-            return super().search_among(points, n_neighbors, metric, seed, pool)
-        return search_cells(points, n_neighbors, metric, seed, pool)
+            return super().search_among(points, n_neighbors, metric, random_seed, pool)
+        return search_cells(points, n_neighbors, metric, random_seed, pool)
 
 
 def _search_blocks(

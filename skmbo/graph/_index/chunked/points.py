@@ -12,7 +12,7 @@ from skmbo._runtime.threads import SERIAL
 from skmbo.graph._duplicates import fingerprints
 from skmbo.graph._index.blanks import Blanks, zero_is_blank, zero_rows
 from skmbo.graph._index.chunked.checksum import Checksum
-from skmbo.graph._index.features import prepare_chunk
+from skmbo.graph._index.feature_index import prepare_chunk
 from skmbo.graph._metrics import sample_stride
 
 _BLOCK_ROWS, _BLOCK_BYTES = 4096, 2**24

@@ -35,7 +35,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         One for each vertex, or for every `stride`-th.
     prints : ndarray or None
         Their fingerprints, by which a cache knows them.
-    seed : int
+    random_seed : int
         For an approximate search, and 0 for an exact one.
     stride : int
         Above 1 only in a large model that was saved from Dask. Lists number the points.
@@ -43,7 +43,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
 
     points: Any
     prints: NDArray | None = None
-    seed: int = 0
+    random_seed: int = 0
     stride: int = 1
 
     fate_of_unreached = (
@@ -67,7 +67,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
     @classmethod
     @abstractmethod
     def search_among(
-        cls, points: Any, n_neighbors: int, metric: str, seed: int, pool: Pool
+        cls, points: Any, n_neighbors: int, metric: str, random_seed: int, pool: Pool
     ) -> Neighbors:
         """Find each point's nearest other points, with no regard for blank ones."""
 
@@ -87,10 +87,15 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         """Return which points are blank."""
 
     def neighbors(self, pool: Pool, memory: Any = None) -> Neighbors:
-        """Search among the points that are not blank."""
+        """Search, or take the lists from the cache."""
         if memory is None:
-            return self._search_filled(pool)
-        search = type(self).__name__, self.settings.n_neighbors, self.settings.metric, self.seed
+            return self.search_filled(pool)
+        search = (
+            type(self).__name__,
+            self.settings.n_neighbors,
+            self.settings.metric,
+            self.random_seed,
+        )
         key = _CACHE_VERSION, search, self.prints, self.points.shape, sp.issparse(self.points)
         cached = memory.cache(_search_by_key, ignore=["index", "pool"])
         return Neighbors(*cached(key, self, pool))
@@ -150,13 +155,14 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         """Add the points."""
         return super().to_arrays() | {"points": self.points, "point_stride": self.stride}
 
-    def _search_filled(self, pool: Pool) -> Neighbors:
+    def search_filled(self, pool: Pool) -> Neighbors:
+        """Search among the points that are not blank."""
         n_points, filled = self.points.shape[0], self.blanks.filled
         n_neighbors = max(1, min(self.settings.n_neighbors, len(filled) - 1))
         if len(filled) < 2:
             return empty_lists(n_points, n_neighbors)
         points = self.blanks.leave_out(self.points)
-        found = self.search_among(points, n_neighbors, self.settings.metric, self.seed, pool)
+        found = self.search_among(points, n_neighbors, self.settings.metric, self.random_seed, pool)
         if len(filled) == n_points:
             return found
         return scatter(renumber(found, filled), filled, n_points)
@@ -173,5 +179,5 @@ def prepare_chunk(chunk: Any, metric: str) -> NDArray:
 
 def _search_by_key(key: tuple, index: FeatureIndex, pool: Pool) -> tuple[NDArray, NDArray]:
     """Search, for a cache that knows the index by `key` and stores plain arrays."""
-    found = index.neighbors(pool)
+    found = index.search_filled(pool)
     return found.indices, found.distances

@@ -1,33 +1,19 @@
 """The fitted state: one record, which is swapped into a classifier whole."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
 
-from skmbo._input.features import check_training_features
+from skmbo._input.features import Columns
 from skmbo._input.labels import Labels
 from skmbo._transduction.labeled_graph import LabeledGraph
 from skmbo._transduction.pipeline import Transduction
 from skmbo.graph._sample_graph import SampleGraph
-
-Model = TypeVar("Model", bound=BaseEstimator)
-
-
-@dataclass(frozen=True)
-class Columns:
-    """The number of columns of the training X, and their names if it had any."""
-
-    count: int
-    names: NDArray | None
-
-    @classmethod
-    def of(cls, model: Any) -> Self:
-        """Read them from the attributes in which scikit-learn records them."""
-        return cls(model.n_features_in_, getattr(model, "feature_names_in_", None))
 
 
 @dataclass(frozen=True)
@@ -85,17 +71,13 @@ class FittedState:
         model.__dict__ = attributes
 
 
-def snapshot(model: Model) -> Model:
-    """Return the model as it is now. A later fit of either leaves the other as it was."""
-    other = object.__new__(type(model))
-    other.__dict__ = vars(model).copy()
-    return other
-
-
-def read_training_features(model: BaseEstimator, X: Any) -> tuple[Any, Columns]:
-    """Return X checked, and its columns. The model is not changed."""
-    draft = snapshot(model)
-    return check_training_features(X, draft), Columns.of(draft)
+def read_labeled_graph(model: Any) -> LabeledGraph:
+    """Return a model's labelled graph, with any classes or masses that the user has assigned."""
+    check_is_fitted(model)
+    attributes = vars(model)  # a fit in another thread swaps in a new one, and leaves this whole
+    stored = attributes["_labeled_graph"]
+    labels = replace(stored.labels, classes=attributes["classes_"])
+    return replace(stored, labels=labels, shares=attributes["class_masses_"])
 
 
 def _by_row(values: NDArray, graph: SampleGraph, labels: Labels) -> NDArray:

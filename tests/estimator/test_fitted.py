@@ -1,12 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator import base, queries
-from tests.data import blobs
+from skmbo.labeling import rank_labels
+from tests.chunks import chunked
+from tests.data import assert_unchanged, blobs
 
 
 def test_a_failed_fit_leaves_the_model_as_it_was(Classifier):
@@ -29,7 +31,7 @@ def test_a_warning_that_is_raised_leaves_the_model_as_it_was():
     before = vars(model).copy()
     with pytest.raises(UserWarning, match="less mass"):
         model.fit(X[:, :5], y)
-    assert all(value is before[name] for name, value in vars(model).items())
+    assert_unchanged(model, before)
 
 
 def test_during_a_fit_the_model_is_the_old_one(monkeypatch):
@@ -43,17 +45,17 @@ def test_during_a_fit_the_model_is_the_old_one(monkeypatch):
     assert_array_equal(model.predict(X[:, :5]), truth + 10)
 
 
-def test_a_prediction_ends_with_the_model_that_it_began_with(monkeypatch):
+def test_probabilities_end_with_the_model_that_they_began_with(monkeypatch):
     X, y, truth = blobs()
     model, check = MBO().fit(X, y), queries.check_in_memory
 
     def refit_and_check(*arguments, **options):
-        model.fit(X[::-1, :5], np.where(y < 0, -1, y + 10)[::-1])
+        model.fit(X[::-1], np.where(y < 0, -1, 2 - y)[::-1])
         return check(*arguments, **options)
 
     monkeypatch.setattr(queries, "check_in_memory", refit_and_check)
-    assert_array_equal(model.predict(X), truth)
-    assert model.classes_.tolist() == [10, 11, 12]
+    assert_array_equal(model.predict_proba(X).argmax(axis=1), truth)
+    assert_array_equal(model.transduction_, 2 - truth[::-1])
 
 
 def test_a_fit_replaces_the_column_names_and_keeps_the_users_attributes():
@@ -65,12 +67,25 @@ def test_a_fit_replaces_the_column_names_and_keeps_the_users_attributes():
     assert model.note == "mine"
 
 
-def test_predict_follows_renamed_classes_and_a_subclass():
+@pytest.mark.parametrize("container", [np.asarray, lambda X: chunked(X, 50)])
+def test_predict_goes_through_a_subclass_on_the_model_itself(container):
     class Reversed(MBO):
+        n_calls = 0
+
         def predict_proba(self, X):
-            return super().predict_proba(X)[:, ::-1]
+            self.n_calls += 1
+            return np.asarray(super().predict_proba(X))[:, ::-1]
 
     X, y, truth = blobs()
     model = Reversed().fit(X, y)
-    model.classes_ = np.array(["a", "b", "c"])
-    assert_array_equal(model.predict(X), model.classes_[2 - truth])
+    assert_array_equal(model.predict(container(X)), 2 - truth)
+    assert model.n_calls == 1
+
+
+def test_assigned_classes_and_masses_are_followed():
+    X, y, truth = blobs()
+    model = MBO(metric="cosine").fit(X, y)
+    model.classes_, model.class_masses_ = np.array(["a", "b", "c"]), np.array([0.5, 0.3, 0.2])
+    assert_array_equal(model.predict(X), model.classes_[truth])
+    assert set(rank_labels(model).given) == {"a", "b", "c"}
+    assert_allclose(model.predict_proba(0 * X[:1]), [[0.5, 0.3, 0.2]])
