@@ -60,6 +60,14 @@ def test_the_training_collection_is_predicted_without_a_search(container, monkey
     assert_array_equal(model.predict_proba(container(rows)).compute(), expected)
 
 
+def test_a_subclass_may_compute_the_probabilities_at_once():
+    class Eager(MBO):
+        def predict_proba(self, X):
+            return super().predict_proba(X).compute()
+
+    assert np.mean(Eager().fit(X, Y).predict(chunked(X + 1)) == TRUTH) > 0.85
+
+
 def test_a_collection_changed_in_place_is_searched():
     rows = chunked(X)
     model = MBO().fit(rows, Y)

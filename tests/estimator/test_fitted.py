@@ -7,7 +7,6 @@ from sklearn.exceptions import NotFittedError
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator import base, queries
 from skmbo.labeling import rank_labels
-from tests.chunks import chunked
 from tests.data import assert_unchanged, blobs
 
 
@@ -67,18 +66,17 @@ def test_a_fit_replaces_the_column_names_and_keeps_the_users_attributes():
     assert model.note == "mine"
 
 
-@pytest.mark.parametrize("container", [np.asarray, lambda X: chunked(X, 50)])
-def test_predict_goes_through_a_subclass_on_the_model_itself(container):
+def test_predict_goes_through_a_subclass_on_the_model_itself():
     class Reversed(MBO):
         n_calls = 0
 
         def predict_proba(self, X):
             self.n_calls += 1
-            return np.asarray(super().predict_proba(X))[:, ::-1]
+            return super().predict_proba(X)[:, ::-1]
 
     X, y, truth = blobs()
     model = Reversed().fit(X, y)
-    assert_array_equal(model.predict(container(X)), 2 - truth)
+    assert_array_equal(model.predict(X), 2 - truth)
     assert model.n_calls == 1
 
 
