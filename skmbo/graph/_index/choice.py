@@ -1,4 +1,4 @@
-"""Choose the index for an X, or for a saved model. No other module names a back end."""
+"""Choose the index for an X, or for a saved model. Nothing outside this folder names a back end."""
 
 from typing import Any
 
