@@ -1,0 +1,39 @@
+"""Public data sets, of three kinds. docs/benchmarks.md credits their publishers."""
+
+from sources import classic, sentences, tables
+from sources.classic import FASHION_FOLDER, citation_graph, fashion, mixture
+
+__all__ = [
+    "FASHION_FOLDER",
+    "KIND_OF",
+    "MAIN_SETS",
+    "SETS",
+    "citation_graph",
+    "fashion",
+    "group_of",
+    "mixture",
+    "parse_and_fetch",
+]
+
+_KINDS = {"classic": classic, "tables": tables, "embeddings": sentences}
+# The defaults were chosen on the main sets, at other label draws.
+MAIN_SETS = classic.MAIN | tables.MAIN | sentences.MAIN
+# The unseen sets played no part in any choice. Keep it so.
+SETS = MAIN_SETS | classic.UNSEEN | tables.UNSEEN | sentences.UNSEEN
+KIND_OF = {name: kind for kind, module in _KINDS.items() for name in module.MAIN | module.UNSEEN}
+
+
+def group_of(name):
+    return "main" if name in MAIN_SETS else "unseen"
+
+
+def parse_and_fetch(parser, n_draws):
+    """Add the options --sets and --draws, and parse. Fetch each set before processes start."""
+    parser.add_argument("--draws", type=int, default=n_draws)
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS), metavar="NAME")
+    args = parser.parse_args()
+    if args.tiny:
+        args.sets, args.draws = ["iris", "wine"], 1
+    for name in args.sets:
+        SETS[name]()
+    return args
