@@ -10,7 +10,8 @@ from skmbo._input.prior import read_prior
 
 def graph_of(X, **params):
     """Return the graph that a classifier builds. It does not depend on the labels."""
-    return read_labeled_graph(MBO(n_jobs=1, **params).fit(X, np.arange(X.shape[0]) % 2)).graph
+    model = MBO(n_jobs=1, feature_weight=0, **params).fit(X, np.arange(X.shape[0]) % 2)
+    return read_labeled_graph(model).graph
 
 
 def label_by(method, graph, y, **params):

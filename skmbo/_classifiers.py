@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from skmbo._estimator.base import BaseSchemeClassifier
 from skmbo._estimator.docstrings import with_shared_docs
-from skmbo._input.parameters import read_times
+from skmbo._input.parameters import read_feature_weight, read_times
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo.dynamics._wells import PRODUCT, QUADRATIC, Well
 
@@ -51,6 +51,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         neighbors_algorithm: str = "auto",
         degree_exponent: float = 0.0,
         class_prior: Any = "auto",
+        feature_weight: Any = "auto",
         fidelity: float = 0.1,
         unlabeled: Any = "auto",
         max_iter: int = 300,
@@ -67,6 +68,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         self.neighbors_algorithm = neighbors_algorithm
         self.degree_exponent = degree_exponent
         self.class_prior = class_prior
+        self.feature_weight = feature_weight
         self.fidelity = fidelity
         self.unlabeled = unlabeled
         self.max_iter = max_iter
@@ -84,6 +86,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
             conserve_mass=True,
             degree_exponent=self.degree_exponent,
             fidelity=self.fidelity,
+            feature_weight=read_feature_weight(self.feature_weight),
             max_iter=self.max_iter,
             tol=self.tol,
         )
@@ -106,6 +109,7 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         neighbors_algorithm: str = "auto",
         degree_exponent: float = 0.0,
         class_prior: Any = "auto",
+        feature_weight: Any = "auto",
         fidelity: float = 0.1,
         unlabeled: Any = "auto",
         max_iter: int = 300,
@@ -124,6 +128,7 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         self.neighbors_algorithm = neighbors_algorithm
         self.degree_exponent = degree_exponent
         self.class_prior = class_prior
+        self.feature_weight = feature_weight
         self.fidelity = fidelity
         self.unlabeled = unlabeled
         self.max_iter = max_iter
@@ -141,6 +146,7 @@ class _RelaxedClassifier(BaseSchemeClassifier):
             conserve_mass=self.conserve_mass,
             degree_exponent=self.degree_exponent,
             fidelity=self.fidelity,
+            feature_weight=read_feature_weight(self.feature_weight),
             max_iter=self.max_iter,
             tol=self.tol,
         )

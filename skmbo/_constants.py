@@ -4,6 +4,7 @@ Tolerances, block sizes and limits are not among them, and stand beside the code
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,38 @@ class EdgeConstants:
     max_degree: float = 2.0  # times the mean; hubs raise ‖Δ‖, and so the cost of every diffusion
 
 
+class Evidence(NamedTuple):
+    """Logarithms that the gate weighs the feature models by; or its slope for each of them."""
+
+    baseline: float  # 1
+    labels: float  # for each class, levelling off
+    columns: float  # their effective number
+    graph_roughness: float  # the share of rows whose class changes when the potential is diffused
+    kernel_dissent: float  # how far the kernel model is from the potential
+    mean_misses: float  # the share of the labels that the class means miss, over chance
+    mean_cut: float  # the share of the edge weight that the class means cut, over chance
+
+
+_KERNEL_GATE = Evidence(
+    baseline=5.95,
+    labels=0.69,
+    columns=-0.64,
+    graph_roughness=1.28,
+    kernel_dissent=0.98,
+    mean_misses=0.48,
+    mean_cut=-0.70,
+)
+_MEAN_GATE = Evidence(
+    baseline=4.87,
+    labels=-0.14,
+    columns=-0.38,
+    graph_roughness=1.06,
+    kernel_dissent=0.76,
+    mean_misses=-1.29,
+    mean_cut=0.37,
+)
+
+
 @dataclass(frozen=True)
 class Constants:
     """The constants of the labelling, in the order of its steps. docs/method.md explains them."""
@@ -23,6 +56,26 @@ class Constants:
     # Potential: the range of its decay rate ρ
     min_decay: float = 0.001  # a slower decay costs more products
     max_decay: float = 0.1  # a faster one barely spreads
+
+    # Feature models
+    kernel_width: float = 0.8  # in median distances from the centre
+    kernel_penalty: float = 0.1
+    class_balance: float = 0.5  # 0 weighs all labels alike, and 1 all classes
+    relevance_floor: float = 1.0  # added to a column's relevance, which is 1 by chance
+    mean_rounds: int = 5
+    sharpness_of_scores: float = 8.0  # with which scores become soft labels
+
+    # The log-odds of each feature model against the graph, fitted for accuracy and macro-F1
+    kernel_gate: Evidence = _KERNEL_GATE
+    mean_gate: Evidence = _MEAN_GATE
+    pull_growth: float = 1.5  # the pull is divided by this power of the graph's weight
+    min_graph_weight: float = 0.05  # below which the pull grows no more
+
+    # Networks
+    network_steps: int = 4  # of the longest walk that features are averaged over
+    network_rounds: int = 4
+    network_guess_worth: float = 3.0  # in labels, of all unlabelled nodes of a class
+    network_prior: tuple[float, float, float] = (0.5, 0.3, 1.0)  # graph, kernel, means
 
     # Masses
     trial_steps: int = 2
@@ -49,6 +102,7 @@ class Constants:
     potential_weight: float = 1.7  # times log(K − class_offset), for K classes
     class_offset: float = 0.5
     potential_ceiling: float = 3.0
+    feature_confidence: float = 2.0  # times log K, for the feature models on new rows
 
 
 FITTED_EDGES = EdgeConstants()

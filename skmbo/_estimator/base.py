@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
+import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
@@ -14,6 +15,7 @@ from skmbo._estimator.saving import pack, unpack
 from skmbo._estimator.scoring import labeled_accuracy
 from skmbo._input.features import Columns, read_training_features
 from skmbo._input.labels import Labels, parse_labels, read_training_labels
+from skmbo._input.network import read_network
 from skmbo._input.parameters import draw_seed, read_memory, read_verbose
 from skmbo._input.prior import Prior, read_prior
 from skmbo._runtime.progress import open_runtime
@@ -31,6 +33,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     affinity: str
     neighbors_algorithm: str
     class_prior: Any
+    feature_weight: Any = "auto"  # for a subclass whose own __init__ is older than this parameter
     unlabeled: Any
     max_iter: int
     memory: Any
@@ -42,7 +45,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def _scheme_settings(self) -> SchemeSettings:
         """Check the scheme's parameters, and return them."""
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, *, adjacency: Any = None) -> Self:
         """Build the graph of X, and label all of its rows.
 
         Parameters
@@ -52,6 +55,11 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             matrix of distances or of edge weights.
         y : array-like of shape (n_samples,)
             The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`.
+        adjacency : {array-like, sparse matrix, networkx graph}, default=None
+            The edge weights of a network, of shape (n_samples, n_samples). They take the place of
+            the neighbour graph, and X holds the features of the nodes. The nodes of a networkx
+            graph are matched with the rows by the index of X; else as row numbers; else in the
+            graph's own order.
 
         Returns
         -------
@@ -59,10 +67,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             The fitted model. If the fit fails, the model stays as it was.
         """
         scheme = self._scheme_settings()
-        X, columns = read_training_features(self, X)
-        labels = read_training_labels(y, self.unlabeled, X.shape[0])
+        rows, columns = read_training_features(self, X)
+        labels = read_training_labels(y, self.unlabeled, rows.shape[0])
         prior = read_prior(self.class_prior, labels)
-        graph = self._build_graph(X)
+        graph = self._build_graph(rows, read_network(adjacency, X, rows.shape[0]))
         return self._label(columns, graph, labels, prior, scheme)
 
     def update_labels(self, y: Any) -> Self:
@@ -90,7 +98,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         prior = read_prior(self.class_prior, labels)
         return self._label(Columns.of(self), graph, labels, prior, scheme)
 
-    def fit_predict(self, X: Any, y: Any) -> NDArray:
+    def fit_predict(self, X: Any, y: Any, *, adjacency: Any = None) -> NDArray:
         """Fit, and return the class of every row.
 
         Parameters
@@ -99,18 +107,22 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             As in `fit`.
         y : array-like of shape (n_samples,)
             As in `fit`.
+        adjacency : {array-like, sparse matrix, networkx graph}, default=None
+            As in `fit`.
 
         Returns
         -------
         ndarray of shape (n_samples,)
             A copy of `transduction_`.
         """
-        return self.fit(X, y).transduction_.copy()
+        return self.fit(X, y, adjacency=adjacency).transduction_.copy()
 
     def predict_proba(self, X: Any) -> Any:
-        """Average the probabilities of each row's nearest training rows.
+        """Mix what each row's nearest training rows say with what the feature models say.
 
-        Each row is treated on its own: the class masses do not apply to X.
+        The feature models have the part `feature_weight_`. Each row is treated on its own: the
+        class masses do not apply to X. After a fit with `adjacency`, a new node has no edges, and
+        its nearest training rows are those with the most similar features.
 
         Parameters
         ----------
@@ -169,10 +181,11 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             neighbors_algorithm=self.neighbors_algorithm,
         )
 
-    def _build_graph(self, X: Any) -> SampleGraph:
+    def _build_graph(self, X: Any, adjacency: sp.csr_array | None) -> SampleGraph:
         memory, random_seed = read_memory(self.memory), draw_seed(self.random_state)
         with open_runtime(self.n_jobs, read_verbose(self.verbose)) as runtime:
-            return build_graph(X, self._graph_settings(), random_seed, memory, runtime)
+            settings = self._graph_settings()
+            return build_graph(X, adjacency, settings, random_seed, memory, runtime)
 
     def _label(
         self,
@@ -185,7 +198,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         with open_runtime(self.n_jobs, read_verbose(self.verbose)) as runtime:
             outcome = transduce(graph, labels, prior, scheme, runtime)
         # Warn first: a warning that is raised as an error must leave the model as it was.
-        warn_of_outcome(outcome, graph, labels)
+        warn_of_outcome(outcome, graph, labels, scheme)
         FittedState.of(columns, graph, labels, outcome).swap_into(self)
         return self
 
@@ -200,5 +213,5 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         return pack(self.__dict__)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        # Parameters that are newer than the saved model take their defaults.
+        # A subclass may have gained parameters. Ours are filled in by `unpack`.
         self.__dict__.update(vars(type(self)()), **unpack(saved))

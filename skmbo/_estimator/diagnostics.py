@@ -6,11 +6,20 @@ from sklearn.exceptions import ConvergenceWarning
 from skmbo._input.labels import Labels
 from skmbo._runtime.warn import warn
 from skmbo._transduction.pipeline import Transduction
+from skmbo._transduction.schedule import SchemeSettings
 from skmbo.graph._sample_graph import SampleGraph
 
 
-def warn_of_outcome(outcome: Transduction, graph: SampleGraph, labels: Labels) -> None:
-    """Warn of a raised prior, of unreached rows, and of a scheme that had not settled."""
+def warn_of_outcome(
+    outcome: Transduction, graph: SampleGraph, labels: Labels, scheme: SchemeSettings
+) -> None:
+    """Warn of unused features, a raised prior, unreached rows, and an unsettled scheme."""
+    if scheme.feature_weight and outcome.feature_model is None:
+        warn(
+            f"feature_weight={scheme.feature_weight:g} has no effect, since there are no features "
+            "that tell the labelled rows apart. For edges and features together, call "
+            "fit(X, y, adjacency=W)."
+        )
     if outcome.masses.raised:
         names = labels.classes[list(outcome.masses.raised)].tolist()
         warn(

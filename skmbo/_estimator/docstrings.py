@@ -41,8 +41,14 @@ _PARTS = {
         - "labeled": the labelled fractions themselves.
         - "uniform": equal shares.
         - A mapping by class, or an array in the order of `classes_`. It is normalised.
+    feature_weight : "auto" or float, default="auto"
+        The part, in [0, 1], that models of the features have in the label potential. The graph
+        has the rest, so 0 is the graph alone. "auto" gives the features more when labels are many
+        and the graph separates the classes poorly. It is 0 for a "precomputed" graph, and for the
+        metrics "hamming", "canberra" and "correlation".
     fidelity : float, default=0.1
-        How strongly every step pulls rows toward the labels near them.
+        How strongly every step pulls rows toward the class that the label potential favours. The
+        pull also grows with the feature weight.
     unlabeled : object, default="auto"
         The value of y that marks an unlabelled row. Missing values and blank strings always do.
         "auto" adds −1 and "-1", unless y holds exactly −1 and +1. None adds nothing.
@@ -70,6 +76,8 @@ _PARTS = {
         The scheme's last state U, with rows on the simplex.
     class_masses_ : ndarray of shape (n_classes,)
         The shares of the mass that the classes hold, over the rows that a label reaches.
+    feature_weight_ : float
+        The part that the feature models had.
     energy_ : ndarray of shape (n_steps,)
         The energy before each step. It never rises while τ stays the same.
     taus_ : ndarray of shape (n_steps,)
@@ -80,7 +88,8 @@ _PARTS = {
         Why the last stage ended.
     graph_ : sparse array of shape (n_samples, n_samples)
         The edge weights. Identical rows count as one heavier vertex: their first occurrence holds
-        its edges, and each repeat has one edge, to that row.
+        its edges, and each repeat has one edge, to that row. The nodes of a network are never
+        merged.
     unreached_ : ndarray of shape (n_samples,)
         Marks the rows that have no path to a label.
     n_features_in_ : int

@@ -32,6 +32,7 @@ class FittedState:
     label_distributions_: NDArray
     transduction_: NDArray
     class_masses_: NDArray
+    feature_weight_: float
     unreached_: NDArray
     energy_: NDArray
     taus_: NDArray
@@ -44,10 +45,16 @@ class FittedState:
     ) -> Self:
         """Gather the state, with the outcome spread from vertices to rows."""
         distributions = _by_row(outcome.probabilities, graph, labels)
+        labeled_graph = LabeledGraph(
+            graph,
+            labels,
+            outcome.probabilities,
+            outcome.shares,
+            outcome.masses.follow_counts,
+            outcome.feature_model,
+        )
         return cls(
-            _labeled_graph=LabeledGraph(
-                graph, labels, outcome.probabilities, outcome.shares, outcome.masses.follow_counts
-            ),
+            _labeled_graph=labeled_graph,
             n_features_in_=columns.count,
             feature_names_in_=columns.names,
             graph_=graph.row_edges,
@@ -56,6 +63,7 @@ class FittedState:
             label_distributions_=distributions,
             transduction_=labels.classes[distributions.argmax(axis=1)],
             class_masses_=outcome.shares,
+            feature_weight_=labeled_graph.feature_weight,
             unreached_=~outcome.reached[graph.vertex_of_row],
             energy_=outcome.energies,
             taus_=outcome.taus,

@@ -9,24 +9,31 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from skmbo._feature_models.combined import FeatureModel
 from skmbo._input.labels import Labels
 from skmbo._transduction.labeled_graph import LabeledGraph
 from skmbo.graph._index.choice import load_index
 from skmbo.graph._sample_graph import SampleGraph
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return the saved form of a model's attributes."""
-    attributes, graph = attributes.copy(), None
+    attributes, graph, features = attributes.copy(), None, None
     attributes.pop("graph_", None)
     if (fitted := attributes.pop("_labeled_graph", None)) is not None:
         attributes["_label_codes"] = fitted.labels.codes
         attributes["_vertex_probabilities"] = fitted.probabilities
         attributes["_counts_moved_masses"] = fitted.shares_follow_counts
         graph = _pack_graph(fitted.graph)
-    return {"format_version": FORMAT_VERSION, "attributes": attributes, "graph": graph}
+        features = _pack_features(fitted.feature_model)
+    return {
+        "format_version": FORMAT_VERSION,
+        "attributes": attributes,
+        "graph": graph,
+        "features": features,
+    }
 
 
 def unpack(saved: dict[str, Any]) -> dict[str, Any]:
@@ -36,6 +43,8 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
             f"This model was saved in format version {saved['format_version']}, and this release "
             f"of skmbo reads versions up to {FORMAT_VERSION}. Upgrade skmbo to load it."
         )
+    if saved["format_version"] == 1:
+        saved = _from_version_1(saved)
     attributes = dict(saved["attributes"])
     if saved["graph"] is None:
         return attributes
@@ -46,8 +55,30 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
         probabilities=attributes.pop("_vertex_probabilities"),
         shares=attributes["class_masses_"],
         shares_follow_counts=attributes.pop("_counts_moved_masses"),
+        feature_model=_unpack_features(saved["features"]),
     )
     return attributes | {"_labeled_graph": fitted, "graph_": graph.row_edges}
+
+
+def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """Keep a model from before the feature models on the graph alone, also when it is refitted."""
+    attributes, graph = saved["attributes"] | {"feature_weight": 0}, saved["graph"]
+    if graph is not None:
+        attributes["feature_weight_"] = 0.0
+        graph = graph | {"twin_groups": None}
+    return {"format_version": 2, "attributes": attributes, "graph": graph, "features": None}
+
+
+def _pack_features(model: FeatureModel | None) -> dict[str, Any] | None:
+    if model is None:
+        return None
+    return {name: _pack_matrix(value) for name, value in model.to_arrays().items()}
+
+
+def _unpack_features(saved: dict[str, Any] | None) -> FeatureModel | None:
+    if saved is None:
+        return None
+    return FeatureModel.from_arrays({name: _unpack_matrix(value) for name, value in saved.items()})
 
 
 def _pack_graph(graph: SampleGraph) -> dict[str, Any]:

@@ -66,13 +66,15 @@ class SharedGraphs:
     graphs: dict[GraphSettings, SampleGraph]
 
     @classmethod
-    def build(cls, classifiers: Iterable[BaseSchemeClassifier], X: Any, columns: Columns) -> Self:
-        """Build each graph that the classifiers need, once, from `read_training_features`."""
+    def build(
+        cls, classifiers: Iterable[BaseSchemeClassifier], X: Any, adjacency: Any, columns: Columns
+    ) -> Self:
+        """Build each graph that the classifiers need, once, from a checked X and adjacency."""
         graphs = {}
         for classifier in classifiers:
             settings = classifier._graph_settings()
             if settings not in graphs:
-                graphs[settings] = classifier._build_graph(X)
+                graphs[settings] = classifier._build_graph(X, adjacency)
         return cls(columns, graphs)
 
     def fit(self, classifier: BaseSchemeClassifier, labels: Labels) -> BaseSchemeClassifier:

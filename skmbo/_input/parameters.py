@@ -56,6 +56,19 @@ def draw_seed(random_state: Any) -> int:
     return int(check_random_state(0 if random_state is None else random_state).randint(2**31 - 1))
 
 
+def read_feature_weight(value: Any) -> float | None:
+    """Read `feature_weight`: "auto", which gives None, or a number from 0 to 1."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    try:
+        check_number("feature_weight", value, 1)
+    except ValueError:
+        raise ValueError(
+            f"feature_weight must be 'auto' or a number in [0, 1], but is {value!r}."
+        ) from None
+    return float(value)
+
+
 def read_times(name: str, value: Any) -> tuple[float, ...] | None:
     """Read `tau` or `epsilon`: "auto", a positive number, or a sequence of them."""
     if isinstance(value, str) and value == "auto":

@@ -64,6 +64,12 @@ def thread_pool(n_jobs: int | None) -> Iterator[Pool]:
             executor.shutdown(cancel_futures=True)
 
 
+def call_serially(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call with BLAS held to one thread, as a Dask task should."""
+    with thread_pool(1):
+        return function(*arguments)
+
+
 class _SerialBlas:
     """Hold BLAS to one thread. The limit is global, so the last user to leave lifts it."""
 

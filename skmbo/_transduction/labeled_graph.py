@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
+from skmbo._feature_models.combined import FeatureModel
 from skmbo._input.labels import Labels
 from skmbo._runtime.threads import Pool
 from skmbo.graph._sample_graph import SampleGraph
@@ -31,6 +32,8 @@ class LabeledGraph:
         What each class holds of the reached mass.
     shares_follow_counts : bool
         Whether the numbers of labels set or moved the shares.
+    feature_model : FeatureModel or None
+        None if the graph alone decided.
     """
 
     graph: SampleGraph
@@ -38,11 +41,20 @@ class LabeledGraph:
     probabilities: NDArray
     shares: NDArray
     shares_follow_counts: bool
+    feature_model: FeatureModel | None
+
+    @property
+    def feature_weight(self) -> float:
+        """Return the part that the feature models have in the result."""
+        return 0.0 if self.feature_model is None else self.feature_model.weight
 
     def predict_proba(self, X: Any, pool: Pool) -> NDArray:
-        """Give each new row the probabilities of its neighbours, or the shares if it has none."""
-        return self.graph.index.average(X, self.probabilities, self.shares, pool)
+        """Ask each new row's neighbours and the feature models. A blank row gets the shares."""
+        return self.graph.index.average(
+            X, self.probabilities, self.shares, pool, self.feature_model
+        )
 
     def plan_proba(self, plan: "DaskPlan", X: Any) -> list["TaskRef"]:
         """Plan `predict_proba` for each chunk of a Dask array."""
-        return self.graph.index.plan_average(plan, X, self.probabilities, self.shares)
+        index = self.graph.index
+        return index.plan_average(plan, X, self.probabilities, self.shares, self.feature_model)

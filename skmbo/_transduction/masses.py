@@ -8,6 +8,7 @@ from scipy.special import betaincinv, chdtr
 
 from skmbo._constants import Constants
 from skmbo._input.prior import Prior
+from skmbo._transduction.blend import Blend
 from skmbo._transduction.schedule import long_epsilon
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.start import rough_start
@@ -41,9 +42,7 @@ def leave_free(prior: Prior) -> Masses:
     return Masses(None, follow_counts=prior.shares is not None and prior.trusts_counts)
 
 
-def decide_masses(
-    seeded: SeededGraph, potential: NDArray, prior: Prior, constants: Constants
-) -> Masses:
+def decide_masses(seeded: SeededGraph, blend: Blend, prior: Prior, constants: Constants) -> Masses:
     """Take the given shares or estimate them. Either way, each class holds at least its seeds."""
     floors = seeded.pinned_shares
     if prior.shares is not None:
@@ -52,7 +51,7 @@ def decide_masses(
 
     seeds = seeded.seeds
     counts = seeds.counts.sum(axis=0) if prior.trusts_counts else np.ones(seeds.n_classes)
-    shares = estimate_shares(seeded, potential, counts, constants)
+    shares = estimate_shares(seeded, blend, counts, constants)
     follow_counts = counts_contradict(shares, counts, constants)
     if follow_counts:
         # No further than into the intervals: shrinking toward the fractions gains nothing.
@@ -61,19 +60,23 @@ def decide_masses(
 
 
 def estimate_shares(
-    seeded: SeededGraph, potential: NDArray, counts: NDArray, constants: Constants
+    seeded: SeededGraph, blend: Blend, counts: NDArray, constants: Constants
 ) -> NDArray:
     """Take the shares of argmax S, or the fractions of `counts` if those cut the graph better.
 
+    The cut counts only as much as the graph does.
     Shares from sweep cuts or from steps with free masses cost more, and are no more accurate.
     """
+    potential = blend.potential
     drawn = _drawn_shares(seeded, potential)
     fractions = raise_to(counts / counts.sum(), seeded.pinned_shares)
     if np.abs(drawn - fractions).sum() < 1e-3:
         return drawn
     cut_by_fractions = _trial_cut(seeded, potential, fractions, constants)
     cut_by_drawn = _trial_cut(seeded, potential, drawn, constants)
-    return fractions if cut_by_fractions < constants.cleaner_cut * cut_by_drawn - 1e-9 else drawn
+    if cut_by_fractions < constants.cleaner_cut * cut_by_drawn - 1e-9:
+        return fractions + blend.feature_weight**2 * (drawn - fractions)
+    return drawn
 
 
 def counts_contradict(shares: NDArray, counts: NDArray, constants: Constants) -> bool:

@@ -6,16 +6,21 @@ from dataclasses import dataclass
 from numpy.typing import NDArray
 
 from skmbo._constants import FITTED, Constants
+from skmbo._feature_models.combined import FeatureModel
 from skmbo._input.labels import Labels
 from skmbo._input.prior import Prior
 from skmbo._runtime.progress import Runtime
+from skmbo._runtime.threads import Pool
+from skmbo._transduction.blend import Blend
+from skmbo._transduction.feature_scores import Features
+from skmbo._transduction.lessons import learn_beside_edges, learn_beside_neighbors
 from skmbo._transduction.masses import Masses, decide_masses, leave_free
 from skmbo._transduction.potential import label_potential
 from skmbo._transduction.probabilities import class_probabilities
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo._transduction.seeded_graph import SeededGraph, plant_seeds
 from skmbo._transduction.start import smooth_start
-from skmbo._transduction.unreached import extend_to_unreached
+from skmbo._transduction.unreached import place_unreached
 from skmbo.dynamics._scheme import Problem, run
 from skmbo.graph._sample_graph import SampleGraph
 
@@ -25,7 +30,7 @@ class Method:
     """The steps of the labelling and their constants. An ablation passes others."""
 
     potential: Callable[[SeededGraph, Constants], NDArray] = label_potential
-    masses: Callable[[SeededGraph, NDArray, Prior, Constants], Masses] = decide_masses
+    masses: Callable[[SeededGraph, Blend, Prior, Constants], Masses] = decide_masses
     start: Callable[[SeededGraph, NDArray, Problem, Constants], NDArray] = smooth_start
     probabilities: Callable[[SeededGraph, NDArray, NDArray, Constants], NDArray] = (
         class_probabilities
@@ -50,6 +55,8 @@ class Transduction:
         What each class holds of those vertices' mass.
     masses : Masses
         What the scheme was told to hold, and why.
+    feature_model : FeatureModel or None
+        For new rows. None if the graph alone decided.
     taus, energies : ndarray of shape (n_steps,)
         The length of each step, and the energy before it.
     stop_reason : {"tol", "max_iter"}
@@ -61,6 +68,7 @@ class Transduction:
     reached: NDArray
     shares: NDArray
     masses: Masses
+    feature_model: FeatureModel | None
     taus: NDArray
     energies: NDArray
     stop_reason: str
@@ -80,33 +88,72 @@ def transduce(
         seeded = plant_seeds(graph, labels, scheme.degree_exponent, runtime.pool)
         potential = method.potential(seeded, constants)
 
+    with runtime.stage("features"):
+        blend = _join_features(graph, seeded, potential, scheme, runtime.pool, method)
+
     with runtime.stage("masses"):
         if scheme.conserve_mass:
-            masses = method.masses(seeded, potential, prior, constants)
+            masses = method.masses(seeded, blend, prior, constants)
         else:
             masses = leave_free(prior)
 
     with runtime.stage("scheme", unit="step") as advance:
-        problem = scheme.problem(seeded, potential, masses.shares)
-        start = method.start(seeded, potential, problem, constants)
+        pull = blend.pull(constants)
+        problem = scheme.problem(seeded, pull, masses.shares)
+        start = method.start(seeded, pull, problem, constants)
         stages = scheme.stages(seeded.decay_rate(constants), constants)
         result = run(problem, start, stages, scheme.tol, scheme.max_iter, advance)
         state = result.last.state
 
     with runtime.stage("probabilities"):
-        probabilities = method.probabilities(seeded, potential, state, constants)
+        shares = seeded.shares_of(state) if masses.shares is None else masses.shares
+        probabilities = method.probabilities(seeded, blend.potential, state, constants)
+        feature_model = blend.feature_model(seeded, shares, constants)
 
-    shares = seeded.shares_of(state) if masses.shares is None else masses.shares
-    state, probabilities = extend_to_unreached(
-        graph, seeded.reached, state, probabilities, shares, runtime.pool
-    )
+    state, probabilities = seeded.pad(state, shares), seeded.pad(probabilities, shares)
+    if not seeded.reached.all():
+        by_features = blend.by_features(seeded, shares, constants)
+        placed, leaders, guesses = place_unreached(
+            graph.index,
+            seeded.reached,
+            probabilities,
+            by_features,
+            blend.feature_weight,
+            shares,
+            runtime.pool,
+        )
+        state[placed], probabilities[placed] = leaders, guesses
     return Transduction(
         state,
         probabilities,
         seeded.reached,
         shares,
         masses,
+        feature_model,
         result.taus,
         result.energies,
         result.stop_reason,
     )
+
+
+def _join_features(
+    graph: SampleGraph,
+    seeded: SeededGraph,
+    potential: NDArray,
+    scheme: SchemeSettings,
+    pool: Pool,
+    method: Method,
+) -> Blend:
+    """Blend the potential with the feature models, if they are wanted and can be had."""
+    weight, constants = scheme.feature_weight, method.constants
+    is_wanted = graph.index.settings.suits_features if weight is None else weight > 0
+    points = graph.index.features(pool) if is_wanted else None
+    seeds = seeded.seeds.within(seeded.reached)
+    features = None if points is None else Features.place(points, graph.sizes, seeds)
+    if features is None:
+        return Blend(potential)
+    if graph.index.is_network:
+        lessons = learn_beside_edges(features, seeded, graph.edges, method.potential, constants)
+    else:
+        lessons = learn_beside_neighbors(features, seeded, potential, constants)
+    return Blend.of(lessons, seeded, weight)

@@ -47,6 +47,8 @@ def _extend_by_distance(potential: NDArray, edges: sp.csr_array, seeds: Seeds) -
         lengths, indices=np.flatnonzero(~faint), min_only=True, return_predecessors=True
     )
     faint &= nearest >= 0
+    if not faint.any():
+        return
     distances, nearest = distances[faint], nearest[faint]
     fading = error / heights[nearest] / (1 + distances / distances.mean())
     potential[faint] = potential[nearest] * fading[:, None]

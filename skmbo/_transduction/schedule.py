@@ -16,7 +16,7 @@ _STEP_TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class SchemeSettings:
-    """A classifier's scheme. `epsilons` is None for the automatic schedule."""
+    """A classifier's scheme. `epsilons` and `feature_weight` are None where they are automatic."""
 
     well: Well
     step_ratio: float
@@ -24,6 +24,7 @@ class SchemeSettings:
     conserve_mass: bool
     degree_exponent: float
     fidelity: float
+    feature_weight: float | None
     max_iter: int
     tol: float
 

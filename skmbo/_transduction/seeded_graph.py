@@ -65,6 +65,14 @@ class SeededGraph:
         """Return the share of all mass that each class holds in a state."""
         return self.vertex_weights @ state / self.vertex_weights.sum()
 
+    def pad(self, values: NDArray, filler: NDArray | float) -> NDArray:
+        """Extend values to the whole graph, with `filler` at the vertices that are not reached."""
+        if self.reached.all():
+            return values
+        padded = np.full((len(self.reached), values.shape[1]), filler, values.dtype)
+        padded[self.reached] = values
+        return padded
+
     def decay_rate(self, constants: Constants) -> float:
         """Return the ρ of the potential."""
         return self.seeds.decay_rate(self.n_vertices, constants)

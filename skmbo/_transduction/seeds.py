@@ -33,6 +33,11 @@ class Seeds:
         return self.counts.shape[1]
 
     @property
+    def classes(self) -> NDArray:
+        """Return the class that each seed holds most labels of."""
+        return self.counts.argmax(axis=1)
+
+    @property
     def state(self) -> NDArray:
         """Return the rows of the state that these vertices are pinned to."""
         return self.counts / self.counts.sum(axis=1, keepdims=True)
@@ -48,6 +53,10 @@ class Seeds:
     def among(self, kept: NDArray) -> Self:
         """Renumber the seeds among the `kept` vertices, which include them all."""
         return replace(self, vertices=np.cumsum(kept)[self.vertices] - 1)
+
+    def within(self, kept: NDArray) -> Self:
+        """Undo `among`."""
+        return replace(self, vertices=np.flatnonzero(kept)[self.vertices])
 
     def decay_rate(self, n_vertices: int, constants: Constants) -> float:
         """Return ρ, at which a label's influence fades: about where the next one's begins."""

@@ -4,34 +4,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._runtime.threads import Pool
-from skmbo.graph._sample_graph import SampleGraph
+from skmbo.graph._index.interface import NeighborIndex
 
 _TRUST = 0.5  # in a guess that no path supports
 
 
-def extend_to_unreached(
-    graph: SampleGraph,
+def place_unreached(
+    index: NeighborIndex,
     reached: NDArray,
-    state: NDArray,
     probabilities: NDArray,
+    by_features: NDArray | None,
+    feature_weight: float,
     shares: NDArray,
     pool: Pool,
-) -> tuple[NDArray, NDArray]:
-    """Return the state and the probabilities of all vertices, from those of the reached ones.
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the unreached vertices that can be placed, their state and their probabilities.
 
-    An unreached vertex follows its nearest reached ones. If it has none, it gets the shares.
+    Such a vertex is treated as a new row: it follows its nearest reached vertices, and its
+    probabilities `by_features`. In a network it follows those alone.
     """
-    if reached.all():
-        return state, probabilities
-    state, probabilities = _pad(state, reached, shares), _pad(probabilities, reached, shares)
-    placed, nearest = graph.index.average_reached(reached, probabilities, shares, pool)
-    leads = nearest == nearest.max(axis=1, keepdims=True)
-    state[placed] = leads / leads.sum(axis=1, keepdims=True)
-    probabilities[placed] = _TRUST * nearest + (1 - _TRUST) / len(shares)
-    return state, probabilities
+    if index.is_network and by_features is not None:
+        return np.flatnonzero(~reached), _leaders(by_features[~reached]), by_features[~reached]
+    placed, guesses = index.average_reached(reached, probabilities, shares, pool)
+    if by_features is not None:
+        guesses += feature_weight * (by_features[placed] - guesses)
+    return placed, _leaders(guesses), _TRUST * guesses + (1 - _TRUST) / len(shares)
 
 
-def _pad(values: NDArray, reached: NDArray, filler: NDArray) -> NDArray:
-    padded = np.tile(filler, (len(reached), 1))
-    padded[reached] = values
-    return padded
+def _leaders(probabilities: NDArray) -> NDArray:
+    leads = probabilities == probabilities.max(axis=1, keepdims=True)
+    return leads / leads.sum(axis=1, keepdims=True)

@@ -49,9 +49,13 @@ def average_neighbors(
 ) -> NDArray:
     """Average `values` over each list. A row that coincides with its first neighbour copies it."""
     edge_weights = _plain_weights(neighbors, affinity, FITTED_EDGES)
-    coincides = neighbors.distances[:, 0] <= _SAME_ROW * last_distances(neighbors)
-    edge_weights[coincides, 1:] = 0
+    edge_weights[is_known(neighbors), 1:] = 0
     return average_along(to_matrix(neighbors, edge_weights, len(values)), values, fallback)
+
+
+def is_known(neighbors: Neighbors) -> NDArray:
+    """Mark the rows that coincide with their first neighbour."""
+    return neighbors.distances[:, 0] <= _SAME_ROW * last_distances(neighbors)
 
 
 def average_along(edges: sp.csr_array, values: NDArray, fallback: NDArray) -> NDArray:

@@ -20,6 +20,8 @@ _OTHERS = {"braycurtis", "canberra", "chebyshev", "correlation", "manhattan"}
 DISCRETE = {"dice", "hamming", "jaccard"}
 METRICS = frozenset({*_ALIASES, *_EUCLIDEAN_FAMILY, *_OTHERS, *DISCRETE, "precomputed"})
 SHIFT_INVARIANT = {"euclidean", "manhattan", "chebyshev"}
+# These ignore what straight-line distance counts: codes, or the scales of columns or of rows.
+UNLIKE_EUCLIDEAN = {"hamming", "canberra", "correlation"}
 
 _SAMPLE_SIZE = 256
 

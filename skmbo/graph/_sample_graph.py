@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from skmbo._runtime.progress import Runtime
 from skmbo._runtime.sparse import compact
-from skmbo.graph._index.choice import open_index
+from skmbo.graph._index.choice import open_index, open_network
 from skmbo.graph._index.interface import NeighborIndex
 from skmbo.graph._settings import GraphSettings
 
@@ -58,11 +58,19 @@ class SampleGraph:
 
 
 def build_graph(
-    X: Any, settings: GraphSettings, random_seed: int, memory: Any, runtime: Runtime
+    X: Any,
+    adjacency: sp.csr_array | None,
+    settings: GraphSettings,
+    random_seed: int,
+    memory: Any,
+    runtime: Runtime,
 ) -> SampleGraph:
-    """Build the graph of a checked X."""
+    """Build the graph of a checked X, or take the edges of a checked `adjacency`."""
     with runtime.pooled_stage("neighbours") as pool:
-        index = open_index(X, settings, random_seed, pool)
+        if adjacency is None:
+            index = open_index(X, settings, random_seed, pool)
+        else:
+            index = open_network(X, adjacency, settings, pool)
         neighbors = index.neighbors(pool, memory)
     with runtime.stage("weights"):
         return SampleGraph(index.weigh(neighbors), index.for_queries(runtime.pool))

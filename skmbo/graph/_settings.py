@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from skmbo._input.parameters import check_choice, check_count
 from skmbo.graph._edges import AFFINITIES
-from skmbo.graph._metrics import METRICS
+from skmbo.graph._metrics import METRICS, UNLIKE_EUCLIDEAN
 
 _ALGORITHMS = frozenset({"auto", "exact", "approximate", "pynndescent"})
 
@@ -28,3 +28,8 @@ class GraphSettings:
                 "X cannot hold both distances and edge weights. Set either metric or affinity to "
                 "'precomputed', not both."
             )
+
+    @property
+    def suits_features(self) -> bool:
+        """Say whether models that measure straight-line distance agree with the metric."""
+        return self.metric not in UNLIKE_EUCLIDEAN

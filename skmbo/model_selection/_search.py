@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
 from skmbo._input.features import read_training_features
 from skmbo._input.labels import read_training_labels
+from skmbo._input.network import read_network
 from skmbo.model_selection._on_graph import OnGraph, TrainingSet
 from skmbo.model_selection._split import SemiSupervisedKFold
 
@@ -100,7 +101,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         self.error_score = error_score
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, *, adjacency: Any = None) -> Self:
         """Score every candidate, and fit the best.
 
         Parameters
@@ -109,6 +110,8 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             All rows, labelled or not.
         y : array-like of shape (n_samples,)
             The labels, with unlabelled rows marked.
+        adjacency : {array-like, sparse matrix, networkx graph}, default=None
+            The edges of a network whose node features are X, as in the classifiers' `fit`.
 
         Returns
         -------
@@ -116,12 +119,13 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             The fitted search.
         """
         candidates = self._candidates()
-        X, columns = read_training_features(self.estimator, X)
-        labels = read_training_labels(y, self.estimator.unlabeled, X.shape[0])
+        table, columns = read_training_features(self.estimator, X)
+        edges = read_network(adjacency, X, table.shape[0])
+        labels = read_training_labels(y, self.estimator.unlabeled, table.shape[0])
         rows = np.flatnonzero(labels.labeled)
         classes = labels.classes[labels.codes[rows]]
         folds = self._folds(rows, classes)
-        graphs = SharedGraphs.build(candidates, X, columns)
+        graphs = SharedGraphs.build(candidates, table, edges, columns)
 
         grids = [self.param_grid] if isinstance(self.param_grid, Mapping) else self.param_grid
         search = GridSearchCV(

@@ -13,6 +13,7 @@ from skmbo.graph._index.exact import ExactIndex
 from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.given import GivenDistances, GivenEdges, GivenIndex, refuse_chunked_graph
 from skmbo.graph._index.interface import NeighborIndex
+from skmbo.graph._index.network import NetworkIndex
 from skmbo.graph._settings import GraphSettings
 
 
@@ -42,6 +43,22 @@ def open_index(
     return Approximate(settings, vertex_of_row, points, prints, random_seed)
 
 
+def open_network(
+    X: Any, adjacency: sp.csr_array, settings: GraphSettings, pool: Pool
+) -> NeighborIndex:
+    """Return the index of a network, from its checked node features and edge weights."""
+    if _given_class(settings):
+        raise ValueError(
+            "With adjacency, X holds the features of the nodes, so neither metric nor affinity can "
+            "be 'precomputed'. Leave them at their defaults, or pass no adjacency."
+        )
+    Exact = _chunked_classes()[0] if is_dask(X) else ExactIndex
+    points, prints = Exact.read(X, settings.metric, pool, with_prints=True)
+    assert prints is not None
+    nodes = Exact(settings, np.arange(X.shape[0]), points)
+    return NetworkIndex(settings, nodes.vertex_of_row, nodes, group_rows(prints)[1], adjacency)
+
+
 def load_index(arrays: dict[str, Any]) -> NeighborIndex:
     """Return an index that answers queries as the one whose `to_arrays` gave `arrays`."""
     settings, vertex_of_row = GraphSettings(**arrays["settings"]), arrays["vertex_of_row"]
@@ -50,7 +67,10 @@ def load_index(arrays: dict[str, Any]) -> NeighborIndex:
     points = arrays["points"]
     in_memory = isinstance(points, np.ndarray) or sp.issparse(points)
     Exact = ExactIndex if in_memory else _chunked_classes()[0]
-    return Exact(settings, vertex_of_row, points, stride=arrays["point_stride"])
+    index = Exact(settings, vertex_of_row, points, stride=arrays["point_stride"])
+    if arrays["twin_groups"] is None:
+        return index
+    return NetworkIndex(settings, vertex_of_row, index, arrays["twin_groups"])
 
 
 def _given_class(settings: GraphSettings) -> type[GivenIndex] | None:

@@ -7,9 +7,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._runtime.threads import Pool, thread_pool
+from skmbo._runtime.warn import warn
 from skmbo.graph._duplicates import fingerprints
 from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.feature_index import FeatureIndex
+from skmbo.graph._index.rows import MemoryRows, Rows
 from skmbo.graph._index.tiles import MAX_TREE_FEATURES, search_exactly
 from skmbo.graph._metrics import base_metric, prepare
 from skmbo.graph._neighbors import Neighbors, without_self
@@ -55,6 +57,16 @@ class ExactIndex(FeatureIndex):
     ) -> list["TaskRef"]:
         shared, length, metric = plan.share(points), self._list_length(points), self.settings.metric
         return [plan.call(search_in_task, block, shared, length, metric) for block in queries]
+
+    def features(self, pool: Pool) -> Rows | None:
+        """Return the points, unless some were dropped when the model was saved."""
+        if self.stride > 1:
+            warn(
+                "This model was saved with the features of only some of its rows, so it relabels "
+                "by the graph alone. Call fit to use the features too, or set feature_weight=0."
+            )
+            return None
+        return MemoryRows.split(self.points, pool)
 
     @cached_property
     def blanks(self) -> Blanks:

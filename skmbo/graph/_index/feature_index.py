@@ -9,10 +9,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._input.features import check_chunk
-from skmbo._runtime.threads import Pool
-from skmbo.graph._edges import average_neighbors, weigh_edges
+from skmbo._runtime.threads import Pool, call_serially
+from skmbo.graph._edges import average_neighbors, is_known, weigh_edges
 from skmbo.graph._index.blanks import Blanks
-from skmbo.graph._index.interface import NeighborIndex
+from skmbo.graph._index.interface import NeighborIndex, Opinion
+from skmbo.graph._index.rows import MemoryRows
 from skmbo.graph._metrics import prepare
 from skmbo.graph._neighbors import Neighbors, empty_lists, renumber, scatter
 
@@ -110,17 +111,29 @@ class FeatureIndex(NeighborIndex[Neighbors]):
 
     def query(self, X: Any, pool: Pool) -> Neighbors:
         """Search among the points that are not blank."""
-        queries = prepare(X, self.settings.metric)
-        found = self._search_for(queries, self.blanks.leave_out(self.points), pool)
-        return self.blanks.complete(found, queries)
+        return self._query_prepared(prepare(X, self.settings.metric), pool)
 
-    def average(self, X: Any, values: NDArray, fallback: NDArray, pool: Pool) -> NDArray:
+    def average(
+        self, X: Any, values: NDArray, fallback: NDArray, pool: Pool, opinion: Opinion | None = None
+    ) -> NDArray:
         """Average over the lists of `query`."""
-        found = self.query(X, pool)
-        return average_neighbors(found, self.settings.affinity, values[:: self.stride], fallback)
+        queries = prepare(X, self.settings.metric)
+        found = self._query_prepared(queries, pool)
+        averages = average_neighbors(
+            found, self.settings.affinity, values[:: self.stride], fallback
+        )
+        if opinion is None:
+            return averages
+        own = MemoryRows.split(queries, pool).map(opinion.probabilities).gather()
+        return _mix_in(averages, found, own, opinion.weight)
 
     def plan_average(
-        self, plan: "DaskPlan", X: Any, values: NDArray, fallback: NDArray
+        self,
+        plan: "DaskPlan",
+        X: Any,
+        values: NDArray,
+        fallback: NDArray,
+        opinion: Opinion | None = None,
     ) -> list["TaskRef"]:
         """Plan the steps of `query` and `average` as tasks."""
         metric, affinity = self.settings.metric, self.settings.affinity
@@ -133,8 +146,15 @@ class FeatureIndex(NeighborIndex[Neighbors]):
                 for found, block in zip(searches, queries, strict=True)
             ]
         shared = plan.share(values[:: self.stride])
-        return [
+        averages = [
             plan.call(average_neighbors, found, affinity, shared, fallback) for found in searches
+        ]
+        if opinion is None:
+            return averages
+        judge = plan.share(opinion.probabilities)
+        return [
+            plan.call(_mix_in, means, found, plan.call(call_serially, judge, block), opinion.weight)
+            for means, found, block in zip(averages, searches, queries, strict=True)
         ]
 
     def average_reached(
@@ -167,6 +187,10 @@ class FeatureIndex(NeighborIndex[Neighbors]):
             return found
         return scatter(renumber(found, filled), filled, n_points)
 
+    def _query_prepared(self, queries: Any, pool: Pool) -> Neighbors:
+        found = self._search_for(queries, self.blanks.leave_out(self.points), pool)
+        return self.blanks.complete(found, queries)
+
     def _list_length(self, points: Any) -> int:
         return min(self.settings.n_neighbors, points.shape[0])
 
@@ -175,6 +199,12 @@ def prepare_chunk(chunk: Any, metric: str) -> NDArray:
     """Check one chunk of a Dask array, and prepare its rows."""
     with np.errstate(all="ignore"):
         return prepare(check_chunk(chunk), metric)
+
+
+def _mix_in(averages: NDArray, found: Neighbors, own: NDArray, weight: float) -> NDArray:
+    """Move the averages toward the rows' `own` probabilities. Known and blank rows keep theirs."""
+    is_new = ~is_known(found) & (found.indices[:, 0] >= 0)
+    return averages + weight * is_new[:, None] * (own - averages)
 
 
 def _search_by_key(key: tuple, index: FeatureIndex, pool: Pool) -> tuple[NDArray, NDArray]:

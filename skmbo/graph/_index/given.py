@@ -13,7 +13,7 @@ from skmbo._runtime.sparse import row_of_entries
 from skmbo._runtime.threads import Pool, blocks
 from skmbo.graph._duplicates import fingerprints, group_rows
 from skmbo.graph._edges import average_along, average_neighbors, symmetrize, weigh_edges
-from skmbo.graph._index.interface import Found, NeighborIndex
+from skmbo.graph._index.interface import Found, NeighborIndex, Opinion
 from skmbo.graph._index.selection import offer_distances
 from skmbo.graph._metrics import prepare
 from skmbo.graph._neighbors import Neighbors, empty_lists, without_self
@@ -46,7 +46,12 @@ class GivenIndex(NeighborIndex[Found]):
         """Replace the matrix by the fingerprints of its rows."""
         return replace(self, matrix=None, prints=_fingerprint(self.matrix, pool))
 
-    def average(self, X: Any, values: NDArray, fallback: NDArray, pool: Pool) -> NDArray:
+    def features(self, pool: Pool) -> None:
+        """Return None: a given graph has no points."""
+
+    def average(
+        self, X: Any, values: NDArray, fallback: NDArray, pool: Pool, opinion: Opinion | None = None
+    ) -> NDArray:
         """Average over the given neighbours, and look the training rows up."""
         averages = self._average_found(self.query(X, pool), values, fallback)
         if self.prints is not None:
@@ -54,7 +59,9 @@ class GivenIndex(NeighborIndex[Found]):
             averages[vertices >= 0] = values[vertices[vertices >= 0]]
         return averages
 
-    def plan_average(self, plan: Any, X: Any, values: NDArray, fallback: NDArray) -> NoReturn:
+    def plan_average(
+        self, plan: Any, X: Any, values: NDArray, fallback: NDArray, opinion: Opinion | None = None
+    ) -> NoReturn:
         """Refuse."""
         refuse_chunked_graph()
 

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 from numpy.typing import NDArray
 
 from skmbo._runtime.threads import Pool
+from skmbo.graph._index.rows import Rows
 from skmbo.graph._settings import GraphSettings
 
 if TYPE_CHECKING:
@@ -19,12 +20,24 @@ if TYPE_CHECKING:
 Found = TypeVar("Found")
 
 
+class Opinion(Protocol):
+    """A second judge of new rows, beside their neighbours."""
+
+    @property
+    def weight(self) -> float:
+        """Return its part in the result."""
+
+    def probabilities(self, points: Any) -> NDArray:
+        """Judge rows that were prepared for the metric."""
+
+
 @dataclass(frozen=True)
 class NeighborIndex(ABC, Generic[Found]):
     """The training rows, in a form that tells which are near each other and near new rows.
 
     In its methods, X holds checked new rows, `values` has a row of probabilities for each vertex,
-    and `fallback` is the result for a row that has no neighbour.
+    and `fallback` is the result for a row that has no neighbour. An `opinion` is mixed into the
+    result of every other row that is no training row.
     """
 
     settings: GraphSettings
@@ -32,6 +45,8 @@ class NeighborIndex(ABC, Generic[Found]):
 
     # How the warning about rows that no label reaches goes on.
     fate_of_unreached: ClassVar[str]
+    # Whether it has features, and edges that do not come from them.
+    is_network: ClassVar[bool] = False
 
     @abstractmethod
     def neighbors(self, pool: Pool, memory: Any = None) -> Found:
@@ -46,16 +61,27 @@ class NeighborIndex(ABC, Generic[Found]):
         """Return what a fitted model keeps: the index, less what only `neighbors` needs."""
 
     @abstractmethod
+    def features(self, pool: Pool) -> Rows | None:
+        """Return the point of each vertex, or None if there are none to be had."""
+
+    @abstractmethod
     def query(self, X: Any, pool: Pool) -> Found:
         """Find each new row's nearest vertices, whatever other rows come with it."""
 
     @abstractmethod
-    def average(self, X: Any, values: NDArray, fallback: NDArray, pool: Pool) -> NDArray:
+    def average(
+        self, X: Any, values: NDArray, fallback: NDArray, pool: Pool, opinion: Opinion | None = None
+    ) -> NDArray:
         """Average `values` over each new row's neighbours. A training row gets its own."""
 
     @abstractmethod
     def plan_average(
-        self, plan: "DaskPlan", X: Any, values: NDArray, fallback: NDArray
+        self,
+        plan: "DaskPlan",
+        X: Any,
+        values: NDArray,
+        fallback: NDArray,
+        opinion: Opinion | None = None,
     ) -> list["TaskRef"]:
         """Plan `average` for each chunk of a Dask array."""
 
@@ -73,4 +99,5 @@ class NeighborIndex(ABC, Generic[Found]):
             "points": None,
             "prints": None,
             "point_stride": 1,
+            "twin_groups": None,
         }

@@ -9,15 +9,18 @@ from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
 from skmbo._runtime.dask_plan import DaskPlan, waves
-from skmbo._runtime.dask_scheduler import compute_in_order, is_moved_by_dask
+from skmbo._runtime.dask_scheduler import compute, compute_in_order, is_moved_by_dask
 from skmbo._runtime.threads import Pool
 from skmbo._runtime.warn import warn
 from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.chunked.cells import search_cells
 from skmbo.graph._index.chunked.pairs import search_pairs
 from skmbo.graph._index.chunked.points import ChunkedPoints, read_chunks, starts_of
+from skmbo.graph._index.chunked.rows import ChunkedRows
 from skmbo.graph._index.exact import all_pairs_are_cheap
 from skmbo.graph._index.feature_index import FeatureIndex
+from skmbo.graph._index.interface import Opinion
+from skmbo.graph._index.rows import Rows
 from skmbo.graph._neighbors import Neighbors, stack, without_self
 
 _FEW_ROWS, _FEW_LISTS = 200, 32  # below these, cells would be too few to save any work
@@ -62,13 +65,32 @@ class ChunkedIndex(FeatureIndex):
         """Return those found when X was read."""
         return self.points.blanks
 
+    def features(self, pool: Pool) -> Rows | None:
+        """Return recipes for the points, unless their source is gone."""
+        points, plan = self.points, DaskPlan()
+        try:
+            compute(*plan.finish([plan.barrier(points.blocks[:1])]))
+        except Exception as error:  # Dask reports it in many ways
+            warn(
+                f"The training rows cannot be read again ({type(error).__name__}), so the model "
+                "relabels by the graph alone. To use the features too, keep their source, and the "
+                "Client if they were persisted. Or set feature_weight=0."
+            )
+            return None
+        return ChunkedRows(points.blocks, points.sizes, points.shape[1])
+
     def plan_average(
-        self, plan: DaskPlan, X: Any, values: NDArray, fallback: NDArray
+        self,
+        plan: DaskPlan,
+        X: Any,
+        values: NDArray,
+        fallback: NDArray,
+        opinion: Opinion | None = None,
     ) -> list[TaskRef]:
         """Spare the training collection a search, in which each row would find itself."""
         source = self.points.source
         if X.name != source.name:
-            return super().plan_average(plan, X, values, fallback)
+            return super().plan_average(plan, X, values, fallback, opinion)
         unchanged = plan.barrier(self.points.blocks)
         chunks = np.split(self.vertex_of_row, starts_of(source.chunks[0])[1:])
         return [plan.call(_normalize, values[vertices], unchanged) for vertices in chunks]

@@ -1,0 +1,1 @@
+"""Models that score the classes from the features of a row alone. Start at `combined`."""

@@ -1,0 +1,46 @@
+"""Products that take dense and sparse rows alike."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from sklearn.utils.extmath import safe_sparse_dot
+
+
+def inner_products(rows: Any, others: Any) -> NDArray:
+    """Return rows · othersᵀ as a dense array, in the precision of `rows`."""
+    return safe_sparse_dot(rows, others.astype(rows.dtype, copy=False).T, dense_output=True)
+
+
+def squared_lengths(rows: Any) -> NDArray:
+    """Return each row's sum of squares."""
+    return (rows * rows).sum(axis=1) if sp.issparse(rows) else np.einsum("ij,ij->i", rows, rows)
+
+
+def weighted_sums(rows: Any, weights: NDArray) -> Any:
+    """Return a sum of the rows for each column of `weights`. Sums of sparse rows are sparse."""
+    if sp.issparse(rows):
+        return sp.csr_array(weights.T) @ rows
+    return (weights.T.astype(rows.dtype) @ rows).astype(np.float64)
+
+
+def column_moments(rows: Any, weights: NDArray) -> NDArray:
+    """Return the weighted sums of each column, and of its squares."""
+    weights = weights.astype(rows.dtype)
+    return np.array([weights @ rows, weights @ (rows * rows)], np.float64)
+
+
+def variances(moments: NDArray) -> NDArray:
+    """Return the variance of each column, from `column_moments` under weights that sum to 1."""
+    means, mean_squares = moments
+    return np.maximum(mean_squares - means**2, 0)
+
+
+def scale_columns(rows: Any, factors: NDArray) -> Any:
+    """Return a copy of the rows, with each column multiplied by its factor."""
+    if sp.issparse(rows):
+        return sp.csr_array(
+            (rows.data * factors[rows.indices], rows.indices, rows.indptr), rows.shape
+        )
+    return rows * factors.astype(rows.dtype)

@@ -1,0 +1,75 @@
+"""The feature models as a fitted classifier keeps them, to answer for new rows."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from skmbo._feature_models.frame import Frame
+from skmbo._feature_models.kernel import KernelModel
+from skmbo._feature_models.means import MeanModel
+
+
+@dataclass(frozen=True)
+class FeatureModel:
+    """Class probabilities from a weighted sum of the two models' scores.
+
+    Attributes
+    ----------
+    frame : Frame
+        The coordinates that both models work in.
+    kernel, linear : KernelModel, MeanModel
+        The models.
+    factors : ndarray of shape (2,)
+        What their scores are multiplied by.
+    prices : ndarray of shape (n_classes,)
+        What is then taken off, so that each class wins about its mass.
+    weight : float
+        The part that these probabilities have in a new row's. Its neighbours have the rest.
+    """
+
+    frame: Frame
+    kernel: KernelModel
+    linear: MeanModel
+    factors: NDArray
+    prices: NDArray
+    weight: float
+
+    def probabilities(self, points: Any) -> NDArray:
+        """Return the probabilities of rows that were prepared for the metric."""
+        if sp.issparse(self.linear.means):
+            points = sp.csr_array(points)
+        elif sp.issparse(points):
+            points = points.toarray()
+        rows = self.frame.place(points)
+        by_kernel, by_means = self.factors
+        logits = by_kernel * self.kernel.scores(rows) + by_means * self.linear.scores(rows)
+        return softmax(logits - self.prices, axis=1)
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the saved form. Its keys belong to the format."""
+        return {
+            "centre": self.frame.centre,
+            "scale": self.frame.scale,
+            "column_scales": self.kernel.column_scales,
+            "landmarks": self.kernel.landmarks,
+            "coefficients": self.kernel.coefficients,
+            "means": self.linear.means,
+            "factors": self.factors,
+            "prices": self.prices,
+            "weight": self.weight,
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        """Return the model whose `to_arrays` gave `arrays`."""
+        return cls(
+            Frame(arrays["centre"], arrays["scale"]),
+            KernelModel(arrays["column_scales"], arrays["landmarks"], arrays["coefficients"]),
+            MeanModel(arrays["means"]),
+            arrays["factors"],
+            arrays["prices"],
+            arrays["weight"],
+        )

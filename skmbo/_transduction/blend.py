@@ -1,0 +1,85 @@
+"""Join the feature models to the label potential, and keep them for the rows that come later."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from skmbo._constants import Constants
+from skmbo._feature_models.combined import FeatureModel
+from skmbo._transduction.feature_scores import standardize
+from skmbo._transduction.lessons import Lessons
+from skmbo._transduction.seeded_graph import SeededGraph
+from skmbo.dynamics._separation.projection import project
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The label potential of the reached vertices, and the part that the features have in it."""
+
+    potential: NDArray
+    feature_weight: float = 0.0
+    lessons: Lessons | None = None
+
+    @classmethod
+    def of(cls, lessons: Lessons, seeded: SeededGraph, feature_weight: float | None) -> Self:
+        """Mix the parts. A given weight leaves only the split between the two models open."""
+        if feature_weight is None:
+            feature_weight = float(1 - softmax(lessons.log_odds)[0])
+        by_graph, *by_models = lessons.parts
+        mixed = (1 - feature_weight) * by_graph + feature_weight * _mix(lessons, by_models)
+        return cls(standardize(mixed[seeded.reached])[0], feature_weight, lessons)
+
+    def pull(self, constants: Constants) -> NDArray:
+        """Return the potential as the scheme feels it: the less the graph counts, the harder."""
+        graph_weight = max(1 - self.feature_weight, constants.min_graph_weight)
+        return self.potential / graph_weight**constants.pull_growth
+
+    def feature_model(
+        self, seeded: SeededGraph, shares: NDArray, constants: Constants
+    ) -> FeatureModel | None:
+        """Return the models for new rows, priced so that they draw the classes' `shares`."""
+        if (lessons := self.lessons) is None:
+            return None
+        kernel, linear = lessons.kernel, lessons.linear
+        scores = _mix(lessons, [kernel.scores, linear.scores])
+        sharpness = _sharpness(len(shares), constants)
+        return FeatureModel(
+            lessons.frame,
+            kernel.model,
+            linear.model,
+            factors=sharpness * softmax(lessons.log_odds[1:]) * (kernel.factor, linear.factor),
+            prices=sharpness * _prices(scores, seeded, shares, constants),
+            weight=self.feature_weight,
+        )
+
+    def by_features(
+        self, seeded: SeededGraph, shares: NDArray, constants: Constants
+    ) -> NDArray | None:
+        """Return the probabilities that the models give each vertex of the whole graph."""
+        if self.lessons is None:
+            return None
+        scores = _mix(self.lessons, self.lessons.parts[1:])
+        offers = scores - _prices(scores, seeded, shares, constants)
+        return softmax(_sharpness(len(shares), constants) * offers, axis=1)
+
+
+def _mix(lessons: Lessons, scores: list[NDArray]) -> NDArray:
+    by_kernel, by_means = softmax(lessons.log_odds[1:])
+    return by_kernel * scores[0] + by_means * scores[1]
+
+
+def _sharpness(n_classes: int, constants: Constants) -> float:
+    return constants.feature_confidence * float(np.log(n_classes))
+
+
+def _prices(scores: NDArray, seeded: SeededGraph, shares: NDArray, constants: Constants) -> NDArray:
+    """Return what gives each class its share of the reached mass.
+
+    A projection, unlike a threshold, does not put a price at the edge of a gap between classes.
+    """
+    steepness, weights = constants.sharpness_of_scores, seeded.vertex_weights
+    points = steepness * scores[seeded.reached]
+    return project(points, weights, shares * weights.sum(), np.zeros(len(shares)))[1] / steepness

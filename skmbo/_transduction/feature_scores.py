@@ -1,0 +1,100 @@
+"""Fit the two feature models on a graph's points, and score every vertex by them."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from skmbo._constants import Constants
+from skmbo._feature_models.algebra import column_moments, variances
+from skmbo._feature_models.frame import Frame
+from skmbo._feature_models.kernel import KernelModel
+from skmbo._feature_models.landmarks import choose_landmarks
+from skmbo._feature_models.means import MeanModel
+from skmbo._transduction.seeds import Seeds
+from skmbo.graph._index.rows import Rows
+
+Model = TypeVar("Model", KernelModel, MeanModel)
+
+_SINGLE_PRECISION_FROM = 2**23  # entries of X; below this, double costs little more
+_NEGLIGIBLE = 1e-6  # scores below this are rounding, and must not be scaled up
+
+
+@dataclass(frozen=True)
+class Features:
+    """The point of every vertex in the coordinates of `frame`, and its share of the rows."""
+
+    frame: Frame
+    rows: Rows
+    row_shares: NDArray
+
+    @classmethod
+    def place(cls, points: Rows, sizes: NDArray, seeds: Seeds) -> Self | None:
+        """Return None if the points of the seeds are all alike."""
+        labeled = points.select(seeds.vertices)
+        landmarks = labeled.select(choose_landmarks(labeled, seeds.classes)).gather()
+        frame = Frame.fit(points, landmarks)
+        if frame is None:
+            return None
+        is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM and not sp.issparse(
+            landmarks
+        )
+        place = partial(frame.place, dtype=np.float32 if is_large else np.float64)
+        return cls(frame, points.map(place), sizes / sizes.sum())
+
+    def effective_columns(self) -> float:
+        """Count the columns by their variances, so that nearly constant ones count little."""
+        spread = variances(self.rows.sum(column_moments, self.row_shares))
+        return float(spread.sum() ** 2 / (spread @ spread))
+
+
+@dataclass(frozen=True)
+class Scored(Generic[Model]):
+    """A model, and its standardised scores of every vertex, which are `factor` times its own."""
+
+    model: Model
+    scores: NDArray
+    factor: float
+
+    @classmethod
+    def of(cls, model: Model, features: Features) -> Self:
+        """Score every vertex."""
+        return cls(model, *standardize(features.rows.map(model.scores).gather()))
+
+
+def standardize(scores: NDArray) -> tuple[NDArray, float]:
+    """Centre each row, and scale to a mean row maximum of 1. Return the scale's factor too."""
+    centred = scores - scores.mean(axis=1, keepdims=True)
+    factor = 1 / max(float(centred.max(axis=1).mean()), _NEGLIGIBLE)
+    return factor * centred, factor
+
+
+def score_by_kernel(features: Features, seeds: Seeds, constants: Constants) -> Scored[KernelModel]:
+    """Learn from the seeds alone."""
+    labeled = features.rows.select(seeds.vertices)
+    chosen = choose_landmarks(labeled, seeds.classes)
+    return Scored.of(KernelModel.fit(labeled, seeds.counts, chosen, constants), features)
+
+
+def score_by_means(
+    features: Features, seeds: Seeds, potential: NDArray, constants: Constants
+) -> Scored[MeanModel]:
+    """Learn from all vertices: first as the potential labels them, then as the model does."""
+    scores = potential
+    for _ in range(constants.mean_rounds):
+        weights = memberships(scores, features, seeds, constants)
+        scored = Scored.of(MeanModel.fit(features.rows, weights), features)
+        scores = scored.scores
+    return scored
+
+
+def memberships(scores: NDArray, features: Features, seeds: Seeds, constants: Constants) -> NDArray:
+    """Return the share of each class that lies at each vertex, if the scores are right."""
+    weights = softmax(constants.sharpness_of_scores * scores, axis=1)
+    weights[seeds.vertices] = seeds.state
+    weights *= features.row_shares[:, None]
+    return weights / weights.sum(axis=0)

@@ -1,0 +1,79 @@
+"""What the features teach, and how far to trust it beside the graph."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from skmbo._constants import Constants, Evidence
+from skmbo._feature_models.frame import Frame
+from skmbo._feature_models.kernel import KernelModel
+from skmbo._feature_models.means import MeanModel
+from skmbo._transduction.feature_scores import Features, Scored, score_by_kernel, score_by_means
+from skmbo._transduction.gate import gate, gather_evidence
+from skmbo._transduction.network import Walk, score_by_walked_means, weigh_on_hidden_labels
+from skmbo._transduction.seeded_graph import SeededGraph
+from skmbo._transduction.seeds import Seeds
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """The feature models of one fit.
+
+    Attributes
+    ----------
+    frame : Frame
+        The coordinates of the models.
+    kernel, linear : Scored
+        The models, with their scores of each vertex's own features.
+    parts : list of ndarray of shape (n_vertices, n_classes)
+        The graph's potential, the kernel's term and the means' term, on the whole graph.
+    log_odds : ndarray of shape (3,)
+        How far to trust each part.
+    evidence : Evidence or None
+        What the gate made those from. A network has none.
+    """
+
+    frame: Frame
+    kernel: Scored[KernelModel]
+    linear: Scored[MeanModel]
+    parts: list[NDArray]
+    log_odds: NDArray
+    evidence: Evidence | None = None
+
+
+def learn_beside_neighbors(
+    features: Features, seeded: SeededGraph, potential: NDArray, constants: Constants
+) -> Lessons:
+    """Learn from the features that the graph was built from."""
+    seeds, by_graph = seeded.seeds.within(seeded.reached), seeded.pad(potential, 0)
+    kernel = score_by_kernel(features, seeds, constants)
+    linear = score_by_means(features, seeds, by_graph, constants)
+    parts = [by_graph, kernel.scores, linear.scores]
+    reached_parts = [part[seeded.reached] for part in parts]
+    evidence = gather_evidence(seeded, reached_parts, features.effective_columns(), constants)
+    return Lessons(features.frame, kernel, linear, parts, gate(evidence, constants), evidence)
+
+
+def learn_beside_edges(
+    features: Features,
+    seeded: SeededGraph,
+    edges: sp.csr_array,
+    spread: Callable[[SeededGraph, Constants], NDArray],
+    constants: Constants,
+) -> Lessons:
+    """Learn from the features of a network's nodes. `spread` gives the graph's potential."""
+    walk = Walk.along(edges, constants.network_steps)
+
+    def learn(seeds: Seeds) -> Lessons:
+        potential = spread(replace(seeded, seeds=seeds.among(seeded.reached)), constants)
+        kernel = score_by_kernel(features, seeds, constants)
+        linear, averaged = score_by_walked_means(features, seeds, walk, constants)
+        parts = [seeded.pad(potential, 0), kernel.scores, averaged]
+        return Lessons(features.frame, kernel, linear, parts, np.zeros(len(parts)))
+
+    seeds = seeded.seeds.within(seeded.reached)
+    log_odds = weigh_on_hidden_labels(lambda shown: learn(shown).parts, features, seeds, constants)
+    return replace(learn(seeds), log_odds=log_odds)
