@@ -25,7 +25,7 @@ KIND_WEIGHTS = {"classic": 0.4, "tables": 0.4, "embeddings": 0.2}
 N_ROWS = 600  # of each draw, on which it is scored
 STEEPNESS = 8  # of the soft argmax that makes the score smooth
 F1_SHARE = 0.4  # of the score; the rest is accuracy
-RIDGE = 2e-4  # on the slopes of standardised evidence
+RIDGE = 2e-5  # on the slopes of standardised evidence
 
 
 def cases_of(name, n_draws):
@@ -36,7 +36,7 @@ def cases_of(name, n_draws):
         y = draw_labels(truth, regime, seed)
         seeded = plant_seeds(graph, parse_labels(y), 0, SERIAL)
         seeds = seeded.seeds.within(seeded.reached)
-        features = Features.place(graph.index.features(SERIAL), graph.sizes, seeds)
+        features = Features.place(graph.index.features(SERIAL), graph.sizes, seeds, FITTED)
         if features is None:
             continue
         lessons = learn_beside_neighbors(features, seeded, label_potential(seeded, FITTED), FITTED)
@@ -91,7 +91,7 @@ def fit_slopes(cases, max_iter):
 def main(args):
     cases = over_sets(cases_of, args.sets, args.draws)
     groups = dict(list(cases.groupby(cases.data.map(group_of))))
-    fitted = fit_slopes(groups["main"], max_iter=2 if args.tiny else 40)
+    fitted = fit_slopes(groups["main"], max_iter=2 if args.tiny else 60)
     table = {}
     for title, slopes in (
         ("in use", np.array([FITTED.kernel_gate, FITTED.mean_gate])),

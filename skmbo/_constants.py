@@ -30,22 +30,22 @@ class Evidence(NamedTuple):
 
 
 _KERNEL_GATE = Evidence(
-    baseline=5.95,
-    labels=0.69,
-    columns=-0.64,
-    graph_roughness=1.28,
-    kernel_dissent=0.98,
-    mean_misses=0.48,
-    mean_cut=-0.70,
+    baseline=7.54,
+    labels=0.93,
+    columns=-0.87,
+    graph_roughness=1.82,
+    kernel_dissent=1.69,
+    mean_misses=0.06,
+    mean_cut=-1.32,
 )
 _MEAN_GATE = Evidence(
-    baseline=4.87,
-    labels=-0.14,
-    columns=-0.38,
-    graph_roughness=1.06,
-    kernel_dissent=0.76,
-    mean_misses=-1.29,
-    mean_cut=0.37,
+    baseline=6.54,
+    labels=-0.23,
+    columns=-0.43,
+    graph_roughness=1.73,
+    kernel_dissent=1.11,
+    mean_misses=-2.21,
+    mean_cut=0.43,
 )
 
 
@@ -58,8 +58,9 @@ class Constants:
     max_decay: float = 0.1  # a faster one barely spreads
 
     # Feature models
-    kernel_width: float = 0.8  # in median distances from the centre
-    kernel_penalty: float = 0.1
+    linear_range: float = 2.0  # in median deviations; beyond it, entries count by their logarithm
+    kernel_width: float = 1.0  # times the spread of the rows
+    kernel_penalty: float = 0.06
     class_balance: float = 0.5  # 0 weighs all labels alike, and 1 all classes
     relevance_floor: float = 1.0  # added to a column's relevance, which is 1 by chance
     mean_rounds: int = 5
@@ -68,8 +69,7 @@ class Constants:
     # The log-odds of each feature model against the graph, fitted for accuracy and macro-F1
     kernel_gate: Evidence = _KERNEL_GATE
     mean_gate: Evidence = _MEAN_GATE
-    pull_growth: float = 1.5  # the pull is divided by this power of the graph's weight
-    min_graph_weight: float = 0.05  # below which the pull grows no more
+    min_graph_weight: float = 0.05  # the pull is divided by the graph's weight, or by this
 
     # Networks
     network_steps: int = 4  # of the longest walk that features are averaged over

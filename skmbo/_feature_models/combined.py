@@ -52,7 +52,7 @@ class FeatureModel:
         """Return the saved form. Its keys belong to the format."""
         return {
             "centre": self.frame.centre,
-            "scale": self.frame.scale,
+            "unit": self.frame.unit,
             "column_scales": self.kernel.column_scales,
             "landmarks": self.kernel.landmarks,
             "coefficients": self.kernel.coefficients,
@@ -66,7 +66,7 @@ class FeatureModel:
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
         """Return the model whose `to_arrays` gave `arrays`."""
         return cls(
-            Frame(arrays["centre"], arrays["scale"]),
+            Frame(arrays["centre"], arrays["unit"]),
             KernelModel(arrays["column_scales"], arrays["landmarks"], arrays["coefficients"]),
             MeanModel(arrays["means"]),
             arrays["factors"],

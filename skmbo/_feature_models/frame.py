@@ -7,62 +7,52 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._feature_models.algebra import squared_lengths
-from skmbo.graph._index.rows import Rows
+from skmbo._constants import Constants
+from skmbo._runtime.threads import blocks
 from skmbo.graph._metrics import shift_and_scale
 
-_LINEAR_RANGE = 2.0  # beyond this distance from the centre, distances grow by their logarithm
-_LARGEST = 1e15  # of an entry, so that its square is finite in single precision
+_LARGEST = 1e15  # of an entry before its logarithm; it may have overflowed
+_UNIT_RANGE = 1e-300, 1e300
+_HEADROOM = 4  # so that no sum or difference of two entries overflows
+_ENTRIES_AT_ONCE = 2**15  # so that they stay in the cache
 
 
 @dataclass(frozen=True)
 class Frame:
-    """A centre, and the scale at which the median point lies 1 from it.
+    """Each entry's distance from its column's centre, on a scale that turns logarithmic at `unit`.
 
-    The centre is a median by column, so it is 0 wherever most rows are, and sparse rows stay so.
+    The centre is a median, so it is 0 wherever most rows are, and sparse rows stay sparse.
     """
 
     centre: NDArray
-    scale: float
+    unit: float
 
     @classmethod
-    def fit(cls, points: Rows, landmarks: Any) -> Self | None:
-        """Centre on the landmarks. Return None if they are all alike, and so teach nothing."""
-        centre = _column_medians(landmarks)
-        gaps = abs(shift_and_scale(landmarks, centre, 0.5, np.float64))
+    def fit(cls, landmarks: Any, constants: Constants) -> Self | None:
+        """Return None if the landmarks are all alike, and so teach nothing."""
+        small = landmarks.astype(np.float64) / _HEADROOM
+        centre = _column_medians(small)
+        gaps = abs(shift_and_scale(small, centre, 1.0, np.float64))
         gaps = gaps.data if sp.issparse(gaps) else gaps
         if not gaps.any():
             return None
-        rough = cls(centre, 1 / max(float(np.median(gaps[gaps > 0])), 1e-290))
-        distances = points.map(rough.distances).gather()
-        return cls(centre, rough.scale / float(np.median(distances[distances > 0])))
-
-    def distances(self, points: Any) -> NDArray:
-        """Return how far each point lies from the centre."""
-        return np.sqrt(squared_lengths(self._shift(points, np.float64)))
+        unit = _HEADROOM * constants.linear_range * float(np.median(gaps[gaps > 0]))
+        return cls(_HEADROOM * centre, float(np.clip(unit, *_UNIT_RANGE)))
 
     def place(self, points: Any, dtype: type = np.float64) -> Any:
         """Return the coordinates of some points."""
-        rows = self._shift(points, dtype)
-        stretch = np.maximum(np.sqrt(squared_lengths(rows)) / _LINEAR_RANGE, 1e-6)
-        factors = np.arcsinh(stretch) / stretch
-        if sp.issparse(rows):
-            rows.data *= np.repeat(factors, np.diff(rows.indptr))
-        else:
-            rows *= factors[:, None]
-        return rows
-
-    def _shift(self, points: Any, dtype: type) -> Any:
         with np.errstate(over="ignore"):
-            rows = shift_and_scale(points, self.centre, self.scale, dtype)
-        values = rows.data if sp.issparse(rows) else rows
-        np.clip(values, -_LARGEST, _LARGEST, out=values)
+            rows = shift_and_scale(points, self.centre, 1 / self.unit, dtype)
+        entries = rows.data if sp.issparse(rows) else rows.reshape(-1)
+        for block in blocks(len(entries), _ENTRIES_AT_ONCE):
+            sizes = np.log(1 + np.minimum(np.abs(entries[block]), _LARGEST))
+            np.copysign(sizes, entries[block], out=entries[block])
         return rows
 
 
 def _column_medians(rows: Any) -> NDArray:
     if not sp.issparse(rows):
-        return 2 * np.median(rows.astype(np.float64) / 2, axis=0)  # two huge values may overflow
+        return np.median(rows, axis=0)
     medians = np.zeros(rows.shape[1])
     full = np.bincount(rows.indices, minlength=len(medians)) >= rows.shape[0] / 2
     medians[full] = _column_medians(rows[:, full].toarray())

@@ -42,15 +42,18 @@ class KernelModel:
     coefficients: NDArray
 
     @classmethod
-    def fit(cls, labeled: Rows, counts: NDArray, chosen: NDArray, constants: Constants) -> Self:
+    def fit(
+        cls, labeled: Rows, counts: NDArray, chosen: NDArray, radius: float, constants: Constants
+    ) -> Self:
         """Regress on all `labeled` rows, with kernels around the `chosen` ones.
 
         `counts` holds each row's number of labels of each class. If all rows are chosen, this is
         plain kernel ridge regression. Otherwise it is Nyström's, whose cost is linear in the rows.
+        `radius` is the spread of all rows, labelled or not.
         """
         landmarks = labeled.select(chosen).gather().astype(np.float64)
         column_scales = np.sqrt(_relevance(landmarks, counts[chosen], constants))
-        column_scales /= constants.kernel_width
+        column_scales /= constants.kernel_width * radius
         basis = cls(column_scales, scale_columns(landmarks, column_scales), np.empty(0))
 
         # Rare classes count more, though not so much that they outweigh their prior.

@@ -34,8 +34,7 @@ class Blend:
 
     def pull(self, constants: Constants) -> NDArray:
         """Return the potential as the scheme feels it: the less the graph counts, the harder."""
-        graph_weight = max(1 - self.feature_weight, constants.min_graph_weight)
-        return self.potential / graph_weight**constants.pull_growth
+        return self.potential / max(1 - self.feature_weight, constants.min_graph_weight)
 
     def feature_model(
         self, seeded: SeededGraph, shares: NDArray, constants: Constants

@@ -26,30 +26,47 @@ _NEGLIGIBLE = 1e-6  # scores below this are rounding, and must not be scaled up
 
 @dataclass(frozen=True)
 class Features:
-    """The point of every vertex in the coordinates of `frame`, and its share of the rows."""
+    """The point of every vertex, in the coordinates of the feature models.
+
+    Attributes
+    ----------
+    frame : Frame
+        Those coordinates.
+    rows : Rows
+        The points in them.
+    row_shares : ndarray of shape (n_vertices,)
+        The share of all rows that each vertex stands for.
+    spread : ndarray of shape (n_features,)
+        The variance of each column.
+    """
 
     frame: Frame
     rows: Rows
     row_shares: NDArray
+    spread: NDArray
 
     @classmethod
-    def place(cls, points: Rows, sizes: NDArray, seeds: Seeds) -> Self | None:
+    def place(cls, points: Rows, sizes: NDArray, seeds: Seeds, constants: Constants) -> Self | None:
         """Return None if the points of the seeds are all alike."""
         labeled = points.select(seeds.vertices)
         landmarks = labeled.select(choose_landmarks(labeled, seeds.classes)).gather()
-        frame = Frame.fit(points, landmarks)
-        if frame is None:
+        if (frame := Frame.fit(landmarks, constants)) is None:
             return None
-        is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM and not sp.issparse(
-            landmarks
-        )
-        place = partial(frame.place, dtype=np.float32 if is_large else np.float64)
-        return cls(frame, points.map(place), sizes / sizes.sum())
+        is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM
+        dtype = np.float32 if is_large and not sp.issparse(landmarks) else np.float64
+        rows, row_shares = points.map(partial(frame.place, dtype=dtype)), sizes / sizes.sum()
+        spread = variances(rows.sum(column_moments, row_shares))
+        return cls(frame, rows, row_shares, spread) if spread.any() else None
 
+    @property
+    def radius(self) -> float:
+        """Return the root mean square distance of the rows from their mean."""
+        return float(np.sqrt(self.spread.sum()))
+
+    @property
     def effective_columns(self) -> float:
         """Count the columns by their variances, so that nearly constant ones count little."""
-        spread = variances(self.rows.sum(column_moments, self.row_shares))
-        return float(spread.sum() ** 2 / (spread @ spread))
+        return float(self.spread.sum() ** 2 / (self.spread @ self.spread))
 
 
 @dataclass(frozen=True)
@@ -77,7 +94,8 @@ def score_by_kernel(features: Features, seeds: Seeds, constants: Constants) -> S
     """Learn from the seeds alone."""
     labeled = features.rows.select(seeds.vertices)
     chosen = choose_landmarks(labeled, seeds.classes)
-    return Scored.of(KernelModel.fit(labeled, seeds.counts, chosen, constants), features)
+    model = KernelModel.fit(labeled, seeds.counts, chosen, features.radius, constants)
+    return Scored.of(model, features)
 
 
 def score_by_means(

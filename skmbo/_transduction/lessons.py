@@ -53,7 +53,7 @@ def learn_beside_neighbors(
     linear = score_by_means(features, seeds, by_graph, constants)
     parts = [by_graph, kernel.scores, linear.scores]
     reached_parts = [part[seeded.reached] for part in parts]
-    evidence = gather_evidence(seeded, reached_parts, features.effective_columns(), constants)
+    evidence = gather_evidence(seeded, reached_parts, features.effective_columns, constants)
     return Lessons(features.frame, kernel, linear, parts, gate(evidence, constants), evidence)
 
 

@@ -149,7 +149,7 @@ def _join_features(
     is_wanted = graph.index.settings.suits_features if weight is None else weight > 0
     points = graph.index.features(pool) if is_wanted else None
     seeds = seeded.seeds.within(seeded.reached)
-    features = None if points is None else Features.place(points, graph.sizes, seeds)
+    features = None if points is None else Features.place(points, graph.sizes, seeds, constants)
     if features is None:
         return Blend(potential)
     if graph.index.is_network:

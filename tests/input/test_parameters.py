@@ -11,6 +11,7 @@ BAD_VALUES = {
     "affinity": ["rbf"],
     "neighbors_algorithm": ["ball_tree"],
     "degree_exponent": [-0.1, 2],
+    "feature_weight": [-0.1, 1.5, "all", None, True, np.nan],
     "fidelity": [-1, np.nan],
     "unlabeled": [[-1, 0]],
     "tau": [0, [], [1, -1], "long", None, [[1], [2, 3]]],
