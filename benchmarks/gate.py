@@ -14,18 +14,20 @@ from variants import graph_of
 
 from skmbo._constants import FITTED, Evidence
 from skmbo._input.labels import parse_labels
+from skmbo._input.prior import read_prior
 from skmbo._runtime.threads import SERIAL
 from skmbo._transduction.feature_scores import Features
 from skmbo._transduction.lessons import learn_beside_neighbors
 from skmbo._transduction.potential import label_potential
 from skmbo._transduction.seeded_graph import plant_seeds
+from skmbo._transduction.trials import Trials
 
 GATE_REGIMES = (*REGIMES, "200K at random")
-KIND_WEIGHTS = {"classic": 0.4, "tables": 0.4, "embeddings": 0.2}
+KIND_WEIGHTS = {"classic": 2, "tables": 3, "embeddings": 1, "shapes": 1}
 N_ROWS = 600  # of each draw, on which it is scored
 STEEPNESS = 8  # of the soft argmax that makes the score smooth
 F1_SHARE = 0.4  # of the score; the rest is accuracy
-RIDGE = 2e-5  # on the slopes of standardised evidence
+RIDGE = 1e-5  # on the slopes of standardised evidence
 
 
 def cases_of(name, n_draws):
@@ -34,12 +36,14 @@ def cases_of(name, n_draws):
     graph, cases = graph_of(X), []
     for regime, seed in product(GATE_REGIMES, range(n_draws)):
         y = draw_labels(truth, regime, seed)
-        seeded = plant_seeds(graph, parse_labels(y), 0, SERIAL)
+        labels = parse_labels(y)
+        seeded = plant_seeds(graph, labels, 0, SERIAL)
         seeds = seeded.seeds.within(seeded.reached)
         features = Features.place(graph.index.features(SERIAL), graph.sizes, seeds, FITTED)
         if features is None:
             continue
-        lessons = learn_beside_neighbors(features, seeded, label_potential(seeded, FITTED), FITTED)
+        trials = Trials(seeded, label_potential(seeded, FITTED), read_prior("auto", labels), FITTED)
+        lessons = learn_beside_neighbors(features, trials)
         rows = np.random.default_rng(seed).permutation(np.flatnonzero(y < 0))[:N_ROWS]
         parts = np.stack([part[graph.vertex_of_row[rows]].T for part in lessons.parts])
         is_class = np.arange(truth.max() + 1)[:, None] == truth[rows]
@@ -91,7 +95,7 @@ def fit_slopes(cases, max_iter):
 def main(args):
     cases = over_sets(cases_of, args.sets, args.draws)
     groups = dict(list(cases.groupby(cases.data.map(group_of))))
-    fitted = fit_slopes(groups["main"], max_iter=2 if args.tiny else 60)
+    fitted = fit_slopes(groups["main"], max_iter=2 if args.tiny else 100)
     table = {}
     for title, slopes in (
         ("in use", np.array([FITTED.kernel_gate, FITTED.mean_gate])),

@@ -27,25 +27,28 @@ class Evidence(NamedTuple):
     kernel_dissent: float  # how far the kernel model is from the potential
     mean_misses: float  # the share of the labels that the class means miss, over chance
     mean_cut: float  # the share of the edge weight that the class means cut, over chance
+    gap: float  # the graph's cut over that of the means; it fades with the number of columns
 
 
 _KERNEL_GATE = Evidence(
-    baseline=7.54,
-    labels=0.93,
-    columns=-0.87,
-    graph_roughness=1.82,
-    kernel_dissent=1.69,
-    mean_misses=0.06,
-    mean_cut=-1.32,
+    baseline=7.19,
+    labels=0.83,
+    columns=-0.82,
+    graph_roughness=1.49,
+    kernel_dissent=1.17,
+    mean_misses=0.23,
+    mean_cut=-0.66,
+    gap=14.94,
 )
 _MEAN_GATE = Evidence(
-    baseline=6.54,
-    labels=-0.23,
-    columns=-0.43,
-    graph_roughness=1.73,
-    kernel_dissent=1.11,
-    mean_misses=-2.21,
-    mean_cut=0.43,
+    baseline=6.36,
+    labels=-0.38,
+    columns=-0.39,
+    graph_roughness=1.59,
+    kernel_dissent=0.65,
+    mean_misses=-2.12,
+    mean_cut=0.83,
+    gap=3.37,
 )
 
 
@@ -69,6 +72,7 @@ class Constants:
     # The log-odds of each feature model against the graph, fitted for accuracy and macro-F1
     kernel_gate: Evidence = _KERNEL_GATE
     mean_gate: Evidence = _MEAN_GATE
+    roughness_time: float = 10.0
     min_graph_weight: float = 0.05  # the pull is divided by the graph's weight, or by this
 
     # Networks
@@ -80,6 +84,7 @@ class Constants:
     # Masses
     trial_steps: int = 2
     cleaner_cut: float = 0.95  # a near tie goes to the graph's shares: cuts favour even classes
+    fraction_fading: float = 2.0  # the fractions give way by this power of the feature weight
     confidence: float = 0.999  # wide: with few labels, the graph's shares are the better estimate
     chosen_below: float = 0.01  # the chance that a random sample gives counts so even
 

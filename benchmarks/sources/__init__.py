@@ -1,6 +1,6 @@
-"""Public data sets, of three kinds. docs/benchmarks.md credits their publishers."""
+"""Public data sets, of three kinds, and synthetic shapes. docs/benchmarks.md credits their publishers."""
 
-from sources import classic, sentences, tables
+from sources import classic, sentences, shapes, tables
 from sources.classic import FASHION_FOLDER, citation_graph, fashion, mixture
 
 __all__ = [
@@ -15,11 +15,11 @@ __all__ = [
     "parse_and_fetch",
 ]
 
-_KINDS = {"classic": classic, "tables": tables, "embeddings": sentences}
+_KINDS = {"classic": classic, "tables": tables, "embeddings": sentences, "shapes": shapes}
 # The defaults were chosen on the main sets, at other label draws.
-MAIN_SETS = classic.MAIN | tables.MAIN | sentences.MAIN
+MAIN_SETS = classic.MAIN | tables.MAIN | sentences.MAIN | shapes.MAIN
 # The unseen sets played no part in any choice. Keep it so.
-SETS = MAIN_SETS | classic.UNSEEN | tables.UNSEEN | sentences.UNSEEN
+SETS = MAIN_SETS | classic.UNSEEN | tables.UNSEEN | sentences.UNSEEN | shapes.UNSEEN
 KIND_OF = {name: kind for kind, module in _KINDS.items() for name in module.MAIN | module.UNSEEN}
 
 

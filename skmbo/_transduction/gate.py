@@ -1,7 +1,6 @@
 """Weigh the graph against the feature models, where the graph was built from those features."""
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.special import softmax
 
@@ -13,17 +12,23 @@ _FLOOR = 1e-2  # keeps the logarithm of a share finite, and steady near 0
 
 
 def gather_evidence(
-    seeded: SeededGraph, parts: list[NDArray], n_columns: float, constants: Constants
+    seeded: SeededGraph,
+    parts: list[NDArray],
+    tried: NDArray,
+    n_columns: float,
+    constants: Constants,
 ) -> Evidence:
     """Measure what tells which of the graph, the kernel and the means to trust.
 
-    `parts` holds their scores, in that order.
+    `parts` holds their scores, in that order, and `tried` the classes after the graph's trial.
     """
     by_graph, by_kernel, by_means = parts
     seeds, row_shares = seeded.seeds, seeded.vertex_weights / seeded.vertex_weights.sum()
     per_class = len(seeds.vertices) / seeds.n_classes
-    smoothed = seeded.diffusion.loosened(_TOLERANCE).heat(by_graph, constants.smoothing_time)
+    smoothed = seeded.diffusion.loosened(_TOLERANCE).heat(by_graph, constants.roughness_time)
     overruled = row_shares @ (smoothed.argmax(axis=1) != by_graph.argmax(axis=1))
+    graph_cut = _cut_over_chance(seeded, tried)
+    mean_cut = _cut_over_chance(seeded, by_means.argmax(axis=1))
     dissent = row_shares @ ((by_graph - by_kernel) ** 2).sum(axis=1)
     dissent /= row_shares @ (by_graph**2 + by_kernel**2).sum(axis=1) or 1
     beliefs = softmax(constants.sharpness_of_scores * by_means[seeds.vertices], axis=1)
@@ -35,7 +40,9 @@ def gather_evidence(
         graph_roughness=np.log(overruled + _FLOOR),
         kernel_dissent=np.log(dissent + _FLOOR),
         mean_misses=np.log((misses + 0.5) / (len(beliefs) + 1) / (1 - 1 / seeds.n_classes)),
-        mean_cut=np.log(_cut_over_chance(seeded.edges, by_means.argmax(axis=1))),
+        mean_cut=np.log(mean_cut + _FLOOR / 10),
+        # In many dimensions, categories leave gaps everywhere, and a gap says little.
+        gap=np.log((graph_cut + _FLOOR / 100) / (mean_cut + _FLOOR / 100)) / max(n_columns, 2) ** 2,
     )
 
 
@@ -45,11 +52,9 @@ def gate(evidence: Evidence, constants: Constants) -> NDArray:
     return np.r_[0, slopes @ np.array(evidence)]
 
 
-def _cut_over_chance(edges: sp.csr_array, winners: NDArray) -> float:
-    """Return the share of the edge weight between classes, over that of shuffled classes."""
-    if edges.nnz == 0:
+def _cut_over_chance(seeded: SeededGraph, winners: NDArray) -> float:
+    """Return the edge weight between classes, over what it would be if they were shuffled."""
+    cuts, volumes = seeded.cuts_and_volumes(winners)
+    if np.count_nonzero(volumes) < 2:  # one class for all is no better than chance
         return 1.0
-    crossing = np.repeat(winners, np.diff(edges.indptr)) != winners[edges.indices]
-    volumes = np.bincount(winners, edges.sum(axis=1)) / edges.data.sum()
-    cut, by_chance = edges.data @ crossing / edges.data.sum(), 1 - volumes @ volumes
-    return float((cut + _FLOOR / 10) / (by_chance + _FLOOR / 10))
+    return float(cuts.sum() / (volumes.sum() - volumes @ volumes / volumes.sum()))

@@ -16,6 +16,7 @@ from skmbo._transduction.gate import gate, gather_evidence
 from skmbo._transduction.network import Walk, score_by_walked_means, weigh_on_hidden_labels
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.seeds import Seeds
+from skmbo._transduction.trials import Trials
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,17 @@ class Lessons:
     evidence: Evidence | None = None
 
 
-def learn_beside_neighbors(
-    features: Features, seeded: SeededGraph, potential: NDArray, constants: Constants
-) -> Lessons:
+def learn_beside_neighbors(features: Features, trials: Trials) -> Lessons:
     """Learn from the features that the graph was built from."""
-    seeds, by_graph = seeded.seeds.within(seeded.reached), seeded.pad(potential, 0)
+    seeded, constants = trials.seeded, trials.constants
+    seeds, by_graph = seeded.seeds.within(seeded.reached), seeded.pad(trials.potential, 0)
     kernel = score_by_kernel(features, seeds, constants)
     linear = score_by_means(features, seeds, by_graph, constants)
     parts = [by_graph, kernel.scores, linear.scores]
     reached_parts = [part[seeded.reached] for part in parts]
-    evidence = gather_evidence(seeded, reached_parts, features.effective_columns, constants)
+    evidence = gather_evidence(
+        seeded, reached_parts, trials.winners, features.effective_columns, constants
+    )
     return Lessons(features.frame, kernel, linear, parts, gate(evidence, constants), evidence)
 
 

@@ -20,6 +20,7 @@ from skmbo._transduction.probabilities import class_probabilities
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo._transduction.seeded_graph import SeededGraph, plant_seeds
 from skmbo._transduction.start import smooth_start
+from skmbo._transduction.trials import Trials
 from skmbo._transduction.unreached import place_unreached
 from skmbo.dynamics._scheme import Problem, run
 from skmbo.graph._sample_graph import SampleGraph
@@ -30,7 +31,7 @@ class Method:
     """The steps of the labelling and their constants. An ablation passes others."""
 
     potential: Callable[[SeededGraph, Constants], NDArray] = label_potential
-    masses: Callable[[SeededGraph, Blend, Prior, Constants], Masses] = decide_masses
+    masses: Callable[[SeededGraph, Blend, Trials, Prior, Constants], Masses] = decide_masses
     start: Callable[[SeededGraph, NDArray, Problem, Constants], NDArray] = smooth_start
     probabilities: Callable[[SeededGraph, NDArray, NDArray, Constants], NDArray] = (
         class_probabilities
@@ -86,14 +87,14 @@ def transduce(
     constants = method.constants
     with runtime.stage("potential"):
         seeded = plant_seeds(graph, labels, scheme.degree_exponent, runtime.pool)
-        potential = method.potential(seeded, constants)
+        trials = Trials(seeded, method.potential(seeded, constants), prior, constants)
 
     with runtime.stage("features"):
-        blend = _join_features(graph, seeded, potential, scheme, runtime.pool, method)
+        blend = _join_features(graph, trials, scheme, runtime.pool, method)
 
     with runtime.stage("masses"):
         if scheme.conserve_mass:
-            masses = method.masses(seeded, blend, prior, constants)
+            masses = method.masses(seeded, blend, trials, prior, constants)
         else:
             masses = leave_free(prior)
 
@@ -138,22 +139,21 @@ def transduce(
 
 def _join_features(
     graph: SampleGraph,
-    seeded: SeededGraph,
-    potential: NDArray,
+    trials: Trials,
     scheme: SchemeSettings,
     pool: Pool,
     method: Method,
 ) -> Blend:
     """Blend the potential with the feature models, if they are wanted and can be had."""
-    weight, constants = scheme.feature_weight, method.constants
+    seeded, weight, constants = trials.seeded, scheme.feature_weight, method.constants
     is_wanted = graph.index.settings.suits_features if weight is None else weight > 0
     points = graph.index.features(pool) if is_wanted else None
     seeds = seeded.seeds.within(seeded.reached)
     features = None if points is None else Features.place(points, graph.sizes, seeds, constants)
     if features is None:
-        return Blend(potential)
+        return Blend(trials.potential)
     if graph.index.is_network:
         lessons = learn_beside_edges(features, seeded, graph.edges, method.potential, constants)
     else:
-        lessons = learn_beside_neighbors(features, seeded, potential, constants)
+        lessons = learn_beside_neighbors(features, trials)
     return Blend.of(lessons, seeded, weight)

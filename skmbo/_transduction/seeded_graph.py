@@ -65,6 +65,14 @@ class SeededGraph:
         """Return the share of all mass that each class holds in a state."""
         return self.vertex_weights @ state / self.vertex_weights.sum()
 
+    def cuts_and_volumes(self, winners: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the edge weight that leaves each class of a labelling, and all of its weight."""
+        edges, n_classes = self.edges, self.seeds.n_classes
+        homes = np.repeat(winners, np.diff(edges.indptr))
+        crossing = np.flatnonzero(homes != winners[edges.indices])
+        cuts = np.bincount(homes[crossing], edges.data[crossing], n_classes)
+        return cuts, np.bincount(winners, edges.sum(axis=1), n_classes)
+
     def pad(self, values: NDArray, filler: NDArray | float) -> NDArray:
         """Extend values to the whole graph, with `filler` at the vertices that are not reached."""
         if self.reached.all():
