@@ -2,24 +2,35 @@
 
 import tempfile
 import warnings
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
-from measure import REGIMES, accuracy, draw_labels, options, over_sets, report
-from peers import Peers, spread
+from measure import REGIMES, accuracy, draw_labels, macro_f1, options, over_sets, report
+from peers import Peers, scaled
 from scipy.sparse.csgraph import dijkstra
-from sources import MAIN_SETS, SETS, citation_graph, parse_and_fetch
+from sklearn.linear_model import LogisticRegression
+from sources import KIND_OF, MAIN_SETS, SETS, group_of, parse_and_fetch
 from variants import graph_of, label_by
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
+from skmbo._constants import FITTED, Evidence
 from skmbo._transduction.pipeline import Method
 from skmbo._transduction.start import rough_start
 
 MBO = MassConservingMBOClassifier
 FIRST_SEED = 1000  # the defaults were chosen on other draws
+SCORES = {"accuracy": accuracy, "macro_f1": macro_f1}
+PLOTTED = {
+    "skmbo MBO": ("#0072B2", "-"),
+    "skmbo MBO, graph alone": ("#0072B2", ":"),
+    "LabelSpreading, tuned": ("#E69F00", "-"),
+    "LogisticRegression": ("#D55E00", "--"),
+    "ExtraTrees": ("#009E73", "-."),
+}
 
 
 def nearest_label(seeded, constants):
@@ -29,106 +40,141 @@ def nearest_label(seeded, constants):
     return seeds.state[np.searchsorted(seeds.vertices, nearest)]
 
 
-def our_methods(X, prior, cache):
-    """Return functions from y to the class of every row."""
+def classifier(X, cache, Classifier=MBO, **params):
+    """Return a function from y to the class of every row."""
+    model = Classifier(n_jobs=1, memory=cache, **params)
+    return lambda y: (
+        (model.update_labels(y) if hasattr(model, "graph_") else model.fit(X, y)).transduction_
+    )
 
-    def classifier(Classifier=MBO, **params):
-        model = Classifier(n_jobs=1, memory=cache, **params)
-        return lambda y: (
-            (model.update_labels(y) if hasattr(model, "graph_") else model.fit(X, y)).transduction_
-        )
 
-    graph = graph_of(X, memory=cache)
+def ours_and_peers(X, prior, cache):
+    ours = partial(classifier, X, cache)
     return {
-        "skmbo MBO": classifier(),
-        "skmbo AllenCahn": classifier(AllenCahnClassifier),
-        "skmbo MultiClassObstacle": classifier(MultiClassObstacleClassifier),
-        "skmbo MBO, known prior": classifier(class_prior=prior),
-        "without the graph's weights": classifier(affinity="connectivity"),
-        "without shared neighbours": classifier(affinity="gaussian"),
+        "skmbo MBO": ours(),
+        "skmbo AllenCahn": ours(AllenCahnClassifier),
+        "skmbo MultiClassObstacle": ours(MultiClassObstacleClassifier),
+        "skmbo MBO, known prior": ours(class_prior=prior),
+        "skmbo MBO, graph alone": ours(feature_weight=0),
+    } | Peers(X, prior).methods()
+
+
+def slow_peers(X, prior, cache):
+    return Peers(X, prior).mbo_methods()
+
+
+def variants(X, prior, cache):
+    ours, graph = partial(classifier, X, cache), graph_of(X, memory=cache)
+    never = Evidence(-100, *[0] * (len(Evidence._fields) - 1))
+
+    def with_constants(**changes):
+        return partial(label_by, Method(constants=replace(FITTED, **changes)), graph)
+
+    return {
+        "whole": ours(),
+        "without the graph's weights": ours(affinity="connectivity"),
         "without the potential": partial(label_by, Method(potential=nearest_label), graph),
-        "without the mass estimate": classifier(class_prior="labeled"),
-        "without conserved masses": classifier(
-            AllenCahnClassifier, step_ratio=1, conserve_mass=False
-        ),
+        "without the kernel model": with_constants(kernel_gate=never),
+        "without the class means": with_constants(mean_gate=never),
+        "without the gate": ours(feature_weight=0.5),
+        "without the mass estimate": ours(class_prior="labeled"),
+        "without conserved masses": ours(AllenCahnClassifier, step_ratio=1, conserve_mass=False),
         "without the scheme": partial(label_by, Method(start=rough_start), graph, tau=1e-9),
     }
 
 
-def transduction_rows(name, n_draws):
+def score_methods(make_methods, name, n_draws):
     X, truth = SETS[name]()
-    prior = np.bincount(truth)
     with tempfile.TemporaryDirectory() as cache:
-        methods = our_methods(X, prior, cache) | Peers(X, prior).methods()
-        rows = []
+        methods, rows = make_methods(X, np.bincount(truth), cache), []
         for regime, draw in product(REGIMES, range(n_draws)):
             y = draw_labels(truth, regime, FIRST_SEED + draw)
             for method, label in methods.items():
                 found = label(y)
-                score = np.nan if found is None else accuracy(found, truth, y)
-                rows.append((name, regime, draw, method, score))
+                scores = [np.nan if found is None else f(found, truth, y) for f in SCORES.values()]
+                rows.append((name, regime, draw, method, *scores))
     print(f"{name} is done", flush=True)
-    return pd.DataFrame(rows, columns=["data", "regime", "draw", "method", "accuracy"])
+    return pd.DataFrame(rows, columns=["data", "regime", "draw", "method", *SCORES])
 
 
-def held_out_rows(name, n_draws):
+def score_new_rows(name, n_draws):
     X, truth = SETS[name]()
     held = np.random.default_rng(0).random(len(truth)) < 0.2
-    model, peers = MBO(n_jobs=1).fit(X[~held], truth[~held]), Peers(X[~held], None)
+    held[np.unique(truth, return_index=True)[1]] = False
+    models = {"skmbo MBO": MBO(n_jobs=1), "skmbo MBO, graph alone": MBO(n_jobs=1, feature_weight=0)}
+    models = {method: model.fit(X[~held], truth[~held]) for method, model in models.items()}
+    peers, linear = Peers(X[~held], None), scaled(X)
     neighbors = peers.search.kneighbors(X[held], return_distance=False)
     rows = []
     for regime, draw in product(REGIMES, range(n_draws)):
         y = draw_labels(truth[~held], regime, FIRST_SEED + draw)
-        for method, scores in {
-            "skmbo MBO": model.update_labels(y).predict_proba(X[held]),
-            "LabelSpreading, tuned": peers.tuned(y).label_distributions_[neighbors].mean(axis=1),
-        }.items():
-            # A floor spares the peer an infinite loss on the rows that it does not reach.
+        found = {m: model.update_labels(y).predict_proba(X[held]) for m, model in models.items()}
+        found["LabelSpreading, tuned"] = peers.tuned(y).label_distributions_[neighbors].mean(axis=1)
+        regression = LogisticRegression().fit(linear[~held][y >= 0], y[y >= 0])
+        found["LogisticRegression"] = regression.predict_proba(linear[held])
+        for method, scores in found.items():
+            # A floor spares LabelSpreading an infinite loss on the rows that it does not reach.
             scores = np.maximum(np.nan_to_num(scores), 1e-3)
             scores /= scores.sum(axis=1, keepdims=True)
             loss = -np.log(scores[np.arange(len(scores)), truth[held]]).mean()
-            right = 100 * np.mean(scores.argmax(axis=1) == truth[held])
-            rows.append((name, method, right, 100 * scores.max(axis=1).mean(), loss))
-    return pd.DataFrame(rows, columns=["data", "method", "accuracy", "confidence", "log loss"])
+            rows.append((name, method, 100 * np.mean(scores.argmax(axis=1) == truth[held]), loss))
+    return pd.DataFrame(rows, columns=["data", "method", "accuracy", "log loss"])
+
+
+def run(function, names, args):
+    runs = over_sets(function, names, args.draws)
+    return runs.assign(sets=runs.data.map(group_of), kind=runs.data.map(KIND_OF))
+
+
+def by_kind(runs, score):
+    return runs.pivot_table(score, "method", ["sets", "kind"], sort=False)
 
 
 def transduction(args):
-    summarize(over_sets(transduction_rows, args.sets, args.draws), args)
-
-
-def summarize(runs, args):
-    report(
-        runs.accuracy.isna().groupby(runs.method).sum().loc[lambda n: n > 0], "timeouts", args.out
-    )
+    runs = run(partial(score_methods, ours_and_peers), args.sets, args)
+    for score in SCORES:
+        report(by_kind(runs, score), score, args.out, 1)
+    for by in ["sets", "kind", "regime"], ["sets", "kind", "data"]:
+        table = runs.pivot_table("accuracy", by, "method", sort=False)
+        report(table, f"by_{by[-1]}", args.out, 1)
     runs.to_csv(args.out / "runs.csv", index=False)
-    runs["sets"] = np.where(runs.data.isin(list(MAIN_SETS)), "main", "unseen")
-    means = runs.groupby(["method", "sets", "draw"], sort=False).accuracy.mean()
-    summary = means.groupby(["method", "sets"], sort=False).agg(["mean", "std"]).unstack()
-    compared = runs[~runs.method.str.startswith("without")]
-    main = compared[compared.sets == "main"]
-    report(summary, "accuracy", args.out)
-    for table, by in (main, "regime"), (compared, "data"):
-        report(table.pivot_table("accuracy", by, "method", sort=False), f"by_{by}", args.out, 1)
-    plot(main, args.out / "accuracy.png")
+    plot(runs[runs.kind != "shapes"], args.out / "accuracy.png")
 
 
 def plot(runs, path):
-    order = runs.groupby("method").accuracy.mean().sort_values().index
-    figure, axes = pyplot.subplots(1, 4, figsize=(11, 4), sharey=True, layout="constrained")
-    for ax, regime in zip(axes, REGIMES, strict=True):
-        means = runs[runs.regime == regime].pivot_table("accuracy", "method", "draw").reindex(order)
-        colors = ["#0072B2" if name.startswith("skmbo") else "#777777" for name in order]
-        ax.hlines(order, means.min(axis=1), means.max(axis=1), colors=colors)
-        ax.scatter(means.mean(axis=1), order, c=colors, zorder=3)
-        ax.set_title(f"Labels: {regime}")
-        ax.grid(axis="y", alpha=0.3)
-    figure.supxlabel(f"Mean accuracy over {runs.data.nunique()} sets, %, with its range over draws")
+    kinds = runs.kind.unique()
+    figure, axes = pyplot.subplots(
+        1, len(kinds), figsize=(11, 3.8), squeeze=False, layout="constrained"
+    )
+    for ax, kind in zip(axes[0], kinds, strict=True):
+        means = runs[runs.kind == kind].pivot_table("accuracy", "regime", "method", sort=False)
+        for method, (color, style) in PLOTTED.items():
+            ax.plot(means[method], style, color=color, marker="o", label=method)
+        ax.set_title(f"{kind}, {runs[runs.kind == kind].data.nunique()} sets")
+        ax.tick_params(axis="x", labelsize="small")
+        ax.grid(alpha=0.3)
+    axes[0, 0].set_ylabel("Mean accuracy, %")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=len(PLOTTED))
     figure.savefig(path, dpi=100)
 
 
-def probabilities(args):
-    runs = over_sets(held_out_rows, [name for name in args.sets if name in MAIN_SETS], args.draws)
-    report(runs.drop(columns="data").groupby("method").mean(), "held_out", args.out)
+def mbo_peers(args):
+    names = [name for name in args.sets if name in MAIN_SETS and KIND_OF[name] == "classic"]
+    runs = run(partial(score_methods, slow_peers), names, args)
+    scores = runs.groupby("method").accuracy
+    report(scores.agg(mean="mean", timeouts=lambda s: s.isna().sum()), "mbo_peers", args.out, 1)
+
+
+def ablation(args):
+    names = [name for name in args.sets if name not in MAIN_SETS] or args.sets
+    means = by_kind(run(partial(score_methods, variants), names, args), "accuracy")
+    report(means.drop("whole") - means.loc["whole"], "ablation", args.out, 1)
+
+
+def new_rows(args):
+    runs = run(score_new_rows, args.sets, args)
+    for score in "accuracy", "log loss":
+        report(by_kind(runs, score), f"new_rows_{score.replace(' ', '_')}", args.out)
 
 
 def optdigits(args):
@@ -141,32 +187,11 @@ def optdigits(args):
     report(pd.DataFrame(scores).agg(["mean", "std"]), "optdigits_known_prior", args.out)
 
 
-def citations(args):
-    if args.planetoid is None:
-        print("\nThe citation graphs need --planetoid.")
-        return
-    scores = {}
-    for name in "cora", "citeseer", "pubmed":
-        edges, truth, train, test = citation_graph(args.planetoid, name)
-        y = np.where(np.isin(np.arange(len(truth)), train), truth, -1)
-        model = MBO(affinity="precomputed").fit(edges, y)
-        peers = (spread(edges, y, alpha=a, max_iter=1000) for a in (0.2, 0.5, 0.8, 0.9, 0.99))
-        right = [100 * (m.transduction_ == truth)[test] for m in (model, *peers)]
-        best, reached = max(right[1:], key=np.mean), ~model.unreached_[test]
-        scores[name] = {
-            "skmbo MBO": right[0].mean(),
-            "LabelSpreading, best alpha": best.mean(),
-            "reached, %": 100 * reached.mean(),
-            "skmbo MBO, reached": right[0][reached].mean(),
-            "LabelSpreading, reached": best[reached].mean(),
-        }
-    report(pd.DataFrame(scores), "citations", args.out, 1)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (transduction, probabilities, optdigits, citations)}
+    parts = {
+        part.__name__: part for part in (transduction, new_rows, ablation, mbo_peers, optdigits)
+    }
     parser = options(__doc__, list(parts))
-    parser.add_argument("--planetoid", help="the data folder of github.com/kimiyoung/planetoid")
     warnings.simplefilter("ignore")
     args = parse_and_fetch(parser, n_draws=3)
     for name in args.parts:

@@ -2,13 +2,14 @@
 
 import warnings
 from dataclasses import asdict, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
 from measure import REGIMES, accuracy, draw_labels, options, over_sets, report
 from scipy.optimize import minimize
-from sources import MAIN_SETS, SETS, parse_and_fetch
+from sources import SETS, group_of, parse_and_fetch
 from variants import graph_of, label_by
 
 from skmbo._constants import FITTED, FITTED_EDGES
@@ -29,7 +30,16 @@ CALIBRATION = [
     "class_offset",
     "potential_ceiling",
 ]
-SHARES = {"noise_share", "cleaner_cut", "confidence", "class_offset"}  # these stay below 1
+# benchmarks/gate.py fits the first two. The others are not used on these sets' training rows.
+ELSEWHERE = ("kernel_gate", "mean_gate", "network_")
+SEARCHED = [name for name in IN_USE if name not in CALIBRATION and not name.startswith(ELSEWHERE)]
+SHARES = {
+    "noise_share",
+    "cleaner_cut",
+    "confidence",
+    "class_offset",
+    "class_balance",
+}  # these stay below 1
 
 
 def moved(name, factor):
@@ -52,11 +62,7 @@ def draws(truth, n_draws):
         yield draw_labels(truth, regime, seed)
 
 
-def group_of(name):
-    return "main" if name in MAIN_SETS else "unseen"
-
-
-def accuracy_gains(name, n_draws):
+def accuracy_gains(constants, name, n_draws):
     """Return what halving and doubling each constant gains on one data set."""
     X, truth = SETS[name]()
     graph = graph_of(X)
@@ -71,8 +77,7 @@ def accuracy_gains(name, n_draws):
         return np.mean(scores)
 
     rows, before = [], score()
-    names = [constant for constant in IN_USE if constant not in CALIBRATION]
-    for constant, factor in product(names, (0.5, 2)):
+    for constant, factor in product(constants, (0.5, 2)):
         value = moved(constant, factor)
         rows.append((group_of(name), constant, f"{value:.4g}", score(**{constant: value}) - before))
     return pd.DataFrame(rows, columns=["sets", "constant", "value", "gain"])
@@ -80,7 +85,7 @@ def accuracy_gains(name, n_draws):
 
 def labelling(args):
     """Take one round of a coordinate search. Adopt a gain on the main sets, and run it again."""
-    gains = over_sets(accuracy_gains, args.sets, args.draws)
+    gains = over_sets(partial(accuracy_gains, args.constants), args.sets, args.draws)
     table = gains.groupby(["constant", "value", "sets"], sort=False).gain.agg(["mean", "sem"])
     report(table.unstack(sort=False), "constants_accuracy", args.out)
 
@@ -139,6 +144,9 @@ def calibration(args):
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (labelling, calibration)}
     parser = options(__doc__, list(parts))
+    parser.add_argument(
+        "--constants", nargs="+", choices=SEARCHED, default=SEARCHED, metavar="NAME"
+    )
     warnings.simplefilter("ignore")
     args = parse_and_fetch(parser, n_draws=2)
     for name in args.parts:

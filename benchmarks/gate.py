@@ -23,7 +23,7 @@ from skmbo._transduction.seeded_graph import plant_seeds
 from skmbo._transduction.trials import Trials
 
 GATE_REGIMES = (*REGIMES, "200K at random")
-KIND_WEIGHTS = {"classic": 2, "tables": 3, "embeddings": 1, "shapes": 1}
+KIND_WEIGHTS = {"classic": 2, "tables": 3, "embeddings": 1}  # the gap serves the shapes
 N_ROWS = 600  # of each draw, on which it is scored
 STEEPNESS = 8  # of the soft argmax that makes the score smooth
 F1_SHARE = 0.4  # of the score; the rest is accuracy
@@ -47,8 +47,10 @@ def cases_of(name, n_draws):
         rows = np.random.default_rng(seed).permutation(np.flatnonzero(y < 0))[:N_ROWS]
         parts = np.stack([part[graph.vertex_of_row[rows]].T for part in lessons.parts])
         is_class = np.arange(truth.max() + 1)[:, None] == truth[rows]
-        cases.append((name, lessons.evidence, parts.astype(np.float32), is_class))
-    return pd.DataFrame(cases, columns=["data", "evidence", "parts", "is_class"])
+        cases.append(
+            (name, lessons.log_odds[0], lessons.evidence, parts.astype(np.float32), is_class)
+        )
+    return pd.DataFrame(cases, columns=["data", "for_graph", "evidence", "parts", "is_class"])
 
 
 def smooth_score(log_odds, parts, is_class):
@@ -67,7 +69,7 @@ def smooth_score(log_odds, parts, is_class):
 def mean_score(slopes, cases):
     """Return the score over the cases, with the kinds weighted, and its slope in the gate's."""
     evidence = np.array(cases.evidence.tolist())
-    log_odds = np.c_[np.zeros(len(cases)), evidence @ slopes.T]
+    log_odds = np.c_[cases.for_graph, evidence @ slopes.T]
     results = map(smooth_score, log_odds, cases.parts, cases.is_class)
     scores, by_log_odds = map(np.array, zip(*results, strict=True))
     kinds = cases.data.map(KIND_OF)
@@ -93,7 +95,8 @@ def fit_slopes(cases, max_iter):
 
 
 def main(args):
-    cases = over_sets(cases_of, args.sets, args.draws)
+    names = [name for name in args.sets if KIND_OF[name] in KIND_WEIGHTS]
+    cases = over_sets(cases_of, names, args.draws)
     groups = dict(list(cases.groupby(cases.data.map(group_of))))
     fitted = fit_slopes(groups["main"], max_iter=2 if args.tiny else 100)
     table = {}

@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+from sklearn.metrics import f1_score
 from sklearn.semi_supervised import LabelSpreading
 from threadpoolctl import threadpool_limits
 
@@ -51,6 +52,13 @@ def draw_labels(truth, regime, seed):
 def accuracy(found, truth, y):
     """Return the percentage of the unlabelled rows that is right."""
     return 100 * np.mean((found == truth)[y < 0])
+
+
+def macro_f1(found, truth, y):
+    """Return the mean F1 of the classes among the unlabelled rows, in percent."""
+    return 100 * f1_score(
+        truth[y < 0], found[y < 0], labels=np.unique(truth[y < 0]), average="macro"
+    )
 
 
 def tuned_label_spreading(**params):

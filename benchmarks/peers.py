@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from measure import in_process
 from scipy.sparse.csgraph import connected_components
+from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import NearestNeighbors
 from sklearn.semi_supervised import LabelPropagation, LabelSpreading, SelfTrainingClassifier
@@ -19,6 +20,11 @@ def spread(edges, y, kind=LabelSpreading, **params):
     return kind(kernel=lambda *_: edges.copy(), **params).fit(np.zeros((len(y), 1)), y)
 
 
+def scaled(X):
+    """Scale X as a whole, so that a linear model's penalty suits any unit."""
+    return X if sp.issparse(X) else (X - X.mean(axis=0)) / X.std(axis=0).mean()
+
+
 def graph_learning(method, weights, y, **params):
     rows = np.flatnonzero(y >= 0)
     return getattr(gl.ssl, method)(weights, **params).fit_predict(rows, y[rows])
@@ -29,8 +35,7 @@ class Peers:
 
     def __init__(self, X, prior):
         self.search, self.prior = NearestNeighbors(n_neighbors=10).fit(X), prior
-        # Scaled as a whole, so that the linear models' penalty suits any unit.
-        self.X = X if sp.issparse(X) else (X - X.mean(axis=0)) / X.std(axis=0).mean()
+        self.X = scaled(X)
         distances, self.indices = self.search.kneighbors(X, 11)
         distances[:, -1] += 1e-12  # GraphLearning divides by it
         self.weights = gl.weightmatrix.knn(None, 10, knn_data=(self.indices, distances))
@@ -40,7 +45,7 @@ class Peers:
         self.solver = {"solver": "gradient_descent"} if in_parts else {}
 
     def methods(self):
-        """Return functions from y to the class of every row, or to None if time runs out."""
+        """Return functions from y to the class of every row."""
         return {
             "LabelSpreading": lambda y: spread(self._edges(7), y).transduction_,
             "LabelSpreading, tuned": lambda y: self.tuned(y).transduction_,
@@ -51,8 +56,16 @@ class Peers:
             "LogisticRegression": lambda y: (
                 LogisticRegression().fit(self.X[y >= 0], y[y >= 0]).predict(self.X)
             ),
+            "ExtraTrees": lambda y: (
+                ExtraTreesClassifier(random_state=0).fit(self.X[y >= 0], y[y >= 0]).predict(self.X)
+            ),
             "Laplace": partial(graph_learning, "laplace", self.weights),
             "Poisson": partial(graph_learning, "poisson", self.weights, solver="gradient_descent"),
+        }
+
+    def mbo_methods(self):
+        """Return the slow peers, which give None if their time runs out."""
+        return {
             "VolumeMBO": lambda y: self._bounded("volume_mbo", y, np.bincount(y[y >= 0])),
             "PoissonMBO, known prior": lambda y: self._bounded(
                 "poisson_mbo", y, self.prior, **self.solver

@@ -27,28 +27,25 @@ class Evidence(NamedTuple):
     kernel_dissent: float  # how far the kernel model is from the potential
     mean_misses: float  # the share of the labels that the class means miss, over chance
     mean_cut: float  # the share of the edge weight that the class means cut, over chance
-    gap: float  # the graph's cut over that of the means; it fades with the number of columns
 
 
 _KERNEL_GATE = Evidence(
-    baseline=7.19,
-    labels=0.83,
-    columns=-0.82,
-    graph_roughness=1.49,
-    kernel_dissent=1.17,
-    mean_misses=0.23,
-    mean_cut=-0.66,
-    gap=14.94,
+    baseline=7.92,
+    labels=0.98,
+    columns=-0.95,
+    graph_roughness=1.88,
+    kernel_dissent=1.73,
+    mean_misses=0.05,
+    mean_cut=-1.36,
 )
 _MEAN_GATE = Evidence(
-    baseline=6.36,
-    labels=-0.38,
-    columns=-0.39,
-    graph_roughness=1.59,
-    kernel_dissent=0.65,
-    mean_misses=-2.12,
-    mean_cut=0.83,
-    gap=3.37,
+    baseline=7.29,
+    labels=-0.32,
+    columns=-0.51,
+    graph_roughness=1.92,
+    kernel_dissent=1.08,
+    mean_misses=-2.34,
+    mean_cut=0.33,
 )
 
 
@@ -73,18 +70,21 @@ class Constants:
     kernel_gate: Evidence = _KERNEL_GATE
     mean_gate: Evidence = _MEAN_GATE
     roughness_time: float = 10.0
+    gap_weight: float = 5.0  # of the graph's own log-odds, where it finds a gap
+    gap_fading: float = 4.0  # the power by which that falls with the number of columns
+    clean_cut: float = 0.001  # over chance; below it, a gap counts in any number of columns
     min_graph_weight: float = 0.05  # the pull is divided by the graph's weight, or by this
 
     # Networks
-    network_steps: int = 4  # of the longest walk that features are averaged over
-    network_rounds: int = 4
+    network_steps: int = 6  # of the longest walk that features are averaged over
+    network_penalty: float = 0.1  # times the variance of the rows
+    network_rounds: int = 3
     network_guess_worth: float = 3.0  # in labels, of all unlabelled nodes of a class
-    network_prior: tuple[float, float, float] = (0.5, 0.3, 1.0)  # graph, kernel, means
+    network_prior: tuple[float, float, float] = (0.7, 0.5, 1.0)  # graph, kernel, means
 
     # Masses
     trial_steps: int = 2
     cleaner_cut: float = 0.95  # a near tie goes to the graph's shares: cuts favour even classes
-    fraction_fading: float = 2.0  # the fractions give way by this power of the feature weight
     confidence: float = 0.999  # wide: with few labels, the graph's shares are the better estimate
     chosen_below: float = 0.01  # the chance that a random sample gives counts so even
 
@@ -107,7 +107,6 @@ class Constants:
     potential_weight: float = 1.7  # times log(K − class_offset), for K classes
     class_offset: float = 0.5
     potential_ceiling: float = 3.0
-    feature_confidence: float = 2.0  # times log K, for the feature models on new rows
 
 
 FITTED_EDGES = EdgeConstants()

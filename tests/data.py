@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.datasets import load_digits, make_blobs
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
@@ -43,3 +44,27 @@ def assert_unchanged(model, attributes):
     assert {name: id(value) for name, value in vars(model).items()} == {
         name: id(value) for name, value in attributes.items()
     }
+
+
+def table(n_rows=1200, n_columns=12, share=0.5, n_labels=100, seed=0):
+    """Return X, y and the truth for one cloud, in which the first two columns decide the class."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n_rows, n_columns))
+    risk = X[:, 0] + X[:, 1]
+    truth = (risk > np.quantile(risk, 1 - share)).astype(int)
+    return X, np.where(np.arange(n_rows) < n_labels, truth, -1), truth
+
+
+def network(inside=0.45, apart=1.2, per_class=20, n_nodes=900, seed=0):
+    """Return X, y, the truth and the edges of a block model with three classes.
+
+    A share `inside` of the edges is drawn within a class, and the rest at random. Each class's
+    features lie `apart` from the origin, in 30 dimensions of unit noise.
+    """
+    rng, truth = np.random.default_rng(seed), np.arange(n_nodes) % 3
+    starts = np.arange(3 * n_nodes) % n_nodes
+    ends = rng.integers(n_nodes, size=len(starts))
+    ends = np.where(rng.random(len(ends)) < inside, ends - ends % 3 + starts % 3, ends)
+    edges = sp.csr_array((np.ones(len(ends)), (starts, ends)), shape=(n_nodes, n_nodes))
+    X = rng.standard_normal((n_nodes, 30)) + apart * np.eye(3, 30)[truth]
+    return X, hide(truth, per_class, seed), truth, (edges + edges.T).sign()

@@ -1,14 +1,13 @@
-"""Public data sets, of three kinds, and synthetic shapes. docs/benchmarks.md credits their publishers."""
+"""Three kinds of public data, and synthetic shapes. docs/benchmarks.md credits the publishers."""
 
 from sources import classic, sentences, shapes, tables
-from sources.classic import FASHION_FOLDER, citation_graph, fashion, mixture
+from sources.classic import FASHION_FOLDER, fashion, mixture
 
 __all__ = [
     "FASHION_FOLDER",
     "KIND_OF",
     "MAIN_SETS",
     "SETS",
-    "citation_graph",
     "fashion",
     "group_of",
     "mixture",

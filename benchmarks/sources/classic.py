@@ -1,7 +1,6 @@
 """The classic sets of semi-supervised learning, whose classes are mostly clusters."""
 
 import gzip
-import pickle
 import warnings
 from functools import partial
 from pathlib import Path
@@ -98,20 +97,6 @@ def mixture(n_rows, n_features=50, n_classes=10, seed=0):
     X = 0.3 * rng.standard_normal((n_rows, n_features), np.float32)
     X += (centres[y] + rng.standard_normal((n_rows, 12), np.float32)) @ embedding
     return X, y
-
-
-def citation_graph(folder, name):
-    """Return the edges, the classes and the published split, from Planetoid's data folder."""
-
-    def read(part):
-        return pickle.loads((Path(folder) / f"ind.{name}.{part}").read_bytes(), encoding="latin1")
-
-    test = np.loadtxt(Path(folder) / f"ind.{name}.test.index", dtype=int)
-    ends = np.array([(one, other) for one, others in read("graph").items() for other in others])
-    y = np.full(ends.max() + 1, -1)
-    y[: len(read("ally"))], y[test] = read("ally").argmax(axis=1), read("ty").argmax(axis=1)
-    edges = sp.csr_matrix((np.ones(len(ends)), ends.T), shape=(len(y), len(y)))
-    return (edges + edges.T).sign(), y, np.arange(len(read("y"))), test
 
 
 MAIN = {

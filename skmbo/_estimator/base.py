@@ -120,9 +120,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def predict_proba(self, X: Any) -> Any:
         """Mix what each row's nearest training rows say with what the feature models say.
 
-        The feature models have the part `feature_weight_`. Each row is treated on its own: the
-        class masses do not apply to X. After a fit with `adjacency`, a new node has no edges, and
-        its nearest training rows are those with the most similar features.
+        Each row is treated on its own: the class masses do not apply to X. After a fit with
+        `adjacency`, a new node has no edges, and its nearest training rows are those with the most
+        similar features.
 
         Parameters
         ----------

@@ -63,7 +63,7 @@ class FittedState:
             label_distributions_=distributions,
             transduction_=labels.classes[distributions.argmax(axis=1)],
             class_masses_=outcome.shares,
-            feature_weight_=labeled_graph.feature_weight,
+            feature_weight_=outcome.feature_weight,
             unreached_=~outcome.reached[graph.vertex_of_row],
             energy_=outcome.energies,
             taus_=outcome.taus,

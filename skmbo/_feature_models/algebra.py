@@ -7,6 +7,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.utils.extmath import safe_sparse_dot
 
+_RESOLUTION = 2.0**-20  # of scores whose size is about 1
+
 
 def inner_products(rows: Any, others: Any) -> NDArray:
     """Return rows · othersᵀ as a dense array, in the precision of `rows`."""
@@ -44,3 +46,8 @@ def scale_columns(rows: Any, factors: NDArray) -> Any:
             (rows.data * factors[rows.indices], rows.indices, rows.indptr), rows.shape
         )
     return rows * factors.astype(rows.dtype)
+
+
+def drop_noise(scores: NDArray) -> NDArray:
+    """Round away the last digits, which depend on how the rows were ordered and cut into blocks."""
+    return np.round(scores / _RESOLUTION) * _RESOLUTION

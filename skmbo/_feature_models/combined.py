@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.special import softmax
 
+from skmbo._feature_models.algebra import drop_noise
 from skmbo._feature_models.frame import Frame
 from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.means import MeanModel
@@ -46,7 +47,7 @@ class FeatureModel:
         rows = self.frame.place(points)
         by_kernel, by_means = self.factors
         logits = by_kernel * self.kernel.scores(rows) + by_means * self.linear.scores(rows)
-        return softmax(logits - self.prices, axis=1)
+        return softmax(drop_noise(logits - self.prices), axis=1)
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the saved form. Its keys belong to the format."""

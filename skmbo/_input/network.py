@@ -60,7 +60,8 @@ def _nodes_by_row(nodes: list[Any], names: list[Any], n_rows: int) -> list[Any]:
     numbers = list(range(n_rows))
     if names and names != numbers and set(nodes) <= set(names):
         return names
-    if all(isinstance(node, Integral) and 0 <= int(node) < n_rows for node in nodes):
+    are_numbers = all(isinstance(node, Integral) for node in nodes)
+    if are_numbers and set(nodes) <= set(numbers):
         if len(nodes) == n_rows and nodes != numbers:
             warn(
                 "The graph lists its nodes out of order, and node i was taken to be row i of X. If "
@@ -68,7 +69,8 @@ def _nodes_by_row(nodes: list[Any], names: list[Any], n_rows: int) -> list[Any]:
                 "If not, pass it with nodelist=sorted(graph) to silence this."
             )
         return numbers
-    if len(nodes) != n_rows or (names and names != numbers):
+    has_two_orders = are_numbers and nodes != sorted(nodes)
+    if len(nodes) != n_rows or has_two_orders or (names and names != numbers):
         raise ValueError(
             f"The graph's {len(nodes):,} nodes cannot be matched with the {n_rows:,} rows of X. "
             "Name the nodes by the index of X or by row number, or pass "

@@ -11,6 +11,7 @@ from skmbo._constants import Constants
 from skmbo._feature_models.combined import FeatureModel
 from skmbo._transduction.feature_scores import standardize
 from skmbo._transduction.lessons import Lessons
+from skmbo._transduction.probabilities import potential_strength
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo.dynamics._separation.projection import project
 
@@ -44,14 +45,15 @@ class Blend:
             return None
         kernel, linear = lessons.kernel, lessons.linear
         scores = _mix(lessons, [kernel.scores, linear.scores])
-        sharpness = _sharpness(len(shares), constants)
+        sharpness = potential_strength(len(shares), constants)
         return FeatureModel(
             lessons.frame,
             kernel.model,
             linear.model,
             factors=sharpness * softmax(lessons.log_odds[1:]) * (kernel.factor, linear.factor),
             prices=sharpness * _prices(scores, seeded, shares, constants),
-            weight=self.feature_weight,
+            # The neighbours' probabilities hold the feature models already.
+            weight=self.feature_weight**2,
         )
 
     def by_features(
@@ -62,16 +64,12 @@ class Blend:
             return None
         scores = _mix(self.lessons, self.lessons.parts[1:])
         offers = scores - _prices(scores, seeded, shares, constants)
-        return softmax(_sharpness(len(shares), constants) * offers, axis=1)
+        return softmax(potential_strength(len(shares), constants) * offers, axis=1)
 
 
 def _mix(lessons: Lessons, scores: list[NDArray]) -> NDArray:
     by_kernel, by_means = softmax(lessons.log_odds[1:])
     return by_kernel * scores[0] + by_means * scores[1]
-
-
-def _sharpness(n_classes: int, constants: Constants) -> float:
-    return constants.feature_confidence * float(np.log(n_classes))
 
 
 def _prices(scores: NDArray, seeded: SeededGraph, shares: NDArray, constants: Constants) -> NDArray:

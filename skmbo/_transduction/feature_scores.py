@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from skmbo._constants import Constants
-from skmbo._feature_models.algebra import column_moments, variances
+from skmbo._feature_models.algebra import column_moments, drop_noise, variances
 from skmbo._feature_models.frame import Frame
 from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.landmarks import choose_landmarks
@@ -87,7 +87,7 @@ def standardize(scores: NDArray) -> tuple[NDArray, float]:
     """Centre each row, and scale to a mean row maximum of 1. Return the scale's factor too."""
     centred = scores - scores.mean(axis=1, keepdims=True)
     factor = 1 / max(float(centred.max(axis=1).mean()), _NEGLIGIBLE)
-    return factor * centred, factor
+    return drop_noise(factor * centred), factor
 
 
 def score_by_kernel(features: Features, seeds: Seeds, constants: Constants) -> Scored[KernelModel]:

@@ -5,51 +5,69 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from skmbo._constants import Constants, Evidence
+from skmbo._feature_models.algebra import drop_noise
 from skmbo._transduction.seeded_graph import SeededGraph
+from skmbo._transduction.trials import Trials
 
 _TOLERANCE = 1e-2
-_FLOOR = 1e-2  # keeps the logarithm of a share finite, and steady near 0
+# These keep the logarithm of a share finite, and steady near 0.
+_ROW_FLOOR, _CUT_FLOOR, _GAP_FLOOR = 1e-2, 1e-3, 1e-4
 
 
-def gather_evidence(
-    seeded: SeededGraph,
-    parts: list[NDArray],
-    tried: NDArray,
-    n_columns: float,
-    constants: Constants,
-) -> Evidence:
-    """Measure what tells which of the graph, the kernel and the means to trust.
+def gate(trials: Trials, parts: list[NDArray], n_columns: float) -> tuple[NDArray, Evidence]:
+    """Return the log-odds of the graph, the kernel and the means, and the evidence for the models.
 
-    `parts` holds their scores, in that order, and `tried` the classes after the graph's trial.
+    `parts` holds their scores, in that order.
     """
+    seeded, constants = trials.seeded, trials.constants
     by_graph, by_kernel, by_means = parts
-    seeds, row_shares = seeded.seeds, seeded.vertex_weights / seeded.vertex_weights.sum()
-    per_class = len(seeds.vertices) / seeds.n_classes
-    smoothed = seeded.diffusion.loosened(_TOLERANCE).heat(by_graph, constants.roughness_time)
-    overruled = row_shares @ (smoothed.argmax(axis=1) != by_graph.argmax(axis=1))
-    graph_cut = _cut_over_chance(seeded, tried)
     mean_cut = _cut_over_chance(seeded, by_means.argmax(axis=1))
-    dissent = row_shares @ ((by_graph - by_kernel) ** 2).sum(axis=1)
-    dissent /= row_shares @ (by_graph**2 + by_kernel**2).sum(axis=1) or 1
-    beliefs = softmax(constants.sharpness_of_scores * by_means[seeds.vertices], axis=1)
-    misses = (1 - (beliefs * seeds.state).sum(axis=1)).sum()
-    return Evidence(
+    per_class = len(seeded.seeds.vertices) / seeded.seeds.n_classes
+    evidence = Evidence(
         baseline=1.0,
         labels=-np.log(1 / per_class + 1 / constants.max_labels_per_class),
         columns=np.log(n_columns),
-        graph_roughness=np.log(overruled + _FLOOR),
-        kernel_dissent=np.log(dissent + _FLOOR),
-        mean_misses=np.log((misses + 0.5) / (len(beliefs) + 1) / (1 - 1 / seeds.n_classes)),
-        mean_cut=np.log(mean_cut + _FLOOR / 10),
-        # In many dimensions, categories leave gaps everywhere, and a gap says little.
-        gap=np.log((graph_cut + _FLOOR / 100) / (mean_cut + _FLOOR / 100)) / max(n_columns, 2) ** 2,
+        graph_roughness=np.log(_roughness(seeded, by_graph, constants) + _ROW_FLOOR),
+        kernel_dissent=np.log(_dissent(seeded, by_graph, by_kernel) + _ROW_FLOOR),
+        mean_misses=np.log(_misses_over_chance(seeded, by_means, constants)),
+        mean_cut=np.log(mean_cut + _CUT_FLOOR),
     )
+    for_models = np.array([constants.kernel_gate, constants.mean_gate]) @ np.array(evidence)
+    for_graph = constants.gap_weight * _gap(trials, mean_cut, n_columns, constants)
+    return drop_noise(np.r_[for_graph, for_models]), evidence
 
 
-def gate(evidence: Evidence, constants: Constants) -> NDArray:
-    """Return the log-odds of the graph, the kernel and the means."""
-    slopes = np.array([constants.kernel_gate, constants.mean_gate])
-    return np.r_[0, slopes @ np.array(evidence)]
+def _gap(trials: Trials, mean_cut: float, n_columns: float, constants: Constants) -> float:
+    """Measure how plainly a gap parts the classes.
+
+    In two or three dimensions, a boundary far cleaner than the means' straight one reveals shapes
+    such as rings. In more, categories leave gaps everywhere, so a gap counts only if the means find
+    it too, and no rows are left over.
+    """
+    graph_cut = _cut_over_chance(trials.seeded, trials.winners) + _GAP_FLOOR
+    fading = (2 / max(n_columns, 2)) ** constants.gap_fading
+    flaws = graph_cut + mean_cut + np.mean(~trials.seeded.reached) / 10
+    curved = fading * np.log1p((mean_cut + _GAP_FLOOR) / graph_cut)
+    return float(curved + np.log1p((constants.clean_cut / flaws) ** 2))
+
+
+def _roughness(seeded: SeededGraph, potential: NDArray, constants: Constants) -> float:
+    smoothed = seeded.diffusion.loosened(_TOLERANCE).heat(potential, constants.roughness_time)
+    is_overruled = smoothed.argmax(axis=1) != potential.argmax(axis=1)
+    return float(np.average(is_overruled, weights=seeded.vertex_weights))
+
+
+def _dissent(seeded: SeededGraph, scores: NDArray, others: NDArray) -> float:
+    """Return 0 for equal scores, and 1 for unrelated ones."""
+    size = (seeded.vertex_weights @ (scores**2 + others**2)).sum()
+    return float((seeded.vertex_weights @ (scores - others) ** 2).sum() / (size or 1))
+
+
+def _misses_over_chance(seeded: SeededGraph, scores: NDArray, constants: Constants) -> float:
+    seeds = seeded.seeds
+    beliefs = softmax(constants.sharpness_of_scores * scores[seeds.vertices], axis=1)
+    misses = len(beliefs) - (beliefs * seeds.state).sum()
+    return float((misses + 0.5) / (len(beliefs) + 1) / (1 - 1 / seeds.n_classes))
 
 
 def _cut_over_chance(seeded: SeededGraph, winners: NDArray) -> float:

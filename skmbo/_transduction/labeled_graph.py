@@ -43,11 +43,6 @@ class LabeledGraph:
     shares_follow_counts: bool
     feature_model: FeatureModel | None
 
-    @property
-    def feature_weight(self) -> float:
-        """Return the part that the feature models have in the result."""
-        return 0.0 if self.feature_model is None else self.feature_model.weight
-
     def predict_proba(self, X: Any, pool: Pool) -> NDArray:
         """Ask each new row's neighbours and the feature models. A blank row gets the shares."""
         return self.graph.index.average(

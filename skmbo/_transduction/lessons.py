@@ -12,11 +12,12 @@ from skmbo._feature_models.frame import Frame
 from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.means import MeanModel
 from skmbo._transduction.feature_scores import Features, Scored, score_by_kernel, score_by_means
-from skmbo._transduction.gate import gate, gather_evidence
-from skmbo._transduction.network import Walk, score_by_walked_means, weigh_on_hidden_labels
+from skmbo._transduction.gate import gate
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.seeds import Seeds
+from skmbo._transduction.stacking import weigh_on_hidden_labels
 from skmbo._transduction.trials import Trials
+from skmbo._transduction.walked_means import Walk, score_by_walked_means
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,8 @@ def learn_beside_neighbors(features: Features, trials: Trials) -> Lessons:
     linear = score_by_means(features, seeds, by_graph, constants)
     parts = [by_graph, kernel.scores, linear.scores]
     reached_parts = [part[seeded.reached] for part in parts]
-    evidence = gather_evidence(
-        seeded, reached_parts, trials.winners, features.effective_columns, constants
-    )
-    return Lessons(features.frame, kernel, linear, parts, gate(evidence, constants), evidence)
+    log_odds, evidence = gate(trials, reached_parts, features.effective_columns)
+    return Lessons(features.frame, kernel, linear, parts, log_odds, evidence)
 
 
 def learn_beside_edges(

@@ -49,8 +49,7 @@ def decide_masses(
 
     shares, counts = drawn_shares(seeded, blend.potential), trials.counts
     if trials.favor_fractions:  # a cut is the graph's evidence, and fades as the features take over
-        fading = blend.feature_weight**constants.fraction_fading
-        shares = trials.fractions + fading * (shares - trials.fractions)
+        shares = trials.fractions + blend.feature_weight * (shares - trials.fractions)
     follow_counts = counts_contradict(shares, counts, constants)
     if follow_counts:
         # No further than into the intervals: shrinking toward the fractions gains nothing.

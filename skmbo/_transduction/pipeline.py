@@ -56,6 +56,8 @@ class Transduction:
         What each class holds of those vertices' mass.
     masses : Masses
         What the scheme was told to hold, and why.
+    feature_weight : float
+        The part that the feature models had in the potential.
     feature_model : FeatureModel or None
         For new rows. None if the graph alone decided.
     taus, energies : ndarray of shape (n_steps,)
@@ -69,6 +71,7 @@ class Transduction:
     reached: NDArray
     shares: NDArray
     masses: Masses
+    feature_weight: float
     feature_model: FeatureModel | None
     taus: NDArray
     energies: NDArray
@@ -130,6 +133,7 @@ def transduce(
         seeded.reached,
         shares,
         masses,
+        blend.feature_weight,
         feature_model,
         result.taus,
         result.energies,

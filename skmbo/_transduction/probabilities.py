@@ -20,6 +20,11 @@ def class_probabilities(
     return probabilities
 
 
+def potential_strength(n_classes: int, constants: Constants) -> float:
+    """Return what turns a potential into logits. More classes make it count more."""
+    return float(constants.potential_weight * np.log(n_classes - constants.class_offset))
+
+
 def _surroundings(seeded: SeededGraph, state: NDArray, constants: Constants) -> NDArray:
     """Return the logarithm of the diffused state. More labels make it count more."""
     n_classes = state.shape[1]
@@ -31,8 +36,8 @@ def _surroundings(seeded: SeededGraph, state: NDArray, constants: Constants) -> 
 
 
 def _draw(potential: NDArray, constants: Constants) -> NDArray:
-    """Return the potential, damped where it is large. More classes make it count more."""
-    strength = constants.potential_weight * np.log(potential.shape[1] - constants.class_offset)
+    """Return the potential, damped where it is large."""
+    strength = potential_strength(potential.shape[1], constants)
     damping = 1 + np.abs(potential).max(axis=1, keepdims=True) / constants.potential_ceiling
     return potential * (strength / damping)
 

@@ -108,7 +108,7 @@ def test_allen_cahn_at_step_ratio_one_is_mbo():
 @pytest.mark.parametrize(("sizes", "same"), [((60, 60), True), ((40, 40, 40), False)])
 def test_the_two_wells_agree_for_two_classes_only(sizes, same):
     X, y, _ = blobs(sizes, spread=3)
-    quadratic, product = (Classifier().fit(X, y).state_ for Classifier in RELAXED)
+    quadratic, product = (Classifier(feature_weight=0).fit(X, y).state_ for Classifier in RELAXED)
     assert np.allclose(quadratic, product, atol=1e-3) == same
 
 

@@ -116,15 +116,17 @@ def test_a_saved_model_holds_rows_and_no_recipe(monkeypatch):
     monkeypatch.setattr(index, "_MAX_GATHERED_BYTES", X.nbytes // 2)
     with pytest.warns(UserWarning, match="one in 2 training rows"):
         thinned = pickle.loads(pickle.dumps(model))
-    assert_array_equal(thinned.update_labels(Y).state_, model.state_)
     assert_array_equal(thinned.predict(X[::2]), model.transduction_[::2])
     assert thinned.score(chunked(X), TRUTH) > 0.85
+    with pytest.warns(UserWarning, match="relabels by the graph alone"):
+        thinned.update_labels(Y)
+    assert_array_equal(thinned.state_, MBO(feature_weight=0).fit(X, Y).state_)
 
 
 def test_a_thinned_model_places_unreached_rows_and_saves_again(monkeypatch):
     rows, y, truth = blobs(spread=0.3)
     rows[truth == 2] += 2 * np.eye(1, 12, 1)  # nearer to class 1 than to class 0
-    model = MBO().fit(chunked(rows, 25), y)
+    model = MBO(feature_weight=0).fit(chunked(rows, 25), y)
     monkeypatch.setattr(index, "_MAX_GATHERED_BYTES", rows.nbytes // 2)
     with pytest.warns(UserWarning, match="one in 2 training rows"):
         thinned = pickle.loads(pickle.dumps(model))
@@ -243,3 +245,14 @@ def test_a_source_may_round_differently_each_time():
     found = MBO().fit_predict(source, Y)
     assert np.mean(found == MBO().fit_predict(X, Y)) > 0.99
     assert np.mean(found == TRUTH) > 0.85
+
+
+def test_labels_can_be_updated_on_the_graph_alone_once_the_source_is_gone():
+    source = {"rows": X}
+    rows = chunked(X).map_blocks(lambda block: block + 0 * len(source["rows"]), meta=X[:0])
+    model = MBO().fit(rows, Y)
+    assert_array_equal(model.update_labels(Y).state_, MBO().fit(X, Y).state_)
+    source.clear()
+    with pytest.warns(UserWarning, match="cannot be read again"):
+        model.update_labels(Y)
+    assert_array_equal(model.state_, MBO(feature_weight=0).fit(X, Y).state_)

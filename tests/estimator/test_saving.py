@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 from skmbo._estimator import saving
 from skmbo._estimator.seam import read_labeled_graph
@@ -63,8 +64,9 @@ def test_a_model_is_saved_under_the_keys_of_its_format(Classifier):
     with (SAVED / f"v{saving.FORMAT_VERSION}_{Classifier.__name__}.pickle").open("rb") as file:
         released = RawUnpickler(file).load().saved
     saved = Classifier().fit(X, Y).__getstate__()
-    for part in "attributes", "graph":
-        assert saved[part].keys() == released[part].keys()
+    assert saved.keys() == released.keys()
+    for part in "attributes", "graph", "features":
+        assert released[part] is None or saved[part].keys() == released[part].keys()
 
 
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
@@ -113,3 +115,13 @@ def test_a_parameter_that_a_saved_model_lacks_takes_its_default(Classifier):
     model = Classifier(tol=0.5)
     del model.fidelity
     assert pickle.loads(pickle.dumps(model)).get_params() == Classifier(tol=0.5).get_params()
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v1_*.pickle")), ids=lambda path: path.stem)
+def test_a_model_from_before_the_feature_models_stays_on_the_graph_alone(path):
+    model = pickle.loads(path.read_bytes())
+    for each in model, pickle.loads(pickle.dumps(model)):
+        assert clone(each).feature_weight == each.feature_weight_ == 0
+    unfitted = type(model)()
+    unfitted.__setstate__({"format_version": 1, "attributes": {"tol": 0.5}, "graph": None})
+    assert unfitted.get_params() == type(model)(tol=0.5, feature_weight=0).get_params()

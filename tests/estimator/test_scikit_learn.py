@@ -66,7 +66,8 @@ def test_after_a_neighbours_transformer(Classifier):
     pipeline = make_pipeline(
         KNeighborsTransformer(n_neighbors=15), Classifier(metric="precomputed")
     )
-    assert_array_equal(pipeline.fit(X, y).predict(X + 0.2), Classifier().fit(X, y).predict(X + 0.2))
+    expected = Classifier(feature_weight=0).fit(X, y).predict(X + 0.2)
+    assert_array_equal(pipeline.fit(X, y).predict(X + 0.2), expected)
     assert pipeline.score(X + 0.2, truth) > 0.8
 
 

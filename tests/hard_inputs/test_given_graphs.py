@@ -20,7 +20,9 @@ DISTANCES = {
 
 @pytest.mark.parametrize("distances", DISTANCES.values(), ids=DISTANCES)
 def test_given_distances_give_the_graph_of_the_features(Classifier, distances):
-    model, expected = Classifier(metric="precomputed").fit(distances, Y), Classifier().fit(X, Y)
+    model = Classifier(metric="precomputed").fit(distances, Y)
+    expected = Classifier(feature_weight=0).fit(X, Y)
+    assert model.feature_weight_ == 0
     assert_allclose(model.graph_.toarray(), expected.graph_.toarray(), atol=1e-6)
     assert_array_equal(model.transduction_, expected.transduction_)
     assert_array_equal(model.predict(distances), model.transduction_)

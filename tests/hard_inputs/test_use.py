@@ -22,13 +22,14 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signa
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
 def test_far_and_zero_queries_get_the_average_of_their_nearest_rows(Classifier, metric):
     X, y, _ = blobs(sizes=(60, 40, 20))
-    model = Classifier(metric=metric).fit(X, y)
+    model = Classifier(metric=metric, feature_weight=0).fit(X, y)
     queries = np.r_[1e3 * np.eye(3, 12), np.zeros((1, 12))]
     distances, rows = NearestNeighbors(n_neighbors=15, metric=metric).fit(X).kneighbors(queries)
     gaussian = np.exp(-4 * (distances / distances[:, -1:]) ** 2)
     expected = np.einsum("qn,qnk->qk", gaussian, model.label_distributions_[rows])
     assert_allclose(model.predict_proba(queries), expected / gaussian.sum(axis=1)[:, None], 1e-5)
     assert model.predict(queries[:3]).tolist() == [0, 1, 2]
+    assert Classifier(metric=metric).fit(X, y).predict(queries[:3]).tolist() == [0, 1, 2]
 
 
 def test_a_query_whose_distances_overflow_gets_the_shares(Classifier):

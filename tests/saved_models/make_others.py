@@ -24,6 +24,7 @@ if __name__ == "__main__":
         (MBO(neighbors_algorithm="pynndescent").fit(da.from_array(X, (10, -1)), y), X + 0.5),
         (MBO(metric="precomputed").fit(cdist(X, X), y), cdist(X + 0.5, X)),
         (MBO(metric="precomputed").fit(near, y), near),
+        (MBO().fit(X.round(), y, adjacency=near), X + 0.5),
     ]
     modules = [f"skmbo.{name}" for name in ("dynamics", "graph", "labeling", "model_selection")]
     saved = {

@@ -7,16 +7,16 @@ from scipy.stats import beta
 
 from skmbo._constants import FITTED
 from skmbo._input.prior import Prior
+from skmbo._transduction.blend import Blend
 from skmbo._transduction.masses import (
     Masses,
     counts_contradict,
     decide_masses,
-    estimate_shares,
     fraction_intervals,
     leave_free,
-    raise_to,
-    scale_into,
 )
+from skmbo._transduction.shares import drawn_shares, raise_to, scale_into
+from skmbo._transduction.trials import Trials
 from tests.data import blobs
 from tests.transduction.cases import communities, label, seeded_graph
 
@@ -53,6 +53,11 @@ def test_even_counts_say_nothing(counts):
     assert not counts_contradict(np.array([0.8, 0.15, 0.05]), np.array(counts), FITTED)
 
 
+def masses_for(seeded, potential, prior, feature_weight=0):
+    trials = Trials(seeded, potential, prior, FITTED)
+    return decide_masses(seeded, Blend(potential, feature_weight), trials, prior, FITTED)
+
+
 def two_communities(counts, n_drawn):
     """Return 150 and 50 vertices, and a potential that draws the first `n_drawn` to class 0."""
     edges, _ = communities((150, 50))
@@ -67,7 +72,16 @@ def two_communities(counts, n_drawn):
 )
 def test_the_estimate_is_the_one_that_cuts_the_graph_cleanly(counts, n_drawn):
     seeded, potential = two_communities(counts, n_drawn)
-    assert_allclose(estimate_shares(seeded, potential, np.array(counts), FITTED), [0.75, 0.25])
+    assert_allclose(masses_for(seeded, potential, Prior(None, True)).shares, [0.75, 0.25])
+
+
+def test_a_cleaner_cut_counts_less_as_the_features_take_over():
+    seeded, potential = two_communities((3, 1), 100)
+    shares = [
+        masses_for(seeded, potential, Prior(None, True), w).shares[0] for w in (0, 0.4, 0.8, 1)
+    ]
+    assert (np.diff(shares) < 0).all()
+    assert_allclose([shares[0], shares[-1]], [0.75, 0.5])
 
 
 def test_tied_classes_split_a_vertex_and_degrees_weigh_it():
@@ -76,22 +90,21 @@ def test_tied_classes_split_a_vertex_and_degrees_weigh_it():
     leads = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1.0]])[truth]
     leads[np.flatnonzero((truth == 2) & (y < 0))[:2]] = 0, 1, 1
     expected = degrees @ (leads / leads.sum(axis=1, keepdims=True)) / degrees.sum()
-    # Counts that agree with the potential spare the trial, which might prefer them.
-    shares = estimate_shares(seeded_graph(edges, y, exponent=1), leads, expected + 1e-4, FITTED)
+    shares = drawn_shares(seeded_graph(edges, y, exponent=1), leads)
     assert_allclose(shares, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("trusts_counts", [False, True])
 def test_many_labels_move_the_estimate_only_if_they_are_trusted(trusts_counts):
     seeded, potential = two_communities((5, 30), 150)
-    masses = decide_masses(seeded, potential, Prior(None, trusts_counts), FITTED)
+    masses = masses_for(seeded, potential, Prior(None, trusts_counts))
     assert masses.follow_counts == trusts_counts
     assert_allclose(masses.shares[0], beta(5.5, 30.5).ppf(0.9995) if trusts_counts else 0.75)
 
 
 def test_a_given_share_is_raised_to_what_the_seeds_hold():
     seeded, potential = two_communities((5, 30), 150)
-    masses = decide_masses(seeded, potential, Prior(np.array([0.9, 0.1])), FITTED)
+    masses = masses_for(seeded, potential, Prior(np.array([0.9, 0.1])))
     assert_allclose(masses.shares, [0.85, 0.15])
     assert masses.raised == (1,)
 

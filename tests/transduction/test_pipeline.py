@@ -27,7 +27,7 @@ def test_the_default_method_is_that_of_the_classifiers():
 
 def test_another_potential_is_followed():
     rolled = Method(potential=lambda *a: np.roll(label_potential(*a), 1, axis=1))
-    found = label_by(rolled).state.argmax(axis=1)
+    found = label_by(rolled, feature_weight=0).state.argmax(axis=1)
     assert np.mean((found == (TRUTH + 1) % 3)[Y < 0]) > 0.9
 
 
