@@ -69,17 +69,20 @@ class Constants:
     # The log-odds of each feature model against the graph, fitted for accuracy and macro-F1
     kernel_gate: Evidence = _KERNEL_GATE
     mean_gate: Evidence = _MEAN_GATE
+    model_bonus: float = 0.5  # those are fitted without the scheme, which adds more of the graph
     roughness_time: float = 10.0
     gap_weight: float = 5.0  # of the graph's own log-odds, where it finds a gap
     gap_fading: float = 4.0  # the power by which that falls with the number of columns
     clean_cut: float = 0.001  # over chance; below it, a gap counts in any number of columns
+    firm_weight: float = 3.0  # of the classes of the graph's trial, in the potential
+    firm_cut: float = 0.015  # over chance; above it, they count little
     min_graph_weight: float = 0.05  # the pull is divided by the graph's weight, or by this
 
     # Networks
     network_steps: int = 6  # of the longest walk that features are averaged over
-    network_penalty: float = 0.1  # times the variance of the rows
+    network_penalty: float = 0.3  # times the variance of the rows
     network_rounds: int = 3
-    network_guess_worth: float = 3.0  # in labels, of all unlabelled nodes of a class
+    network_guess_worth: float = 6.0  # in labels, of all unlabelled nodes of a class
     network_prior: tuple[float, float, float] = (0.7, 0.5, 1.0)  # graph, kernel, means
 
     # Masses

@@ -12,7 +12,7 @@ from skmbo._runtime.threads import blocks
 from skmbo.graph._metrics import shift_and_scale
 
 _LARGEST = 1e15  # of an entry before its logarithm; it may have overflowed
-_UNIT_RANGE = 1e-300, 1e300
+_UNIT_RANGE = np.finfo(float).tiny, np.finfo(float).max
 _HEADROOM = 4  # so that no sum or difference of two entries overflows
 _ENTRIES_AT_ONCE = 2**15  # so that they stay in the cache
 

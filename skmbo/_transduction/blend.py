@@ -29,9 +29,10 @@ class Blend:
         """Mix the parts. A given weight leaves only the split between the two models open."""
         if feature_weight is None:
             feature_weight = float(1 - softmax(lessons.log_odds)[0])
-        by_graph, *by_models = lessons.parts
-        mixed = (1 - feature_weight) * by_graph + feature_weight * _mix(lessons, by_models)
-        return cls(standardize(mixed[seeded.reached])[0], feature_weight, lessons)
+        (by_graph, *by_models), graph_weight = lessons.parts, 1 - feature_weight
+        mixed = graph_weight * by_graph + feature_weight * _mix(lessons, by_models)
+        mixed = mixed[seeded.reached] + feature_weight * graph_weight**2 * lessons.firmness
+        return cls(standardize(mixed)[0], feature_weight, lessons)
 
     def pull(self, constants: Constants) -> NDArray:
         """Return the potential as the scheme feels it: the less the graph counts, the harder."""

@@ -6,6 +6,7 @@ from scipy.special import softmax
 
 from skmbo._constants import Constants, Evidence
 from skmbo._feature_models.algebra import drop_noise
+from skmbo._transduction.feature_scores import standardize
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.trials import Trials
 
@@ -34,7 +35,19 @@ def gate(trials: Trials, parts: list[NDArray], n_columns: float) -> tuple[NDArra
     )
     for_models = np.array([constants.kernel_gate, constants.mean_gate]) @ np.array(evidence)
     for_graph = constants.gap_weight * _gap(trials, mean_cut, n_columns, constants)
-    return drop_noise(np.r_[for_graph, for_models]), evidence
+    return drop_noise(np.r_[for_graph, for_models + constants.model_bonus]), evidence
+
+
+def firmness(trials: Trials) -> NDArray:
+    """Return scores for the classes of the graph's trial, which vanish unless its cut is clean.
+
+    Far from all labels the potential is faint, and the feature models are sure even where they
+    are wrong. These scores keep them from overturning a whole cluster there.
+    """
+    seeded, constants = trials.seeded, trials.constants
+    cleanness = 1 / (1 + (_cut_over_chance(seeded, trials.winners) / constants.firm_cut) ** 4)
+    is_winner = trials.winners[:, None] == np.arange(seeded.seeds.n_classes)
+    return constants.firm_weight * cleanness * standardize(is_winner.astype(float))[0]
 
 
 def _gap(trials: Trials, mean_cut: float, n_columns: float, constants: Constants) -> float:

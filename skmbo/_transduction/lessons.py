@@ -12,7 +12,7 @@ from skmbo._feature_models.frame import Frame
 from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.means import MeanModel
 from skmbo._transduction.feature_scores import Features, Scored, score_by_kernel, score_by_means
-from skmbo._transduction.gate import gate
+from skmbo._transduction.gate import firmness, gate
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.seeds import Seeds
 from skmbo._transduction.stacking import weigh_on_hidden_labels
@@ -36,6 +36,8 @@ class Lessons:
         How far to trust each part.
     evidence : Evidence or None
         What the gate made those from. A network has none.
+    firmness : ndarray or float
+        What holds the reached vertices to a clean labelling by the graph. A network has 0.
     """
 
     frame: Frame
@@ -44,6 +46,7 @@ class Lessons:
     parts: list[NDArray]
     log_odds: NDArray
     evidence: Evidence | None = None
+    firmness: NDArray | float = 0.0
 
 
 def learn_beside_neighbors(features: Features, trials: Trials) -> Lessons:
@@ -55,7 +58,7 @@ def learn_beside_neighbors(features: Features, trials: Trials) -> Lessons:
     parts = [by_graph, kernel.scores, linear.scores]
     reached_parts = [part[seeded.reached] for part in parts]
     log_odds, evidence = gate(trials, reached_parts, features.effective_columns)
-    return Lessons(features.frame, kernel, linear, parts, log_odds, evidence)
+    return Lessons(features.frame, kernel, linear, parts, log_odds, evidence, firmness(trials))
 
 
 def learn_beside_edges(

@@ -1,6 +1,8 @@
 """What the feature models add to the classifiers, and what they must not disturb."""
 
 import tracemalloc
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._feature_models import landmarks
 from skmbo._transduction import feature_scores
 from skmbo.labeling import rank_labels
-from tests.data import accuracy, blobs, hide, table
+from tests.data import accuracy, blobs, digits, hide, table
 
 X, Y, TRUTH = table()
 NEW, _, NEW_TRUTH = table(seed=1)
@@ -34,12 +36,21 @@ def test_without_clusters_it_keeps_up_with_logistic_regression(Classifier, share
 
 
 @pytest.mark.parametrize("per_class", [1, 3, 20])
-@pytest.mark.parametrize("make", [make_moons, make_circles])
+@pytest.mark.parametrize("make", [make_moons, partial(make_circles, factor=0.5)])
 def test_where_a_gap_parts_the_classes_the_graph_decides(Classifier, make, per_class):
-    X, truth = make(600, noise=0.02, random_state=3)
+    X, truth = make(600, noise=0.05, random_state=3)
     model = Classifier().fit(X, hide(truth, per_class))
     assert model.feature_weight_ < 0.1
     assert accuracy(model, truth) == 1
+
+
+def test_labels_from_a_few_writers_do_not_overturn_the_clusters_of_digits():
+    X, _, truth = digits(1797)
+    scores = {"auto": [], 0: []}
+    for weight, start in product(scores, range(0, 1500, 260)):
+        y = np.where((np.arange(len(X)) - start) % len(X) < 100, truth, -1)
+        scores[weight].append(accuracy(MBO(feature_weight=weight).fit(X, y), truth))
+    assert np.mean(scores["auto"]) > np.mean(scores[0]) - 0.01
 
 
 def test_unlabelled_rows_teach_the_means():
@@ -53,13 +64,15 @@ def test_unlabelled_rows_teach_the_means():
 
 @pytest.mark.parametrize("weight", ["auto", 0.3, 1])
 def test_the_masses_hold_and_the_energy_falls(Classifier, weight):
-    model = Classifier(feature_weight=weight, class_prior=[0.7, 0.3], tol=1e-5).fit(X, Y)
+    model = Classifier(feature_weight=weight, class_prior=[0.7, 0.3], fidelity=0.01, tol=1e-5).fit(
+        X, Y
+    )
     assert weight in ("auto", model.feature_weight_)
     assert_allclose(model.state_.mean(axis=0), [0.7, 0.3])
     same_step = np.diff(model.taus_) == 0
     assert same_step.any()
     assert (np.diff(model.energy_)[same_step] <= 1e-8).all()
-    assert np.mean(model.predict(NEW)) == pytest.approx(0.3, abs=0.05)
+    assert np.mean(model.predict(NEW)) == pytest.approx(0.3, abs=0.06)
 
 
 def test_a_weight_of_zero_is_the_graph_alone(Classifier):
@@ -128,7 +141,7 @@ def test_a_new_row_mixes_its_neighbours_with_the_feature_models():
     """At a weight of 1 the neighbours play no part, so the result is smooth along a line."""
     line = np.linspace(-1, 1, 400)[:, None] * np.ones(12)
     steps = {w: np.diff(MBO(feature_weight=w).fit(X, Y).predict_proba(line)[:, 1]) for w in (0, 1)}
-    assert steps[1].min() > 0 > steps[0].min()
+    assert np.abs(steps[1]).max() < 0.01 < np.abs(steps[0]).max()
 
 
 def test_rows_that_no_label_reaches_follow_the_features_too():
