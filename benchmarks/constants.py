@@ -30,7 +30,7 @@ CALIBRATION = [
     "class_offset",
     "potential_ceiling",
 ]
-# benchmarks/gate.py fits the first two. The others are not used on these sets' training rows.
+# gate.py and networks.py fit these.
 ELSEWHERE = ("kernel_gate", "mean_gate", "network_")
 SEARCHED = [name for name in IN_USE if name not in CALIBRATION and not name.startswith(ELSEWHERE)]
 SHARES = {

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from measure import accuracy, draw_labels, options, report
 from sklearn.metrics import roc_auc_score
-from sources import SETS
+from sources import KIND_OF, SETS
 
 from skmbo import MassConservingMBOClassifier
 from skmbo.labeling import rank_labels, suggest_rows
 
-NAMES = "digits coil mnist5k optdigits pendigits satimage segment texture libras usps fashion10k"
+CLASSIC = "digits coil mnist5k optdigits pendigits satimage segment texture libras usps fashion10k"
+TABLES = "australian cells chess credit_data hpc_data oj pima vehicle0"
+EMBEDDINGS = "computer_newsgroups noun_glosses tweet_authors"
 
 
 def loop(model, truth, seed):
@@ -48,16 +50,21 @@ def flips(model, truth, seed):
 
 
 if __name__ == "__main__":
-    args = options(__doc__).parse_args()
+    parser = options(__doc__)
+    parser.add_argument("--feature-weight", type=float, help="0 is the graph alone")
+    args = parser.parse_args()
+    weight = "auto" if args.feature_weight is None else args.feature_weight
     warnings.simplefilter("ignore")
     runs = []
-    for name in ["iris"] if args.tiny else NAMES.split():
+    for name in ["iris"] if args.tiny else f"{CLASSIC} {TABLES} {EMBEDDINGS}".split():
         X, truth = SETS[name]()
-        model = MassConservingMBOClassifier().fit(X, draw_labels(truth, "1 a class", 0))
+        model = MassConservingMBOClassifier(feature_weight=weight)
+        model.fit(X, draw_labels(truth, "1 a class", 0))
         for seed in range(1000, 1002 if args.tiny else 1005):
             scores = loop(model.set_params(class_prior="graph"), truth, seed)
             runs.append({"data": name, "seed": seed} | scores | flips(model, truth, seed))
     runs = pd.DataFrame(runs).set_index(["data", "seed"])
     table = runs.groupby("data", sort=False).mean()
+    table = pd.concat([table, table.groupby(KIND_OF).mean()])
     table.loc["mean"], table.loc["std over draws"] = runs.mean(), runs.groupby("seed").mean().std()
     report(table, "labeling", args.out, 1)

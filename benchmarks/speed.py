@@ -123,6 +123,27 @@ def classes(args):
     report(table.assign(growth=table[100] / table[10]), "classes", args.out)
 
 
+def features(args):
+    """Time what the feature models add to a fit on the graph alone, with few labels and many."""
+    cases = {
+        "Fashion-MNIST": (lambda: fashion.load(args)[:2], (50, 10_000)),
+        "50,000 x 50": (partial(mixture, 1000 if args.tiny else 50_000), (25_000,)),
+        "200,000 x 50": (partial(mixture, 2000 if args.tiny else 200_000), (100_000,)),
+    }
+    table = {}
+    for name, (load, counts) in cases.items():
+        X, truth = load()
+        for count in counts:
+            y = np.where(np.arange(len(X)) < min(count, len(X) // 2), truth, -1)
+            model = MBO(feature_weight=0)
+            fit = seconds(model.fit, X, y, repeats=2)
+            alone = seconds(model.update_labels, y, repeats=3)
+            both = seconds(model.set_params(feature_weight="auto").update_labels, y, repeats=3)
+            row = {"graph alone, s": fit, "added, s": both - alone, "share": (both - alone) / fit}
+            table[f"{name}, {count:,} labels"] = row
+    report(pd.DataFrame(table).T, "features", args.out)
+
+
 def cold(args):
     table = {}
     with tempfile.TemporaryDirectory() as cache:
@@ -134,7 +155,7 @@ def cold(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cold, small, classes, images, rows)}
+    parts = {part.__name__: part for part in (cold, small, classes, features, images, rows)}
     parser = options(__doc__, list(parts))
     parser.add_argument("--folder", default=FASHION_FOLDER, help="of Fashion-MNIST's IDX files")
     args = parser.parse_args()

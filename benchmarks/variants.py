@@ -8,9 +8,10 @@ from skmbo._input.labels import parse_labels
 from skmbo._input.prior import read_prior
 
 
-def graph_of(X, **params):
+def graph_of(X, adjacency=None, **params):
     """Return the graph that a classifier builds. It does not depend on the labels."""
-    model = MBO(n_jobs=1, feature_weight=0, **params).fit(X, np.arange(X.shape[0]) % 2)
+    model = MBO(n_jobs=1, feature_weight=0, **params)
+    model.fit(X, np.arange(X.shape[0]) % 2, adjacency=adjacency)
     return read_labeled_graph(model).graph
 
 

@@ -1,5 +1,6 @@
-"""The constants that were chosen on data. `benchmarks/constants.py` fits and checks them again.
+"""The constants that were chosen on data.
 
+`benchmarks/gate.py` fits the gate again, and `benchmarks/constants.py` the others.
 Tolerances, block sizes and limits are not among them, and stand beside the code that they bound.
 """
 
@@ -70,6 +71,7 @@ class Constants:
     kernel_gate: Evidence = _KERNEL_GATE
     mean_gate: Evidence = _MEAN_GATE
     model_bonus: float = 0.5  # those are fitted without the scheme, which adds more of the graph
+    enough_labels: float = 100.0  # for each class; there their evidence levels off
     roughness_time: float = 10.0
     gap_weight: float = 5.0  # of the graph's own log-odds, where it finds a gap
     gap_fading: float = 4.0  # the power by which that falls with the number of columns

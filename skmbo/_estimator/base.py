@@ -115,14 +115,16 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ndarray of shape (n_samples,)
             A copy of `transduction_`.
         """
-        return self.fit(X, y, adjacency=adjacency).transduction_.copy()
+        # A subclass's own fit may not take the keyword.
+        edges = {} if adjacency is None else {"adjacency": adjacency}
+        return self.fit(X, y, **edges).transduction_.copy()
 
     def predict_proba(self, X: Any) -> Any:
         """Mix what each row's nearest training rows say with what the feature models say.
 
         Each row is treated on its own: the class masses do not apply to X. After a fit with
         `adjacency`, a new node has no edges, and its nearest training rows are those with the most
-        similar features.
+        similar features. So nodes with equal features get one answer, unlike in `transduction_`.
 
         Parameters
         ----------

@@ -16,9 +16,9 @@ def warn_of_outcome(
     """Warn of unused features, a raised prior, unreached rows, and an unsettled scheme."""
     if scheme.feature_weight and outcome.feature_model is None:
         warn(
-            f"feature_weight={scheme.feature_weight:g} has no effect, since there are no features "
-            "that tell the labelled rows apart. For edges and features together, call "
-            "fit(X, y, adjacency=W)."
+            f"feature_weight={scheme.feature_weight:g} has no effect, as no features are at hand "
+            "that tell the labelled rows apart. A precomputed graph has none: to give edges and "
+            "features together, pass the edges to fit as adjacency."
         )
     if outcome.masses.raised:
         names = labels.classes[list(outcome.masses.raised)].tolist()

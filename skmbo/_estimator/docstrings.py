@@ -44,8 +44,8 @@ _PARTS = {
     feature_weight : "auto" or float, default="auto"
         The part, in [0, 1], that models of the features have in the label potential. The graph
         has the rest, so 0 is the graph alone. "auto" gives the features more when labels are many
-        and the graph separates the classes poorly. It is 0 for a "precomputed" graph, and for the
-        metrics "hamming", "canberra" and "correlation".
+        and the graph separates the classes poorly. It is 0 for a "precomputed" graph, and for a
+        graph built under "hamming", "canberra" or "correlation".
     fidelity : float, default=0.1
         How strongly every step pulls rows toward the class that the label potential favours. The
         pull also grows with the feature weight.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.special import softmax
@@ -11,6 +12,9 @@ from skmbo._feature_models.algebra import drop_noise
 from skmbo._feature_models.frame import Frame
 from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.means import MeanModel
+from skmbo._runtime.threads import blocks
+
+_DENSE_ENTRIES_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -41,9 +45,14 @@ class FeatureModel:
     def probabilities(self, points: Any) -> NDArray:
         """Return the probabilities of rows that were prepared for the metric."""
         if sp.issparse(self.linear.means):
-            points = sp.csr_array(points)
-        elif sp.issparse(points):
-            points = points.toarray()
+            return self._of_like_rows(sp.csr_array(points))
+        if not sp.issparse(points):
+            return self._of_like_rows(points)
+        cuts = blocks(points.shape[0], 1 + _DENSE_ENTRIES_AT_ONCE // points.shape[1])
+        return np.concatenate([self._of_like_rows(points[cut].toarray()) for cut in cuts])
+
+    def _of_like_rows(self, points: Any) -> NDArray:
+        """Take points that are dense or sparse as the training rows were."""
         rows = self.frame.place(points)
         by_kernel, by_means = self.factors
         logits = by_kernel * self.kernel.scores(rows) + by_means * self.linear.scores(rows)

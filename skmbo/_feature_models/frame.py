@@ -19,10 +19,7 @@ _ENTRIES_AT_ONCE = 2**15  # so that they stay in the cache
 
 @dataclass(frozen=True)
 class Frame:
-    """Each entry's distance from its column's centre, on a scale that turns logarithmic at `unit`.
-
-    The centre is a median, so it is 0 wherever most rows are, and sparse rows stay sparse.
-    """
+    """An entry's distance from its column's centre, on a scale that turns logarithmic at `unit`."""
 
     centre: NDArray
     unit: float
@@ -40,14 +37,25 @@ class Frame:
         return cls(_HEADROOM * centre, float(np.clip(unit, *_UNIT_RANGE)))
 
     def place(self, points: Any, dtype: type = np.float64) -> Any:
-        """Return the coordinates of some points."""
+        """Return the coordinates of some points; for sparse ones, less those of the zero row.
+
+        That keeps them sparse, and changes no distance. `dtype` is for dense ones alone.
+        """
         with np.errstate(over="ignore"):
-            rows = shift_and_scale(points, self.centre, 1 / self.unit, dtype)
-        entries = rows.data if sp.issparse(rows) else rows.reshape(-1)
-        for block in blocks(len(entries), _ENTRIES_AT_ONCE):
-            sizes = np.log(1 + np.minimum(np.abs(entries[block]), _LARGEST))
-            np.copysign(sizes, entries[block], out=entries[block])
-        return rows
+            if not sp.issparse(points):
+                return _tame(shift_and_scale(points, self.centre, 1 / self.unit, dtype))
+            centres = self.centre[points.indices]
+            entries = _tame((points.data - centres) / self.unit) - _tame(-centres / self.unit)
+        return sp.csr_array((entries, points.indices, points.indptr), points.shape)
+
+
+def _tame(values: NDArray) -> NDArray:
+    """Replace each x by sign(x)·log(1 + |x|), in place."""
+    entries = values.reshape(-1)
+    for block in blocks(len(entries), _ENTRIES_AT_ONCE):
+        sizes = np.log(1 + np.minimum(np.abs(entries[block]), _LARGEST))
+        np.copysign(sizes, entries[block], out=entries[block])
+    return values
 
 
 def _column_medians(rows: Any) -> NDArray:

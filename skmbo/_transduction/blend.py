@@ -18,9 +18,22 @@ from skmbo.dynamics._separation.projection import project
 
 @dataclass(frozen=True)
 class Blend:
-    """The label potential of the reached vertices, and the part that the features have in it."""
+    """The label potential of the reached vertices, with the feature models in it.
+
+    Attributes
+    ----------
+    potential : ndarray of shape (n_vertices, n_classes)
+        What the masses and the scheme follow.
+    soft_potential : ndarray of shape (n_vertices, n_classes)
+        The same without the firmness, which would make the probabilities too sure.
+    feature_weight : float
+        The part that the feature models have.
+    lessons : Lessons or None
+        Those models.
+    """
 
     potential: NDArray
+    soft_potential: NDArray
     feature_weight: float = 0.0
     lessons: Lessons | None = None
 
@@ -30,9 +43,9 @@ class Blend:
         if feature_weight is None:
             feature_weight = float(1 - softmax(lessons.log_odds)[0])
         (by_graph, *by_models), graph_weight = lessons.parts, 1 - feature_weight
-        mixed = graph_weight * by_graph + feature_weight * _mix(lessons, by_models)
-        mixed = mixed[seeded.reached] + feature_weight * graph_weight**2 * lessons.firmness
-        return cls(standardize(mixed)[0], feature_weight, lessons)
+        soft = (graph_weight * by_graph + feature_weight * _mix(lessons, by_models))[seeded.reached]
+        firm = soft + feature_weight * graph_weight**2 * lessons.firmness
+        return cls(standardize(firm)[0], standardize(soft)[0], feature_weight, lessons)
 
     def pull(self, constants: Constants) -> NDArray:
         """Return the potential as the scheme feels it: the less the graph counts, the harder."""

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Generic, Self, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.special import softmax
 
@@ -53,7 +52,7 @@ class Features:
         if (frame := Frame.fit(landmarks, constants)) is None:
             return None
         is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM
-        dtype = np.float32 if is_large and not sp.issparse(landmarks) else np.float64
+        dtype = np.float32 if is_large else np.float64
         rows, row_shares = points.map(partial(frame.place, dtype=dtype)), sizes / sizes.sum()
         spread = variances(rows.sum(column_moments, row_shares))
         return cls(frame, rows, row_shares, spread) if spread.any() else None

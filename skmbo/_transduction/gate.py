@@ -26,7 +26,7 @@ def gate(trials: Trials, parts: list[NDArray], n_columns: float) -> tuple[NDArra
     per_class = len(seeded.seeds.vertices) / seeded.seeds.n_classes
     evidence = Evidence(
         baseline=1.0,
-        labels=-np.log(1 / per_class + 1 / constants.max_labels_per_class),
+        labels=-np.log(1 / per_class + 1 / constants.enough_labels),
         columns=np.log(n_columns),
         graph_roughness=np.log(_roughness(seeded, by_graph, constants) + _ROW_FLOOR),
         kernel_dissent=np.log(_dissent(seeded, by_graph, by_kernel) + _ROW_FLOOR),

@@ -79,5 +79,8 @@ def learn_beside_edges(
         return Lessons(features.frame, kernel, linear, parts, np.zeros(len(parts)))
 
     seeds = seeded.seeds.within(seeded.reached)
-    log_odds = weigh_on_hidden_labels(lambda shown: learn(shown).parts, features, seeds, constants)
-    return replace(learn(seeds), log_odds=log_odds)
+    lessons = learn(seeds)
+    log_odds = weigh_on_hidden_labels(
+        lambda shown: learn(shown).parts, features, seeds, lessons.parts[0], constants
+    )
+    return replace(lessons, log_odds=log_odds)

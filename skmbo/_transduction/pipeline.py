@@ -111,7 +111,7 @@ def transduce(
 
     with runtime.stage("probabilities"):
         shares = seeded.shares_of(state) if masses.shares is None else masses.shares
-        probabilities = method.probabilities(seeded, blend.potential, state, constants)
+        probabilities = method.probabilities(seeded, blend.soft_potential, state, constants)
         feature_model = blend.feature_model(seeded, shares, constants)
 
     state, probabilities = seeded.pad(state, shares), seeded.pad(probabilities, shares)
@@ -150,12 +150,13 @@ def _join_features(
 ) -> Blend:
     """Blend the potential with the feature models, if they are wanted and can be had."""
     seeded, weight, constants = trials.seeded, scheme.feature_weight, method.constants
-    is_wanted = graph.index.settings.suits_features if weight is None else weight > 0
+    is_suited = graph.index.is_network or graph.index.settings.suits_features
+    is_wanted = is_suited if weight is None else weight > 0
     points = graph.index.features(pool) if is_wanted else None
     seeds = seeded.seeds.within(seeded.reached)
     features = None if points is None else Features.place(points, graph.sizes, seeds, constants)
     if features is None:
-        return Blend(trials.potential)
+        return Blend(trials.potential, trials.potential)
     if graph.index.is_network:
         lessons = learn_beside_edges(features, seeded, graph.edges, method.potential, constants)
     else:

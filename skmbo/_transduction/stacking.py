@@ -20,14 +20,23 @@ _N_FOLDS = 4
 
 
 def weigh_on_hidden_labels(
-    score: Callable[[Seeds], list[NDArray]], features: Features, seeds: Seeds, constants: Constants
+    score: Callable[[Seeds], list[NDArray]],
+    features: Features,
+    seeds: Seeds,
+    potential: NDArray,
+    constants: Constants,
 ) -> NDArray:
     """Return the logarithms of the weights under which the parts of `score` best predict labels.
 
-    Each label is hidden once, unless it is its class's only one.
+    Each label is hidden once, unless it is its class's only one. The graph's `potential` tells
+    seeds with equal features apart, so that the folds do not follow the order of the rows.
     """
     classes = seeds.classes
-    ranks = rank_within_class(features.rows.select(seeds.vertices), classes)
+    ranks = rank_within_class(
+        features.rows.select(seeds.vertices),
+        classes,
+        drop_noise(potential[seeds.vertices, classes]),
+    )
     folds = (ranks + classes) % _N_FOLDS
     prior = np.log(constants.network_prior)
     scores, targets = [], []

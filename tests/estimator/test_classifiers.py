@@ -59,7 +59,7 @@ def test_masses_hold_at_every_step(Classifier, degree_exponent):
 def test_the_energy_never_rises_within_a_stage(Classifier, single_precision, monkeypatch):
     monkeypatch.setattr(seeded_graph, "_SINGLE_PRECISION_FROM", 0 if single_precision else np.inf)
     X, y, _ = blobs(sizes=(300, 200, 100), spread=3)
-    model = with_time(Classifier, [12, 4], tol=0, max_iter=30).fit(X, y)
+    model = with_time(Classifier, [12, 4], tol=0, max_iter=30, feature_weight=0.1).fit(X, y)
     rises = np.diff(model.energy_)[np.diff(model.taus_) == 0]
     assert len(set(model.taus_)) == 2
     assert rises.min() < -0.1
@@ -112,10 +112,10 @@ def test_the_two_wells_agree_for_two_classes_only(sizes, same):
     assert np.allclose(quadratic, product, atol=1e-3) == same
 
 
-def test_probabilities_are_soft_rank_errors_and_beat_label_spreading(Classifier):
+def test_the_graphs_probabilities_are_soft_rank_errors_and_beat_label_spreading(Classifier):
     X, y, truth = digits(1797)
     held = (np.arange(len(X)) % 4 == 0) & (y < 0)
-    model = Classifier().fit(X[~held], y[~held])
+    model = Classifier(feature_weight=0).fit(X[~held], y[~held])
     peer = LabelSpreading(kernel="knn", n_neighbors=10, alpha=0.9, max_iter=200)
     peer.fit(X[~held], y[~held])
     ours, theirs = model.predict_proba(X[held]), peer.predict_proba(X[held])

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 from sklearn.datasets import make_circles, make_moons
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import f1_score
+from sklearn.metrics import f1_score, log_loss, roc_auc_score
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._feature_models import landmarks
@@ -33,6 +33,9 @@ def test_without_clusters_it_keeps_up_with_logistic_regression(Classifier, share
     for rows, classes in (X, truth), (new, new_truth):
         ours, old, theirs = (f1_score(classes, m.predict(rows)) for m in (model, graph_alone, peer))
         assert ours > max(old + 0.1, theirs - 0.05)
+    ours, old = (m.predict_proba(new) for m in (model, graph_alone))
+    assert log_loss(new_truth, ours) < log_loss(new_truth, old)
+    assert roc_auc_score(ours.argmax(axis=1) == new_truth, ours.max(axis=1)) > 0.85
 
 
 @pytest.mark.parametrize("per_class", [1, 3, 20])

@@ -81,6 +81,12 @@ def graph_of(nodes, order=None):
             pd.DataFrame(W.toarray(), NAMES, NAMES).iloc[ORDER, ::-1],
             id="a frame of edges",
         ),
+        pytest.param(
+            pd.DataFrame(X, -ORDER),
+            pd.DataFrame(W.toarray(), -ORDER, NAMES).iloc[ORDER, ORDER],
+            id="a frame whose columns have other names",
+        ),
+        pytest.param(pd.DataFrame(X, NAMES), pd.DataFrame(W.toarray()), id="a frame without names"),
     ],
 )
 def test_every_container_gives_one_model(rows, edges, expected):
@@ -91,14 +97,22 @@ def test_every_container_gives_one_model(rows, edges, expected):
 
 def test_numbered_nodes_out_of_order_are_rows_and_draw_a_warning(expected):
     graph = graph_of(range(len(X)), ORDER)
-    with pytest.warns(UserWarning, match="node i was taken to be row i"):
+    with pytest.warns(UserWarning, match="taken to be row i"):
         assert_array_equal(MBO().fit_predict(X, Y, adjacency=graph), expected.transduction_)
+    for rows, edges in (
+        (X, nx.to_pandas_adjacency(graph)),
+        (pd.DataFrame(X, ORDER + 1), nx.Graph(W)),
+    ):
+        with pytest.warns(UserWarning, match="taken to be row i"):
+            assert_array_equal(MBO().fit_predict(rows, Y, adjacency=edges), expected.transduction_)
     remedy = nx.to_scipy_sparse_array(graph, nodelist=sorted(graph))
     assert_array_equal(MBO().fit_predict(X, Y, adjacency=remedy), expected.transduction_)
 
 
-def test_the_order_of_the_nodes_does_not_matter(expected):
-    model = MBO().fit(X[ORDER], Y[ORDER], adjacency=W[ORDER][:, ORDER])
+@pytest.mark.parametrize("rows", [X, np.eye(3)[X[:, :3].argmax(axis=1)]], ids=["distinct", "twins"])
+def test_the_order_of_the_nodes_does_not_matter(rows):
+    expected = MBO().fit(rows, Y, adjacency=W)
+    model = MBO().fit(rows[ORDER], Y[ORDER], adjacency=W[ORDER][:, ORDER])
     assert_allclose(model.label_distributions_, expected.label_distributions_[ORDER], atol=1e-4)
 
 
@@ -156,9 +170,10 @@ def test_the_tools_work_on_the_network(expected):
         (X, np.argwhere(W.toarray()), {}, "Turn a list of edges into"),
         (X, -W, {}, "Negative values"),
         (X, da.ones(W.shape), {}, "in memory"),
-        (X, graph_of(NAMES).subgraph(NAMES[1:]), {}, "899 nodes cannot be matched"),
-        (X, graph_of(range(1, 901), ORDER), {}, "900 nodes cannot be matched"),
+        (X, graph_of(NAMES).subgraph(NAMES[1:]), {}, "899 nodes of adjacency cannot be matched"),
+        (X, graph_of(range(1, 901), ORDER), {}, "900 nodes of adjacency cannot be matched"),
         (pd.DataFrame(X, np.arange(900) + 5), graph_of(NAMES), {}, "cannot be matched"),
+        (pd.DataFrame(X, NAMES), pd.DataFrame(W.toarray(), ["?", *NAMES[1:]]), {}, "be matched"),
         (W, W, {"affinity": "precomputed"}, "X holds the features of the nodes"),
     ],
 )
@@ -170,3 +185,15 @@ def test_edges_that_do_not_fit_are_refused(rows, edges, params, message):
 def test_folds_that_drop_rows_are_sent_to_the_transductive_search():
     with pytest.raises(ValueError, match="use TransductiveGridSearchCV"):
         cross_val_score(MBO(), X, Y, params={"adjacency": W}, error_score="raise")
+
+
+def test_a_metric_that_builds_no_graph_does_not_switch_the_features_off():
+    assert MBO(metric="hamming").fit(X > 0.5, Y, adjacency=W).feature_weight_ > 0.2
+
+
+def test_a_subclass_whose_fit_knows_no_adjacency_still_works():
+    class Doubling(MBO):
+        def fit(self, X, y):
+            return super().fit(2 * X, y)
+
+    assert_array_equal(Doubling().fit_predict(X, Y), MBO().fit_predict(X, Y))

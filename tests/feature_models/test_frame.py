@@ -26,10 +26,10 @@ def test_scale_and_offset_do_not_matter(scale, offset):
 
 
 @pytest.mark.parametrize("n_landmarks", [2, 9, 10])
-def test_sparse_rows_stay_sparse_and_equal_the_dense_ones(n_landmarks):
-    rows = placed(sp.csr_array(X), n_landmarks)
-    assert_allclose(rows.toarray(), placed(X, n_landmarks), atol=1e-14)
-    assert rows.nnz == np.count_nonzero(placed(X, n_landmarks)) < X.size
+def test_sparse_rows_gain_no_entry_and_are_the_dense_ones_shifted(n_landmarks):
+    rows, dense = placed(sp.csr_array(X), n_landmarks), placed(np.r_[X, 0 * X[:1]], n_landmarks)
+    assert_allclose(rows.toarray(), dense[:-1] - dense[-1], atol=1e-14)
+    assert rows.nnz == np.count_nonzero(X)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

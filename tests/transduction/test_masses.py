@@ -55,7 +55,7 @@ def test_even_counts_say_nothing(counts):
 
 def masses_for(seeded, potential, prior, feature_weight=0):
     trials = Trials(seeded, potential, prior, FITTED)
-    return decide_masses(seeded, Blend(potential, feature_weight), trials, prior, FITTED)
+    return decide_masses(seeded, Blend(potential, potential, feature_weight), trials, prior, FITTED)
 
 
 def two_communities(counts, n_drawn):

@@ -39,8 +39,8 @@ class NetworkIndex(NeighborIndex[Any]):
 
     is_network = True
     fate_of_unreached = (
-        "take their classes from the feature models (the prior, at feature_weight=0). Label one "
-        "row in each such part."
+        "take their classes from the feature models (the prior, if feature_weight_ is 0). Label "
+        "one row in each such part."
     )
 
     def neighbors(self, pool: Pool, memory: Any = None) -> sp.csr_array:
@@ -66,7 +66,7 @@ class NetworkIndex(NeighborIndex[Any]):
     def average(
         self, X: Any, values: NDArray, fallback: NDArray, pool: Pool, opinion: Opinion | None = None
     ) -> NDArray:
-        """Average over the nodes that have the most similar features."""
+        """Average over the nodes that have the most similar features, each with its twins."""
         return self.nodes.average(X, self._pool_twins(values), fallback, pool, opinion)
 
     def plan_average(
