@@ -39,13 +39,14 @@ N_PROBES, N_QUERIES = 500, 2000
 def recall(args):
     X, truth = mixture(2000) if args.tiny else fashion()
     y, (probes, _, radii) = draw_labels(truth, "5 a class", seed=0), true_neighbors(X)
-    table = {"in memory": {"accuracy, %": accuracy(MBO().fit_predict(X, y), truth, y)}}
+    table = {"in memory": {"accuracy, %": accuracy(MBO(feature_weight=0).fit_predict(X, y), truth, y)}}
     orders = {"shuffled": np.random.default_rng(0).permutation(len(X)), "sorted": truth.argsort()}
     for name, order in orders.items():
         for n_chunks in (8,) if args.tiny else (8, 100):
             chunks = da.from_array(X[order], chunks=(len(X) // n_chunks, -1))
             found = nearest_neighbors(chunks, neighbors_algorithm="approximate")
-            labels = MBO(neighbors_algorithm="approximate").fit_predict(chunks, y[order])
+            model = MBO(neighbors_algorithm="approximate", feature_weight=0)
+            labels = model.fit_predict(chunks, y[order])
             table[f"{name}, {n_chunks} chunks"] = {
                 "recall": np.mean(found.distances[order.argsort()[probes]] <= radii * 1.0001),
                 "accuracy, %": accuracy(labels, truth[order], y[order]),
@@ -88,7 +89,7 @@ def write(path, n_chunks, chunk_rows):
 
 def fit_from_disk(folder, truth):
     X, y = da.from_zarr(folder / "features.zarr"), draw_labels(truth, "5 a class", seed=0)
-    model, scratch = MBO(neighbors_algorithm="approximate"), folder / "scratch"
+    model, scratch = MBO(neighbors_algorithm="approximate", feature_weight=0), folder / "scratch"
     with start_cluster(scratch) as client:
         worker_start, client_start = client.run(time.process_time), time.process_time()
         with stage_times() as stages, watch(partial(gigabytes_in, scratch), 2) as spilled:
@@ -109,6 +110,9 @@ def fit_from_disk(folder, truth):
         }
         queries = da.from_array(mixture(N_QUERIES, N_FEATURES, seed=len(truth))[0])
         figures[f"predict {N_QUERIES} rows, s"] = seconds(lambda: model.predict(queries).compute())
+        with stage_times() as stages:
+            model.set_params(feature_weight="auto").update_labels(y)
+        figures["the feature models, s"] = stages["features"]
     probes, nearest, _ = true_neighbors(zarr.open_array(folder / "features.zarr"))
     joined = model.graph_[np.repeat(probes, N_NEIGHBORS), nearest.ravel()] > 0
     return figures | {"true neighbours joined, %": 100 * joined.mean()}
