@@ -151,10 +151,11 @@ def plot(runs, path):
         for method, (color, style) in PLOTTED.items():
             ax.plot(means[method], style, color=color, marker="o", label=method)
         ax.set_title(f"{kind}, {runs[runs.kind == kind].data.nunique()} sets")
-        ax.tick_params(axis="x", labelsize="small")
+        ax.set_xticks(means.index, [regime.replace(" ", "\n", 1) for regime in means.index])
         ax.grid(alpha=0.3)
+    figure.supxlabel("Labels, for K classes", fontsize="medium")
     axes[0, 0].set_ylabel("Mean accuracy, %")
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=len(PLOTTED))
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=len(PLOTTED))
     figure.savefig(path, dpi=100)
 
 

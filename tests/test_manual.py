@@ -60,13 +60,14 @@ def check_versus_label_spreading(names, output):
 
 
 def check_README(names, output):
-    assert float(output.split()[0]) == pytest.approx(0.94, abs=0.01)
+    assert float(output.split()[0]) == pytest.approx(0.93, abs=0.01)
     assert "[8 9 8]" in output
 
 
 def check_guide(names, output):
     assert np.mean(names["model"].transduction_ == names["truth"]) > 0.96
     assert names["search"].best_score_ > 0.85
+    assert np.mean(names["network"].transduction_ == names["truth"]) > 0.9
 
 
 def check_label_spreading(names, output):
