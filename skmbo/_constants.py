@@ -70,7 +70,7 @@ class Constants:
     # The log-odds of each feature model against the graph, fitted for accuracy and macro-F1
     kernel_gate: Evidence = _KERNEL_GATE
     mean_gate: Evidence = _MEAN_GATE
-    model_bonus: float = 0.5  # those are fitted without the scheme, which adds more of the graph
+    model_bonus: float = 0.8  # those are fitted without the scheme, which adds more of the graph
     enough_labels: float = 100.0  # for each class; there their evidence levels off
     roughness_time: float = 10.0
     gap_weight: float = 5.0  # of the graph's own log-odds, where it finds a gap
