@@ -173,7 +173,8 @@ def ablation(args):
 
 
 def new_rows(args):
-    runs = run(score_new_rows, args.sets, args)
+    # The shapes draw their rows from the same random stream, so whole ends would be held out.
+    runs = run(score_new_rows, [name for name in args.sets if KIND_OF[name] != "shapes"], args)
     for score in "accuracy", "log loss":
         report(by_kind(runs, score), f"new_rows_{score.replace(' ', '_')}", args.out)
 

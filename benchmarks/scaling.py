@@ -39,7 +39,9 @@ N_PROBES, N_QUERIES = 500, 2000
 def recall(args):
     X, truth = mixture(2000) if args.tiny else fashion()
     y, (probes, _, radii) = draw_labels(truth, "5 a class", seed=0), true_neighbors(X)
-    table = {"in memory": {"accuracy, %": accuracy(MBO(feature_weight=0).fit_predict(X, y), truth, y)}}
+    table = {
+        "in memory": {"accuracy, %": accuracy(MBO(feature_weight=0).fit_predict(X, y), truth, y)}
+    }
     orders = {"shuffled": np.random.default_rng(0).permutation(len(X)), "sorted": truth.argsort()}
     for name, order in orders.items():
         for n_chunks in (8,) if args.tiny else (8, 100):

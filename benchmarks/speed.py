@@ -37,7 +37,7 @@ from skmbo import MassConservingMBOClassifier
 X, y = load_digits(return_X_y=True)
 y[50:] = -1
 imported = time.perf_counter()
-MassConservingMBOClassifier().fit(X, y)
+MassConservingMBOClassifier(feature_weight=0).fit(X, y)
 print(imported - start, time.perf_counter() - imported)
 """
 
@@ -57,13 +57,14 @@ def images(args):
     import graphlearning as gl
     from peers import graph_learning
 
-    ours = fashion.compare(args).loc["fit, s"].iloc[0]
+    fashion.compare(args)
     X, truth, y = fashion.load(args)
+    ours = seconds(MBO(feature_weight=0).fit, X, y, repeats=2)
     graphs = []
     search = seconds(lambda: graphs.append(gl.weightmatrix.knn(X, 10)))
     with_prior = partial(graph_learning, class_priors=np.bincount(truth) / len(truth))
     times = {
-        "skmbo MBO": ours,
+        "skmbo MBO, graph alone": ours,
         "bare search": bare_search_seconds(X, args),
         "Poisson": search + seconds(graph_learning, "poisson", graphs[0], y),
         "PoissonMBO": search + seconds(with_prior, "poisson_mbo", graphs[0], y),
@@ -78,7 +79,10 @@ def fit_mixture(n_rows, args):
     if not args.tiny:
         MBO(neighbors_algorithm="pynndescent").fit(X[:40_000], truth[:40_000])  # warm
     with watch(held_gigabytes) as held:
-        row = {"fit, s": seconds(MBO().fit, X, y), "peak memory, GB": max(peak_gigabytes(), *held)}
+        row = {
+            "fit, s": seconds(MBO(feature_weight=0).fit, X, y),
+            "peak memory, GB": max(peak_gigabytes(), *held),
+        }
     return row | {"bare search, s": bare_search_seconds(X, args)}
 
 
@@ -113,7 +117,7 @@ def small(args):
 def classes(args):
     """Label one graph with 10 classes and with 100: its 100 clusters, in groups and alone."""
     X, clusters = mixture(3000 if args.tiny else 50_000, n_classes=100)
-    model, table = MBO().fit(X, clusters % 10), {}
+    model, table = MBO(feature_weight=0).fit(X, clusters % 10), {}
     for n_classes in 10, 100:
         y = np.where(draw_labels(clusters, "5 a class", seed=0) < 0, -1, clusters % n_classes)
         with stage_times() as stages:
