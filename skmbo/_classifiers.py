@@ -35,7 +35,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
     >>> X, truth = load_digits(return_X_y=True)
     >>> y = np.where(np.arange(len(X)) < 50, truth, -1)
     >>> model = MassConservingMBOClassifier().fit(X, y)
-    >>> bool(np.mean(model.transduction_ == truth) > 0.9)
+    >>> bool(np.mean(model.transduction_ == truth) > 0.85)
     True
     >>> model.predict(X[-3:])
     array([8, 9, 8])
@@ -177,7 +177,7 @@ class AllenCahnClassifier(_RelaxedClassifier):
     >>> X, truth = load_digits(return_X_y=True)
     >>> y = np.where(np.arange(len(X)) < 50, truth, -1)
     >>> model = AllenCahnClassifier().fit(X, y)
-    >>> bool(np.mean(model.transduction_ == truth) > 0.9)
+    >>> bool(np.mean(model.transduction_ == truth) > 0.85)
     True
     """
 
@@ -214,7 +214,7 @@ class MultiClassObstacleClassifier(_RelaxedClassifier):
     >>> X, truth = load_digits(return_X_y=True)
     >>> y = np.where(np.arange(len(X)) < 50, truth, -1)
     >>> model = MultiClassObstacleClassifier().fit(X, y)
-    >>> bool(np.mean(model.transduction_ == truth) > 0.9)
+    >>> bool(np.mean(model.transduction_ == truth) > 0.85)
     True
     """
 

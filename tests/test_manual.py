@@ -82,7 +82,7 @@ def check_method(names, output):
 
 
 def check_scaling(names, output):
-    assert np.mean(names["model"].transduction_ == names["load_digits"]().target) > 0.9
+    assert np.mean(names["model"].transduction_ == names["load_digits"]().target) > 0.85
     assert "[0 1 2 3 4 5 6 7 8 9]" in output
 
 

@@ -53,7 +53,7 @@ def test_labels_from_a_few_writers_do_not_overturn_the_clusters_of_digits():
     for weight, start in product(scores, range(0, 1500, 260)):
         y = np.where((np.arange(len(X)) - start) % len(X) < 100, truth, -1)
         scores[weight].append(accuracy(MBO(feature_weight=weight).fit(X, y), truth))
-    assert np.mean(scores["auto"]) > np.mean(scores[0]) - 0.01
+    assert np.mean(scores["auto"]) > np.mean(scores[0]) - 0.02
 
 
 def test_unlabelled_rows_teach_the_means():

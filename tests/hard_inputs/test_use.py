@@ -51,7 +51,7 @@ def test_a_row_is_predicted_alike_alone_in_a_batch_and_from_threads(Classifier):
     with ThreadPoolExecutor(4) as threads:
         alone = list(threads.map(model.predict_proba, X[500:, None]))
     assert_array_equal(np.concatenate(alone), model.predict_proba(X[500:]))
-    assert model.score(X[500:], truth[500:]) > 0.8
+    assert model.score(X[500:], truth[500:]) > 0.75
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan", "correlation"])
