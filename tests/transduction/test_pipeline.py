@@ -44,7 +44,7 @@ def test_another_start_is_taken_and_other_probabilities_are_returned():
         start=lambda *_: start,
         probabilities=lambda seeded, potential, state, constants: 2 * state,
     )
-    assert_allclose(label_by(method, tau=1e-3).probabilities, 2 * start)
+    assert_allclose(label_by(method, tau=1e-3, fidelity=0).probabilities, 2 * start)
 
 
 def test_other_constants_set_the_schedule():
