@@ -49,7 +49,7 @@ class Trials:
         bar = self.constants.cleaner_cut * self._normalized_cut(self._by_drawn) - 1e-9
         return self._normalized_cut(self._by_fractions) < bar
 
-    @property
+    @cached_property
     def winners(self) -> NDArray:
         """Return each vertex's class under the given shares, or else under the better ones."""
         if self.prior.shares is not None:
