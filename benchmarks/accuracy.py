@@ -19,6 +19,7 @@ from variants import graph_of, label_by
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
 from skmbo._constants import FITTED, Evidence
 from skmbo._transduction.pipeline import Method
+from skmbo._transduction.potential import label_potential
 from skmbo._transduction.start import rough_start
 
 MBO = MassConservingMBOClassifier
@@ -37,7 +38,8 @@ def nearest_label(seeded, constants):
     """Stand in for the label potential: 1 for the class of the nearest label on the graph."""
     lengths, seeds = seeded.edges.power(-0.5), seeded.seeds
     *_, nearest = dijkstra(lengths, indices=seeds.vertices, min_only=True, return_predecessors=True)
-    return seeds.state[np.searchsorted(seeds.vertices, nearest)]
+    scores = seeds.state[np.searchsorted(seeds.vertices, nearest)]
+    return replace(label_potential(seeded, constants), scores=scores)
 
 
 def classifier(X, cache, Classifier=MBO, **params):

@@ -20,6 +20,7 @@ from skmbo._transduction.feature_scores import Features
 from skmbo._transduction.lessons import learn_beside_neighbors
 from skmbo._transduction.potential import label_potential
 from skmbo._transduction.seeded_graph import plant_seeds
+from skmbo._transduction.seeds import Seeds
 from skmbo._transduction.trials import Trials
 
 GATE_REGIMES = (*REGIMES, "200K at random")
@@ -37,7 +38,7 @@ def cases_of(name, n_draws):
     for regime, seed in product(GATE_REGIMES, range(n_draws)):
         y = draw_labels(truth, regime, seed)
         labels = parse_labels(y)
-        seeded = plant_seeds(graph, labels, 0, SERIAL)
+        seeded = plant_seeds(graph, Seeds.gather(labels, graph), 0, SERIAL)
         seeds = seeded.seeds.within(seeded.reached)
         features = Features.place(graph.index.features(SERIAL), graph.sizes, seeds, FITTED)
         if features is None:

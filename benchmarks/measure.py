@@ -49,6 +49,23 @@ def draw_labels(truth, regime, seed):
     return y
 
 
+def shift_mix(truth, y, seed):
+    """Return the rows to keep, so that the unlabelled ones have a random mix of classes."""
+    rng = np.random.default_rng([seed, 1])
+    mix = rng.dirichlet(np.full(truth.max() + 1, 0.5))
+    return np.flatnonzero((y >= 0) | (rng.random(len(y)) * mix.max() < mix[truth]))
+
+
+def flip_labels(y, seed):
+    """Return y with a fifth of its labels changed at random. Each class keeps a right one."""
+    rng, n_classes, y = np.random.default_rng([seed, 2]), y.max() + 1, y.copy()
+    labeled = np.flatnonzero(y >= 0)
+    spare = np.delete(labeled, np.unique(y[labeled], return_index=True)[1])
+    wrong = rng.permutation(spare)[: len(labeled) // 5]
+    y[wrong] = (y[wrong] + rng.integers(1, n_classes, len(wrong))) % n_classes
+    return y
+
+
 def accuracy(found, truth, y):
     """Return the percentage of the unlabelled rows that is right."""
     return 100 * np.mean((found == truth)[y < 0])

@@ -51,6 +51,8 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         neighbors_algorithm: str = "auto",
         degree_exponent: float = 0.0,
         class_prior: Any = "auto",
+        other_class: Any = None,
+        pin_labels: bool = True,
         feature_weight: Any = "auto",
         fidelity: float = 0.1,
         unlabeled: Any = "auto",
@@ -68,6 +70,8 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         self.neighbors_algorithm = neighbors_algorithm
         self.degree_exponent = degree_exponent
         self.class_prior = class_prior
+        self.other_class = other_class
+        self.pin_labels = pin_labels
         self.feature_weight = feature_weight
         self.fidelity = fidelity
         self.unlabeled = unlabeled
@@ -87,6 +91,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
             degree_exponent=self.degree_exponent,
             fidelity=self.fidelity,
             feature_weight=read_feature_weight(self.feature_weight),
+            pin_labels=self.pin_labels,
             max_iter=self.max_iter,
             tol=self.tol,
         )
@@ -109,6 +114,8 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         neighbors_algorithm: str = "auto",
         degree_exponent: float = 0.0,
         class_prior: Any = "auto",
+        other_class: Any = None,
+        pin_labels: bool = True,
         feature_weight: Any = "auto",
         fidelity: float = 0.1,
         unlabeled: Any = "auto",
@@ -128,6 +135,8 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         self.neighbors_algorithm = neighbors_algorithm
         self.degree_exponent = degree_exponent
         self.class_prior = class_prior
+        self.other_class = other_class
+        self.pin_labels = pin_labels
         self.feature_weight = feature_weight
         self.fidelity = fidelity
         self.unlabeled = unlabeled
@@ -147,6 +156,7 @@ class _RelaxedClassifier(BaseSchemeClassifier):
             degree_exponent=self.degree_exponent,
             fidelity=self.fidelity,
             feature_weight=read_feature_weight(self.feature_weight),
+            pin_labels=self.pin_labels,
             max_iter=self.max_iter,
             tol=self.tol,
         )

@@ -57,6 +57,7 @@ class Constants:
     # Potential: the range of its decay rate ρ
     min_decay: float = 0.001  # a slower decay costs more products
     max_decay: float = 0.1  # a faster one barely spreads
+    enough_edges: float = 15.0  # at a vertex; with fewer, ρ falls in proportion
 
     # Feature models
     linear_range: float = 2.0  # in median deviations; beyond it, entries count by their logarithm
@@ -90,8 +91,36 @@ class Constants:
     # Masses
     trial_steps: int = 2
     cleaner_cut: float = 0.95  # a near tie goes to the graph's shares: cuts favour even classes
-    confidence: float = 0.999  # wide: with few labels, the graph's shares are the better estimate
-    chosen_below: float = 0.01  # the chance that a random sample gives counts so even
+    cut_sharpness: float = 20.0  # with which a cleaner cut earns the fractions their votes
+    cut_trust: float = 8.0  # those votes
+    count_trust: float = 0.04  # the votes of sampled labels, times the root of their number a class
+    evenness_sharpness: float = 2.0  # with which counts stop looking chosen as their χ² grows
+    chance_gain: float = 1.0  # for each class; a shift must beat the labelled fractions by this
+    shift_doubt: float = 3.5  # the log-odds against a shift, before the rows are seen
+    shift_trust: float = 0.3  # the votes of the rows' own mix, times the labels a class
+    resolution: float = 0.05  # in labels; a smaller share of that mix cannot be told from 0
+    draw_sharpness: float = 9.0  # of the softened argmax that the votes are weighed against
+
+    # Calibration on hidden labels: how far its parameters are expected from their defaults
+    slope_spread: float = 0.7  # of the logarithm
+    bias_spread: float = 0.7
+    noise_spread: float = 1.0  # of the logit
+
+    # Labels that may be wrong
+    max_noise: float = 0.45  # the share of labels drawn at random; half of it is expected
+    noisy_slope: float = 2.0  # times the default slope, which the noise no longer has to flatten
+    noise_discount: float = 7.0  # the power of 1 − noise by which they show a shift less well
+    doubt_balance: float = 0.3  # 0 judges a label under the class mix, and 1 under equal classes
+    label_pull: float = 10.0  # times the log-odds of a label
+
+    # The class without labels
+    other_decay: float = 0.25  # times ρ: a longer reach has fewer holes between the labels
+    other_smoothing: float = 5.0  # the time for which the logarithm of that reach is diffused
+    min_guesses: int = 20
+    other_caution: float = 0.25  # in errors, taken off its estimated share before seeds are guessed
+    other_growth: float = 2.0  # in errors, by which it may then grow
+    outskirts_margin: float = 0.25  # in widths, from the median spacing to its 99th centile
+    outskirts_sharpness: float = 12.0  # for each such width
 
     # Start
     start_scale: float = 0.5  # of the potential, before it is projected on the simplex

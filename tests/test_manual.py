@@ -42,6 +42,13 @@ def check_quick_start(names, output):
     assert percentages(output)[0] > 92
 
 
+def check_rare_class(names, output):
+    linear, _, _, _, precision, recall = percentages(re.sub("Fraud is .*?:", "", output))
+    assert precision > 2 * linear
+    assert recall > 60
+    assert 0.01 <= names["model"][-1].class_masses_[1] <= 0.03 + 1e-9
+
+
 def check_rounding_shape(names, output):
     assert re.findall(r"area ([\d.]+), then ([\d.]+)", output) == [("1008.000000",) * 2] * 3
     in_disc = np.hypot(names["across"], names["down"]).ravel() < np.sqrt(1008 / np.pi)

@@ -17,7 +17,9 @@ from skmbo._input.features import Columns, read_training_features
 from skmbo._input.labels import Labels, parse_labels, read_training_labels
 from skmbo._input.network import read_network
 from skmbo._input.parameters import draw_seed, read_memory, read_verbose
-from skmbo._input.prior import Prior, read_prior
+from skmbo._input.prior import Prior
+from skmbo._input.targets import read_targets
+from skmbo._input.weights import read_weights
 from skmbo._runtime.progress import open_runtime
 from skmbo._transduction.pipeline import transduce
 from skmbo._transduction.schedule import SchemeSettings
@@ -33,19 +35,22 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     affinity: str
     neighbors_algorithm: str
     class_prior: Any
-    feature_weight: Any = "auto"  # for a subclass whose own __init__ is older than this parameter
     unlabeled: Any
     max_iter: int
     memory: Any
     n_jobs: int | None
     random_state: Any
     verbose: int
+    # These have defaults here for a subclass whose own __init__ is older than they are.
+    feature_weight: Any = "auto"
+    other_class: Any = None
+    pin_labels: bool = True
 
     @abstractmethod
     def _scheme_settings(self) -> SchemeSettings:
         """Check the scheme's parameters, and return them."""
 
-    def fit(self, X: Any, y: Any, *, adjacency: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, adjacency: Any = None) -> Self:
         """Build the graph of X, and label all of its rows.
 
         Parameters
@@ -55,6 +60,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             matrix of distances or of edge weights.
         y : array-like of shape (n_samples,)
             The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many rows each row stands for, labelled or not: a weight of 2 is the same as two
+            copies. A row of weight 0 takes no part, and is classified as a new row would be.
         adjacency : {array-like, sparse matrix, networkx graph}, default=None
             The edge weights of a network, of shape (n_samples, n_samples). They take the place of
             the neighbour graph, and X holds the features of the nodes. The nodes of a networkx
@@ -68,15 +76,19 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """
         scheme = self._scheme_settings()
         rows, columns = read_training_features(self, X)
-        labels = read_training_labels(y, self.unlabeled, rows.shape[0])
-        prior = read_prior(self.class_prior, labels)
-        graph = self._build_graph(rows, read_network(adjacency, X, rows.shape[0]))
+        labels, weights = (
+            self._read_labels(y, rows.shape[0]),
+            read_weights(sample_weight, rows.shape[0]),
+        )
+        labels, prior = read_targets(self, labels, weights)
+        graph = self._build_graph(rows, read_network(adjacency, X, rows.shape[0]), weights)
         return self._label(columns, graph, labels, prior, scheme)
 
     def update_labels(self, y: Any) -> Self:
         """Fit new labels on the stored graph. The result is that of a fresh fit.
 
-        Parameters that do not shape the graph may have been changed with `set_params`.
+        Parameters that do not shape the graph may have been changed with `set_params`. The rows
+        keep their `sample_weight`.
 
         Parameters
         ----------
@@ -94,11 +106,13 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
                 "n_neighbors, metric, affinity or neighbors_algorithm has changed since the "
                 "graph was built. Call fit to build it anew."
             )
-        labels = read_training_labels(y, self.unlabeled, len(graph.vertex_of_row))
-        prior = read_prior(self.class_prior, labels)
+        labels = self._read_labels(y, len(graph.vertex_of_row))
+        labels, prior = read_targets(self, labels, graph.row_weights)
         return self._label(Columns.of(self), graph, labels, prior, scheme)
 
-    def fit_predict(self, X: Any, y: Any, *, adjacency: Any = None) -> NDArray:
+    def fit_predict(
+        self, X: Any, y: Any, sample_weight: Any = None, *, adjacency: Any = None
+    ) -> NDArray:
         """Fit, and return the class of every row.
 
         Parameters
@@ -106,6 +120,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
             As in `fit`.
         y : array-like of shape (n_samples,)
+            As in `fit`.
+        sample_weight : array-like of shape (n_samples,), default=None
             As in `fit`.
         adjacency : {array-like, sparse matrix, networkx graph}, default=None
             As in `fit`.
@@ -115,9 +131,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ndarray of shape (n_samples,)
             A copy of `transduction_`.
         """
-        # A subclass's own fit may not take the keyword.
-        edges = {} if adjacency is None else {"adjacency": adjacency}
-        return self.fit(X, y, **edges).transduction_.copy()
+        # A subclass's own fit may not take these keywords.
+        extras = {"sample_weight": sample_weight, "adjacency": adjacency}
+        given = {name: value for name, value in extras.items() if value is not None}
+        return self.fit(X, y, **given).transduction_.copy()
 
     def predict_proba(self, X: Any) -> Any:
         """Mix what each row's nearest training rows say with what the feature models say.
@@ -183,11 +200,16 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             neighbors_algorithm=self.neighbors_algorithm,
         )
 
-    def _build_graph(self, X: Any, adjacency: sp.csr_array | None) -> SampleGraph:
+    def _read_labels(self, y: Any, n_rows: int) -> Labels:
+        return read_training_labels(y, self.unlabeled, n_rows, self.other_class is not None)
+
+    def _build_graph(
+        self, X: Any, adjacency: sp.csr_array | None, weights: NDArray | None
+    ) -> SampleGraph:
         memory, random_seed = read_memory(self.memory), draw_seed(self.random_state)
         with open_runtime(self.n_jobs, read_verbose(self.verbose)) as runtime:
             settings = self._graph_settings()
-            return build_graph(X, adjacency, settings, random_seed, memory, runtime)
+            return build_graph(X, adjacency, weights, settings, random_seed, memory, runtime)
 
     def _label(
         self,
@@ -199,9 +221,12 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     ) -> Self:
         with open_runtime(self.n_jobs, read_verbose(self.verbose)) as runtime:
             outcome = transduce(graph, labels, prior, scheme, runtime)
+            fitted = FittedState.of(
+                columns, graph, labels, prior, outcome, scheme.pin_labels, runtime.pool
+            )
         # Warn first: a warning that is raised as an error must leave the model as it was.
-        warn_of_outcome(outcome, graph, labels, scheme)
-        FittedState.of(columns, graph, labels, outcome).swap_into(self)
+        warn_of_outcome(outcome, graph, labels, prior, scheme)
+        fitted.swap_into(self)
         return self
 
     def __sklearn_tags__(self) -> Tags:

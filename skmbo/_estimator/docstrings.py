@@ -33,14 +33,23 @@ _PARTS = {
     class_prior : str, mapping or array-like, default="auto"
         The share of the mass that each class holds.
 
-        - "auto": the share of the rows that each class's labels draw most strongly, or the
-          labelled fractions if they cut the graph more cleanly. Many labels, if they can be a
-          random sample, confine the shares to the 99.9% intervals of their fractions.
-        - "graph": as "auto", but as if all classes had equally many labels. Use it when the
-          labelled rows were chosen, as by `skmbo.labeling.suggest_rows`.
+        - "auto": an estimate from the label counts, the graph and the feature models. It serves
+          labels that were sampled, picked from each class, or taken from another population.
+        - "graph": an estimate that makes no use of the label counts. Use it when hard rows were
+          chosen for labelling, as by `skmbo.labeling.suggest_rows`.
         - "labeled": the labelled fractions themselves.
         - "uniform": equal shares.
         - A mapping by class, or an array in the order of `classes_`. It is normalised.
+        - A mapping that leaves classes out or holds ranges, such as ``{"fraud": (0.01, 0.05)}``.
+          Its numbers are shares of all rows, from 0 to 1. What it leaves open is estimated.
+    other_class : object, default=None
+        The label of one more class, which needs no labelled row. It takes the rows that the
+        labelled classes do not explain, and new rows that are far from them. It must be a string
+        or a number as the labels are. Its share is estimated unless `class_prior` gives it, where
+        the shares of all classes without labels count as its.
+    pin_labels : bool, default=True
+        False treats each label as evidence that may be wrong, and that the fit may overrule. The
+        labelling then takes nearly twice as long.
     feature_weight : "auto" or float, default="auto"
         The part, in [0, 1], that models of the features have in the label potential. The graph
         has the rest, so 0 is the graph alone. "auto" gives the features more when labels are many
@@ -67,11 +76,11 @@ _PARTS = {
     """,
     "attributes": """
     classes_ : ndarray of shape (n_classes,)
-        The sorted classes.
+        The sorted classes, with any `other_class` among them.
     transduction_ : ndarray of shape (n_samples,)
-        The class of each training row. Labelled rows keep theirs.
+        The class of each training row. Labelled rows keep theirs, unless `pin_labels` is False.
     label_distributions_ : ndarray of shape (n_samples, n_classes)
-        Class probabilities, whose argmax is `transduction_`.
+        Class probabilities, whose argmax is `transduction_` and whose mean is `class_masses_`.
     state_ : ndarray of shape (n_samples, n_classes)
         The scheme's last state U, with rows on the simplex.
     class_masses_ : ndarray of shape (n_classes,)
@@ -89,7 +98,7 @@ _PARTS = {
     graph_ : sparse array of shape (n_samples, n_samples)
         The edge weights. Identical rows count as one heavier vertex: their first occurrence holds
         its edges, and each repeat has one edge, to that row. The nodes of a network are never
-        merged.
+        merged. A row of weight 0 has no edge.
     unreached_ : ndarray of shape (n_samples,)
         Marks the rows that have no path to a label.
     n_features_in_ : int

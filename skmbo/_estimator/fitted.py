@@ -11,6 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmbo._input.features import Columns
 from skmbo._input.labels import Labels
+from skmbo._input.prior import Prior
+from skmbo._runtime.threads import Pool
 from skmbo._transduction.labeled_graph import LabeledGraph
 from skmbo._transduction.pipeline import Transduction
 from skmbo.graph._sample_graph import SampleGraph
@@ -41,30 +43,40 @@ class FittedState:
 
     @classmethod
     def of(
-        cls, columns: Columns, graph: SampleGraph, labels: Labels, outcome: Transduction
+        cls,
+        columns: Columns,
+        graph: SampleGraph,
+        labels: Labels,
+        prior: Prior,
+        outcome: Transduction,
+        pin_labels: bool,
+        pool: Pool,
     ) -> Self:
         """Gather the state, with the outcome spread from vertices to rows."""
-        distributions = _by_row(outcome.probabilities, graph, labels)
         labeled_graph = LabeledGraph(
             graph,
             labels,
             outcome.probabilities,
             outcome.shares,
             outcome.masses.follow_counts,
+            prior.ranges,
             outcome.feature_model,
+            outcome.tilts,
+            outcome.outskirts,
         )
+        state, distributions = _by_row(outcome.state, labeled_graph, pin_labels, pool)
         return cls(
             _labeled_graph=labeled_graph,
             n_features_in_=columns.count,
             feature_names_in_=columns.names,
             graph_=graph.row_edges,
             classes_=labels.classes,
-            state_=_by_row(outcome.state, graph, labels),
+            state_=state,
             label_distributions_=distributions,
             transduction_=labels.classes[distributions.argmax(axis=1)],
             class_masses_=outcome.shares,
             feature_weight_=outcome.feature_weight,
-            unreached_=~outcome.reached[graph.vertex_of_row],
+            unreached_=graph.rows_at(~outcome.reached),
             energy_=outcome.energies,
             taus_=outcome.taus,
             n_iter_=len(outcome.taus),
@@ -88,10 +100,19 @@ def read_labeled_graph(model: Any) -> LabeledGraph:
     return replace(stored, labels=labels, shares=attributes["class_masses_"])
 
 
-def _by_row(values: NDArray, graph: SampleGraph, labels: Labels) -> NDArray:
-    """Spread values from vertices to rows. A labelled row keeps its own label."""
-    rows = values[graph.vertex_of_row]
-    labeled = np.flatnonzero(labels.labeled)
-    rows[labeled] = 0
-    rows[labeled, labels.codes[labeled]] = 1
-    return rows
+def _by_row(
+    state: NDArray, fitted: LabeledGraph, pin_labels: bool, pool: Pool
+) -> tuple[NDArray, NDArray]:
+    """Spread the state and the probabilities from vertices to rows."""
+    graph, labels = fitted.graph, fitted.labels
+    state, probabilities = state[graph.vertex_of_row], fitted.tilted(fitted.probabilities)
+    probabilities = probabilities[graph.vertex_of_row]
+    if pin_labels:  # copies of a row may have other labels
+        labeled = np.flatnonzero(labels.labeled)
+        for values in state, probabilities:
+            values[labeled] = 0
+            values[labeled, labels.codes[labeled]] = 1
+    if graph.absent_rows is not None:
+        absent = graph.vertex_of_row < 0
+        state[absent] = probabilities[absent] = fitted.predict_proba(graph.absent_rows, pool)
+    return state, probabilities

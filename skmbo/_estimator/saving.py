@@ -4,6 +4,7 @@ A change to what is stored, or to the row fingerprints in it, needs a new versio
 The keys belong to the format, and do not follow the names in the code.
 """
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ import scipy.sparse as sp
 from skmbo._feature_models.combined import FeatureModel
 from skmbo._input.labels import Labels
 from skmbo._transduction.labeled_graph import LabeledGraph
+from skmbo._transduction.prediction import Tilts
 from skmbo.graph._index.choice import load_index
+from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._sample_graph import SampleGraph
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -26,6 +29,10 @@ def pack(attributes: dict[str, Any]) -> dict[str, Any]:
         attributes["_label_codes"] = fitted.labels.codes
         attributes["_vertex_probabilities"] = fitted.probabilities
         attributes["_counts_moved_masses"] = fitted.shares_follow_counts
+        attributes["_other_code"] = fitted.labels.other
+        attributes["_ranges"] = fitted.ranges
+        attributes["_tilts"] = None if fitted.tilts is None else asdict(fitted.tilts)
+        attributes["_outskirts"] = None if fitted.outskirts is None else asdict(fitted.outskirts)
         graph = _pack_graph(fitted.graph)
         features = _pack_features(fitted.feature_model)
     return {
@@ -45,17 +52,25 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
         )
     if saved["format_version"] == 1:
         saved = _from_version_1(saved)
+    if saved["format_version"] == 2:
+        saved = _from_version_2(saved)
     attributes = dict(saved["attributes"])
     if saved["graph"] is None:
         return attributes
     graph = _unpack_graph(saved["graph"])
+    tilts, outskirts = attributes.pop("_tilts"), attributes.pop("_outskirts")
     fitted = LabeledGraph(
         graph,
-        Labels(attributes["classes_"], attributes.pop("_label_codes")),
+        Labels(
+            attributes["classes_"], attributes.pop("_label_codes"), attributes.pop("_other_code")
+        ),
         probabilities=attributes.pop("_vertex_probabilities"),
         shares=attributes["class_masses_"],
         shares_follow_counts=attributes.pop("_counts_moved_masses"),
+        ranges=attributes.pop("_ranges"),
         feature_model=_unpack_features(saved["features"]),
+        tilts=None if tilts is None else Tilts(**tilts),
+        outskirts=None if outskirts is None else Outskirts(**outskirts),
     )
     return attributes | {"_labeled_graph": fitted, "graph_": graph.row_edges}
 
@@ -67,6 +82,15 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
         attributes["feature_weight_"] = 0.0
         graph = graph | {"twin_groups": None}
     return {"format_version": 2, "attributes": attributes, "graph": graph, "features": None}
+
+
+def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
+    """Leave the probabilities of an older model untilted, its labels pinned, and its rows equal."""
+    attributes = {"other_class": None, "pin_labels": True} | saved["attributes"]
+    if (graph := saved["graph"]) is not None:
+        attributes |= dict.fromkeys(["_other_code", "_ranges", "_tilts", "_outskirts"])
+        graph = graph | dict.fromkeys(["row_weights", "absent_rows", "spacings"])
+    return saved | {"format_version": 3, "attributes": attributes, "graph": graph}
 
 
 def _pack_features(model: FeatureModel | None) -> dict[str, Any] | None:
@@ -83,12 +107,18 @@ def _unpack_features(saved: dict[str, Any] | None) -> FeatureModel | None:
 
 def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
     arrays = graph.index.to_arrays()
-    return arrays | {"points": _pack_matrix(arrays["points"]), "weights": _pack_matrix(graph.edges)}
+    return arrays | {
+        "points": _pack_matrix(arrays["points"]),
+        "weights": _pack_matrix(graph.edges),
+        "row_weights": graph.row_weights,
+        "absent_rows": _pack_matrix(graph.absent_rows),
+    }
 
 
 def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
     index = load_index(saved | {"points": _unpack_matrix(saved["points"])})
-    return SampleGraph(_unpack_matrix(saved["weights"]), index)
+    edges, absent_rows = _unpack_matrix(saved["weights"]), _unpack_matrix(saved["absent_rows"])
+    return SampleGraph(edges, index, saved["row_weights"], absent_rows)
 
 
 def _pack_matrix(matrix: Any) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
+from numpy.typing import NDArray
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
@@ -14,7 +15,8 @@ from skmbo._estimator.base import BaseSchemeClassifier
 from skmbo._estimator.fitted import read_labeled_graph
 from skmbo._input.features import Columns
 from skmbo._input.labels import Labels
-from skmbo._input.prior import Prior, read_prior
+from skmbo._input.prior import Prior
+from skmbo._input.targets import read_targets
 from skmbo._runtime.progress import open_runtime
 from skmbo._transduction.pipeline import DEFAULT_METHOD, Method, Transduction, transduce
 from skmbo.graph._sample_graph import SampleGraph
@@ -67,18 +69,23 @@ class SharedGraphs:
 
     @classmethod
     def build(
-        cls, classifiers: Iterable[BaseSchemeClassifier], X: Any, adjacency: Any, columns: Columns
+        cls,
+        classifiers: Iterable[BaseSchemeClassifier],
+        X: Any,
+        adjacency: Any,
+        weights: NDArray | None,
+        columns: Columns,
     ) -> Self:
-        """Build each graph that the classifiers need, once, from a checked X and adjacency."""
+        """Build each graph that the classifiers need, once, from checked input."""
         graphs = {}
         for classifier in classifiers:
             settings = classifier._graph_settings()
             if settings not in graphs:
-                graphs[settings] = classifier._build_graph(X, adjacency)
+                graphs[settings] = classifier._build_graph(X, adjacency, weights)
         return cls(columns, graphs)
 
     def fit(self, classifier: BaseSchemeClassifier, labels: Labels) -> BaseSchemeClassifier:
         """Fit the classifier on its graph, with the result of its own `fit`."""
         graph, scheme = self.graphs[classifier._graph_settings()], classifier._scheme_settings()
-        prior = read_prior(classifier.class_prior, labels)
+        labels, prior = read_targets(classifier, labels, graph.row_weights)
         return classifier._label(self.columns, graph, labels, prior, scheme)

@@ -51,6 +51,10 @@ class FeatureModel:
         cuts = blocks(points.shape[0], 1 + _DENSE_ENTRIES_AT_ONCE // points.shape[1])
         return np.concatenate([self._of_like_rows(points[cut].toarray()) for cut in cuts])
 
+    def join(self, averages: NDArray, own: NDArray) -> NDArray:
+        """Mix the `averages` of some rows' neighbours with the rows' `own` probabilities."""
+        return averages + self.weight * (own - averages)
+
     def _of_like_rows(self, points: Any) -> NDArray:
         """Take points that are dense or sparse as the training rows were."""
         rows = self.frame.place(points)

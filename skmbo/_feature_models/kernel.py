@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
 
 from skmbo._constants import Constants
 from skmbo._feature_models.algebra import (
@@ -44,12 +45,14 @@ class KernelModel:
     @classmethod
     def fit(
         cls, labeled: Rows, counts: NDArray, chosen: NDArray, radius: float, constants: Constants
-    ) -> Self:
+    ) -> tuple[Self, NDArray]:
         """Regress on all `labeled` rows, with kernels around the `chosen` ones.
 
         `counts` holds each row's number of labels of each class. If all rows are chosen, this is
         plain kernel ridge regression. Otherwise it is Nyström's, whose cost is linear in the rows.
         `radius` is the spread of all rows, labelled or not.
+
+        Each row's leverage is returned too: the part that its own label has in its scores.
         """
         landmarks = labeled.select(chosen).gather().astype(np.float64)
         column_scales = np.sqrt(_relevance(landmarks, counts[chosen], constants))
@@ -65,7 +68,10 @@ class KernelModel:
         )
         roughness = basis.kernels(landmarks) + _JITTER * np.eye(size)
         system[:size, :size] += constants.kernel_penalty * roughness
-        return replace(basis, coefficients=np.linalg.solve(system, targets))
+        whitener = solve_triangular(np.linalg.cholesky(system), np.eye(size + 1), lower=True)
+        lengths = labeled.map(partial(_whitened_lengths, basis, whitener)).gather()
+        model = replace(basis, coefficients=whitener.T @ (whitener @ targets))
+        return model, votes.sum(axis=1) * lengths
 
     def scores(self, rows: Any) -> NDArray:
         """Return a score for each row and class."""
@@ -104,13 +110,24 @@ def _relevance(rows: Any, counts: NDArray, constants: Constants) -> NDArray:
 
 
 def _normal_equations(basis: KernelModel, rows: Any, votes: NDArray) -> NDArray:
-    """Return ΦᵀWΦ beside ΦᵀWY, where Φ holds the kernels and a column of ones."""
+    """Return ΦᵀWΦ beside ΦᵀWY."""
     size = basis.landmarks.shape[0] + 1
     sums = np.zeros((size, size + votes.shape[1]))
     for block in blocks(len(votes), _ROWS_AT_ONCE):
-        design = np.ones((len(votes[block]), size))
-        design[:, :-1] = basis.kernels(rows[block].astype(np.float64))
+        design = _design(basis, rows[block])
         sums[:, size:] += design.T @ votes[block]
         design *= np.sqrt(votes[block].sum(axis=1, keepdims=True))
         sums[:, :size] += design.T @ design
     return sums
+
+
+def _whitened_lengths(basis: KernelModel, whitener: NDArray, rows: Any) -> NDArray:
+    cuts = blocks(rows.shape[0], _ROWS_AT_ONCE)
+    return np.concatenate([squared_lengths(_design(basis, rows[cut]) @ whitener.T) for cut in cuts])
+
+
+def _design(basis: KernelModel, rows: Any) -> NDArray:
+    """Return Φ: the kernels, and a column of ones."""
+    design = np.ones((rows.shape[0], basis.landmarks.shape[0] + 1))
+    design[:, :-1] = basis.kernels(rows.astype(np.float64))
+    return design

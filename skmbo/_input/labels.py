@@ -24,10 +24,21 @@ _MARKER_NUMBERS = {99, 255, 999, 9999, 65535, 2**32 - 1}
 
 @dataclass(frozen=True)
 class Labels:
-    """The sorted classes, and each row's position among them: −1 where it is unlabelled."""
+    """The classes, and the rows that are labelled with them.
+
+    Attributes
+    ----------
+    classes : ndarray of shape (n_classes,)
+        Sorted.
+    codes : ndarray of shape (n_rows,)
+        Each row's position among the classes, or −1 where it is unlabelled.
+    other : int or None
+        The position of the class that takes the rows which no label explains. It needs no label.
+    """
 
     classes: NDArray
     codes: NDArray
+    other: int | None = None
 
     @property
     def labeled(self) -> NDArray:
@@ -38,6 +49,12 @@ class Labels:
     def counts(self) -> NDArray:
         """Count the labels of each class."""
         return np.bincount(self.codes[self.labeled], minlength=len(self.classes))
+
+    def totals(self, weights: NDArray | None) -> NDArray:
+        """Add up the weights of each class's labels. None counts them."""
+        if weights is None:
+            return self.counts
+        return np.bincount(self.codes[self.labeled], weights[self.labeled], len(self.classes))
 
     def hiding(self, rows: NDArray) -> Self:
         """Return the same labels, with these rows unlabelled."""
@@ -82,9 +99,10 @@ def parse_labels(y: Any, unlabeled: Any = "auto", known_classes: NDArray | None 
     return Labels(classes[order], codes)
 
 
-def read_training_labels(y: Any, unlabeled: Any, n_rows: int) -> Labels:
+def read_training_labels(y: Any, unlabeled: Any, n_rows: int, has_other: bool = False) -> Labels:
     """Parse y. Refuse labels that cannot be fitted, and warn of those that look like a mistake."""
-    labels = parse_labels(y, unlabeled)
+    # Beside a class that needs no label, −1 and +1 are the unlabelled and the positive rows.
+    labels = parse_labels(y, unlabeled, known_classes=np.empty(0) if has_other else None)
     check_size(n_rows, len(labels.classes))
     names = labels.classes.tolist()
     if len(labels.codes) != n_rows:
@@ -92,7 +110,7 @@ def read_training_labels(y: Any, unlabeled: Any, n_rows: int) -> Labels:
             f"X and y have inconsistent numbers of samples: {n_rows} and {len(labels.codes)}. "
             "Give every row an entry in y, and mark unlabelled rows with -1 or a missing value."
         )
-    require_two_classes(labels, unlabeled)
+    require_two_classes(labels, unlabeled, has_other)
     if _is_auto(unlabeled) and any(_is_default_marker(name) for name in names):
         warn(
             "y holds exactly -1 and +1, so they are read as two classes. Pass unlabeled=None to "
@@ -109,7 +127,7 @@ def read_training_labels(y: Any, unlabeled: Any, n_rows: int) -> Labels:
     return labels
 
 
-def require_two_classes(labels: Labels, unlabeled: Any) -> None:
+def require_two_classes(labels: Labels, unlabeled: Any, has_other: bool) -> None:
     """Refuse labels that leave nothing to tell apart."""
     names = labels.classes.tolist()
     if not names:
@@ -117,10 +135,10 @@ def require_two_classes(labels: Labels, unlabeled: Any) -> None:
             "y has no labelled row. Label at least one row of each class, and check that "
             f"unlabeled={unlabeled!r} does not mark them all."
         )
-    if len(names) == 1:
+    if len(names) == 1 and not has_other:
         raise ValueError(
-            f"y has only one class, {names[0]!r}. Label at least one row of another class. "
-            "If -1 is a class, pass unlabeled=None."
+            f"y has only one class, {names[0]!r}. Label at least one row of another class, or "
+            "name one that needs none with other_class=. If -1 is a class, pass unlabeled=None."
         )
 
 

@@ -1,6 +1,6 @@
 """Join the feature models to the label potential, and keep them for the rows that come later."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from skmbo._constants import Constants
 from skmbo._feature_models.combined import FeatureModel
 from skmbo._transduction.feature_scores import standardize
 from skmbo._transduction.lessons import Lessons
+from skmbo._transduction.potential import Potential
 from skmbo._transduction.probabilities import potential_strength
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo.dynamics._separation.projection import project
@@ -30,12 +31,15 @@ class Blend:
         The part that the feature models have.
     lessons : Lessons or None
         Those models.
+    factor : float
+        What the weighted sum of the parts was multiplied by, to give `soft_potential`.
     """
 
     potential: NDArray
     soft_potential: NDArray
     feature_weight: float = 0.0
     lessons: Lessons | None = None
+    factor: float = 1.0
 
     @classmethod
     def of(cls, lessons: Lessons, seeded: SeededGraph, feature_weight: float | None) -> Self:
@@ -45,7 +49,21 @@ class Blend:
         (by_graph, *by_models), graph_weight = lessons.parts, 1 - feature_weight
         soft = (graph_weight * by_graph + feature_weight * _mix(lessons, by_models))[seeded.reached]
         firm = soft + feature_weight * graph_weight**2 * lessons.firmness
-        return cls(standardize(firm)[0], standardize(soft)[0], feature_weight, lessons)
+        soft, factor = standardize(soft)
+        return cls(standardize(firm)[0], soft, feature_weight, lessons, factor)
+
+    def held_out(self, by_graph: Potential) -> NDArray:
+        """Return `soft_potential` at each seed, as it would be without that seed's labels."""
+        scores = (1 - self.feature_weight) * by_graph.held_out()
+        if self.lessons is not None:
+            scores += self.feature_weight * _mix(self.lessons, self.lessons.held_out)
+        return self.factor * scores
+
+    def with_scores_at(self, vertices: NDArray, scores: NDArray) -> Self:
+        """Return the blend with another `potential` at these vertices."""
+        potential = self.potential.copy()
+        potential[vertices] = scores
+        return replace(self, potential=potential)
 
     def pull(self, constants: Constants) -> NDArray:
         """Return the potential as the scheme feels it: the less the graph counts, the harder."""
@@ -53,32 +71,30 @@ class Blend:
 
     def feature_model(
         self, seeded: SeededGraph, shares: NDArray, constants: Constants
-    ) -> FeatureModel | None:
-        """Return the models for new rows, priced so that they draw the classes' `shares`."""
+    ) -> tuple[FeatureModel, NDArray] | tuple[None, None]:
+        """Return the models for new rows, and the probabilities that they give every vertex.
+
+        They are priced so that they draw the classes' `shares`.
+        """
         if (lessons := self.lessons) is None:
-            return None
+            return None, None
         kernel, linear = lessons.kernel, lessons.linear
-        scores = _mix(lessons, [kernel.scores, linear.scores])
         sharpness = potential_strength(len(shares), constants)
-        return FeatureModel(
+        scores = _mix(lessons, lessons.parts[1:])
+        own_prices = prices = _prices(scores, seeded, shares, constants)
+        if lessons.parts[2] is not linear.scores:  # a new node of a network has no walks
+            own_scores = _mix(lessons, [kernel.scores, linear.scores])
+            own_prices = _prices(own_scores, seeded, shares, constants)
+        model = FeatureModel(
             lessons.frame,
             kernel.model,
             linear.model,
             factors=sharpness * softmax(lessons.log_odds[1:]) * (kernel.factor, linear.factor),
-            prices=sharpness * _prices(scores, seeded, shares, constants),
+            prices=sharpness * own_prices,
             # The neighbours' probabilities hold the feature models already.
             weight=self.feature_weight**2,
         )
-
-    def by_features(
-        self, seeded: SeededGraph, shares: NDArray, constants: Constants
-    ) -> NDArray | None:
-        """Return the probabilities that the models give each vertex of the whole graph."""
-        if self.lessons is None:
-            return None
-        scores = _mix(self.lessons, self.lessons.parts[1:])
-        offers = scores - _prices(scores, seeded, shares, constants)
-        return softmax(potential_strength(len(shares), constants) * offers, axis=1)
+        return model, softmax(sharpness * (scores - prices), axis=1)
 
 
 def _mix(lessons: Lessons, scores: list[NDArray]) -> NDArray:

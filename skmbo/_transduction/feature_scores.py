@@ -20,6 +20,7 @@ from skmbo.graph._index.rows import Rows
 Model = TypeVar("Model", KernelModel, MeanModel)
 
 _SINGLE_PRECISION_FROM = 2**23  # entries of X; below this, double costs little more
+_MAX_LEVERAGE = 0.999
 _NEGLIGIBLE = 1e-6  # scores below this are rounding, and must not be scaled up
 
 
@@ -89,12 +90,17 @@ def standardize(scores: NDArray) -> tuple[NDArray, float]:
     return drop_noise(factor * centred), factor
 
 
-def score_by_kernel(features: Features, seeds: Seeds, constants: Constants) -> Scored[KernelModel]:
-    """Learn from the seeds alone."""
+def score_by_kernel(
+    features: Features, seeds: Seeds, constants: Constants
+) -> tuple[Scored[KernelModel], NDArray]:
+    """Learn from the seeds alone. Return too how each would score if it were left out."""
     labeled = features.rows.select(seeds.vertices)
     chosen = choose_landmarks(labeled, seeds.classes)
-    model = KernelModel.fit(labeled, seeds.counts, chosen, features.radius, constants)
-    return Scored.of(model, features)
+    model, leverages = KernelModel.fit(labeled, seeds.counts, chosen, features.radius, constants)
+    scored = Scored.of(model, features)
+    own = np.minimum(leverages, _MAX_LEVERAGE)[:, None]
+    targets = scored.factor * (seeds.state - 1 / seeds.n_classes)
+    return scored, (scored.scores[seeds.vertices] - own * targets) / (1 - own)
 
 
 def score_by_means(

@@ -6,7 +6,6 @@ from scipy.special import softmax
 
 from skmbo._constants import Constants, Evidence
 from skmbo._feature_models.algebra import drop_noise
-from skmbo._transduction.feature_scores import standardize
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.trials import Trials
 
@@ -39,15 +38,18 @@ def gate(trials: Trials, parts: list[NDArray], n_columns: float) -> tuple[NDArra
 
 
 def firmness(trials: Trials) -> NDArray:
-    """Return scores for the classes of the graph's trial, which vanish unless its cut is clean.
+    """Return scores for the classes of the graph's trials, which vanish unless the cut is clean.
 
     Far from all labels the potential is faint, and the feature models are sure even where they
     are wrong. These scores keep them from overturning a whole cluster there.
     """
     seeded, constants = trials.seeded, trials.constants
-    cleanness = 1 / (1 + (_cut_over_chance(seeded, trials.winners) / constants.firm_cut) ** 4)
-    is_winner = trials.winners[:, None] == np.arange(seeded.seeds.n_classes)
-    return constants.firm_weight * cleanness * standardize(is_winner.astype(float))[0]
+    scores = np.zeros((seeded.n_vertices, seeded.seeds.n_classes))
+    for weight, winners in trials.labellings:
+        cleanness = 1 / (1 + (_cut_over_chance(seeded, winners) / constants.firm_cut) ** 4)
+        scores[np.arange(len(winners)), winners] += weight * cleanness
+    scores -= scores.mean(axis=1, keepdims=True)
+    return scores * (constants.firm_weight / (1 - 1 / seeded.seeds.n_classes))
 
 
 def _gap(trials: Trials, mean_cut: float, n_columns: float, constants: Constants) -> float:
@@ -57,7 +59,9 @@ def _gap(trials: Trials, mean_cut: float, n_columns: float, constants: Constants
     such as rings. In more, categories leave gaps everywhere, so a gap counts only if the means find
     it too, and no rows are left over.
     """
-    graph_cut = _cut_over_chance(trials.seeded, trials.winners) + _GAP_FLOOR
+    graph_cut = 1.0
+    for weight, winners in trials.labellings:
+        graph_cut *= (_cut_over_chance(trials.seeded, winners) + _GAP_FLOOR) ** weight
     fading = (2 / max(n_columns, 2)) ** constants.gap_fading
     flaws = graph_cut + mean_cut + np.mean(~trials.seeded.reached) / 10
     curved = fading * np.log1p((mean_cut + _GAP_FLOOR) / graph_cut)

@@ -13,6 +13,7 @@ from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.means import MeanModel
 from skmbo._transduction.feature_scores import Features, Scored, score_by_kernel, score_by_means
 from skmbo._transduction.gate import firmness, gate
+from skmbo._transduction.potential import Potential
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.seeds import Seeds
 from skmbo._transduction.stacking import weigh_on_hidden_labels
@@ -32,6 +33,8 @@ class Lessons:
         The models, with their scores of each vertex's own features.
     parts : list of ndarray of shape (n_vertices, n_classes)
         The graph's potential, the kernel's term and the means' term, on the whole graph.
+    held_out : list of ndarray of shape (n_seeds, n_classes)
+        The two models' terms at the seeds, each as it is when its own labels are hidden.
     log_odds : ndarray of shape (3,)
         How far to trust each part.
     evidence : Evidence or None
@@ -44,6 +47,7 @@ class Lessons:
     kernel: Scored[KernelModel]
     linear: Scored[MeanModel]
     parts: list[NDArray]
+    held_out: list[NDArray]
     log_odds: NDArray
     evidence: Evidence | None = None
     firmness: NDArray | float = 0.0
@@ -52,20 +56,22 @@ class Lessons:
 def learn_beside_neighbors(features: Features, trials: Trials) -> Lessons:
     """Learn from the features that the graph was built from."""
     seeded, constants = trials.seeded, trials.constants
-    seeds, by_graph = seeded.seeds.within(seeded.reached), seeded.pad(trials.potential, 0)
-    kernel = score_by_kernel(features, seeds, constants)
+    seeds, by_graph = seeded.seeds.within(seeded.reached), seeded.pad(trials.potential.scores, 0)
+    kernel, by_kernel = score_by_kernel(features, seeds, constants)
     linear = score_by_means(features, seeds, by_graph, constants)
     parts = [by_graph, kernel.scores, linear.scores]
     reached_parts = [part[seeded.reached] for part in parts]
     log_odds, evidence = gate(trials, reached_parts, features.effective_columns)
-    return Lessons(features.frame, kernel, linear, parts, log_odds, evidence, firmness(trials))
+    held_out = [by_kernel, linear.scores[seeds.vertices]]  # one row barely moves a mean of all
+    frame = features.frame
+    return Lessons(frame, kernel, linear, parts, held_out, log_odds, evidence, firmness(trials))
 
 
 def learn_beside_edges(
     features: Features,
     seeded: SeededGraph,
     edges: sp.csr_array,
-    spread: Callable[[SeededGraph, Constants], NDArray],
+    spread: Callable[[SeededGraph, Constants], Potential],
     constants: Constants,
 ) -> Lessons:
     """Learn from the features of a network's nodes. `spread` gives the graph's potential."""
@@ -73,14 +79,14 @@ def learn_beside_edges(
 
     def learn(seeds: Seeds) -> Lessons:
         potential = spread(replace(seeded, seeds=seeds.among(seeded.reached)), constants)
-        kernel = score_by_kernel(features, seeds, constants)
+        kernel, _ = score_by_kernel(features, seeds, constants)
         linear, averaged = score_by_walked_means(features, seeds, walk, constants)
-        parts = [seeded.pad(potential, 0), kernel.scores, averaged]
-        return Lessons(features.frame, kernel, linear, parts, np.zeros(len(parts)))
+        parts = [seeded.pad(potential.scores, 0), kernel.scores, averaged]
+        return Lessons(features.frame, kernel, linear, parts, [], np.zeros(len(parts)))
 
     seeds = seeded.seeds.within(seeded.reached)
     lessons = learn(seeds)
-    log_odds = weigh_on_hidden_labels(
-        lambda shown: learn(shown).parts, features, seeds, lessons.parts[0], constants
+    log_odds, (_, *held_out) = weigh_on_hidden_labels(
+        lambda shown: learn(shown).parts, features, seeds, lessons.parts, constants
     )
-    return replace(lessons, log_odds=log_odds)
+    return replace(lessons, held_out=held_out, log_odds=log_odds)

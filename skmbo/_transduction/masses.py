@@ -4,14 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betaincinv, chdtr
+from scipy.special import expit
 
 from skmbo._constants import Constants
 from skmbo._input.prior import Prior
 from skmbo._transduction.blend import Blend
+from skmbo._transduction.drawing import draw_toward
 from skmbo._transduction.seeded_graph import SeededGraph
-from skmbo._transduction.shares import drawn_shares, raise_to, scale_into
+from skmbo._transduction.shares import drawn_shares, feasible_bounds, scale_into
+from skmbo._transduction.shift import Shift
 from skmbo._transduction.trials import Trials
+
+# These decide only what the user is told.
+_NOTABLE_MOVE, _SHARP_MOVE = 0.02, 0.2  # shares of the mass
+_SHARP_GAIN = 10.0  # a log-likelihood ratio, beyond what chance gives
 
 
 @dataclass(frozen=True)
@@ -25,12 +31,15 @@ class Masses:
     follow_counts : bool
         Whether the numbers of labels set or moved the shares.
     raised : tuple of int
-        The classes whose given share was less than their seeds hold.
+        The classes whose given share was less than their pins hold.
+    defy_counts : bool
+        Whether the estimate is far from the labelled fractions, on strong evidence.
     """
 
     shares: NDArray | None
     follow_counts: bool
     raised: tuple[int, ...] = ()
+    defy_counts: bool = False
 
 
 def leave_free(prior: Prior) -> Masses:
@@ -41,37 +50,56 @@ def leave_free(prior: Prior) -> Masses:
 def decide_masses(
     seeded: SeededGraph, blend: Blend, trials: Trials, prior: Prior, constants: Constants
 ) -> Masses:
-    """Take the given shares or estimate them. Either way, each class holds at least its seeds."""
+    """Take the given shares or estimate them. Either way, each class holds at least its pins."""
     floors = seeded.pinned_shares
+    bounds = feasible_bounds(prior, floors)
+    low, high = prior.bounds(len(floors))
+    is_raised = floors > (low if (bounds[0] < low - 1e-9).any() else high) + 1e-9
+    raised = tuple(np.flatnonzero(is_raised).tolist())
     if prior.shares is not None:
-        raised = tuple(np.flatnonzero(prior.shares < floors - 1e-9).tolist())
-        return Masses(raise_to(prior.shares, floors), prior.trusts_counts, raised)
+        return Masses(bounds[0], prior.trusts_counts, raised)
 
-    shares, counts = drawn_shares(seeded, blend.potential), trials.counts
-    if trials.favor_fractions:  # a cut is the graph's evidence, and fades as the features take over
-        shares = trials.fractions + blend.feature_weight * (shares - trials.fractions)
-    follow_counts = counts_contradict(shares, counts, constants)
-    if follow_counts:
-        # No further than into the intervals: shrinking toward the fractions gains nothing.
-        shares = scale_into(shares, *fraction_intervals(counts, constants.confidence))
-    return Masses(raise_to(shares, floors), follow_counts)
+    votes = _votes_of_cut(trials, 1 - blend.feature_weight, constants)
+    if not prior.trusts_counts:  # chosen rows are the hard ones, and would mislead a calibration
+        return Masses(draw_toward(seeded, blend.potential, votes, bounds, constants), False, raised)
 
+    shift = Shift.measure(seeded, blend.soft_potential, blend.held_out(trials.potential), constants)
+    drawn = drawn_shares(seeded, blend.potential)
+    votes += _votes_of_labels(trials.counts, shift, drawn - floors, constants)
+    shares = draw_toward(seeded, blend.potential, votes, bounds, constants)
 
-def counts_contradict(shares: NDArray, counts: NDArray, constants: Constants) -> bool:
-    """Say whether the counts can be a random sample, and a share lies outside their intervals."""
-    low, high = fraction_intervals(counts, constants.confidence)
-    is_outside = ((shares < low) | (shares > high)).any()
-    return bool(is_outside) and not _look_chosen(counts, constants)
+    follow_counts = _distance(shares, scale_into(drawn, *bounds)) > _NOTABLE_MOVE
+    is_far = _distance(shares - floors, trials.counts) > _SHARP_MOVE
+    is_sure = shift.gain - constants.chance_gain * (len(floors) - 1) > _SHARP_GAIN
+    return Masses(shares, follow_counts, raised, defy_counts=is_far and is_sure)
 
 
-def fraction_intervals(counts: NDArray, confidence: float) -> tuple[NDArray, NDArray]:
-    """Return the Jeffreys interval of each class's fraction among the labels."""
-    tail, others = (1 - confidence) / 2, counts.sum() - counts
-    return tuple(betaincinv(counts + 0.5, others + 0.5, level) for level in (tail, 1 - tail))
+def _votes_of_cut(trials: Trials, graph_weight: float, constants: Constants) -> NDArray:
+    """Vote for the labelled fractions, as far as they cut a trusted graph more cleanly."""
+    return constants.cut_trust * graph_weight**2 * trials.support * _fractions(trials.counts)
 
 
-def _look_chosen(counts: NDArray, constants: Constants) -> bool:
-    """Say whether the counts are more even than a random sample's would be, of any data."""
-    unevenness = ((counts - counts.mean()) ** 2).sum() / counts.mean()
-    chance_of_so_even = chdtr(len(counts) - 1, unevenness)
-    return bool(np.ptp(counts) <= 1 or chance_of_so_even < constants.chosen_below)
+def _votes_of_labels(
+    counts: NDArray, shift: Shift, drawn: NDArray, constants: Constants
+) -> NDArray:
+    """Vote for the labelled fractions if the labels are a sample, and else for the rows' own mix.
+
+    Both get a part, by the chance of either. Counts that are more even than chance would make them
+    were probably chosen: then the rows need show no gain to be believed.
+    """
+    chi_squared = counts.var(ddof=1) / counts.mean()  # for each degree of freedom
+    unevenness = -np.expm1(-constants.evenness_sharpness * chi_squared)
+    by_chance = constants.chance_gain * (len(counts) - 1) * unevenness
+    is_shifted = expit(shift.gain - by_chance - constants.shift_doubt)
+    as_sample = constants.count_trust * np.sqrt(counts.mean()) * unevenness * _fractions(counts)
+    worth = constants.shift_trust * shift.n_witnesses / len(counts)
+    return (1 - is_shifted) * as_sample + is_shifted * worth * shift.beside(drawn, constants)
+
+
+def _fractions(counts: NDArray) -> NDArray:
+    return (counts + 1) / (counts + 1).sum()
+
+
+def _distance(amounts: NDArray, others: NDArray) -> float:
+    """Return the share that must change class to turn one mix into the other."""
+    return float(np.abs(amounts / (amounts.sum() or 1) - others / others.sum()).sum() / 2)

@@ -1,7 +1,7 @@
 """The labelling, from top to bottom. docs/method.md tells the same in words."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
 
@@ -12,17 +12,22 @@ from skmbo._input.prior import Prior
 from skmbo._runtime.progress import Runtime
 from skmbo._runtime.threads import Pool
 from skmbo._transduction.blend import Blend
+from skmbo._transduction.doubt import label_pull, reconsider
 from skmbo._transduction.feature_scores import Features
 from skmbo._transduction.lessons import learn_beside_edges, learn_beside_neighbors
 from skmbo._transduction.masses import Masses, decide_masses, leave_free
-from skmbo._transduction.potential import label_potential
+from skmbo._transduction.other import guess_other
+from skmbo._transduction.potential import Potential, label_potential
+from skmbo._transduction.prediction import Tilts, find_outskirts
 from skmbo._transduction.probabilities import class_probabilities
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo._transduction.seeded_graph import SeededGraph, plant_seeds
+from skmbo._transduction.seeds import Seeds, bounded
 from skmbo._transduction.start import smooth_start
 from skmbo._transduction.trials import Trials
 from skmbo._transduction.unreached import place_unreached
 from skmbo.dynamics._scheme import Problem, run
+from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._sample_graph import SampleGraph
 
 
@@ -30,7 +35,7 @@ from skmbo.graph._sample_graph import SampleGraph
 class Method:
     """The steps of the labelling and their constants. An ablation passes others."""
 
-    potential: Callable[[SeededGraph, Constants], NDArray] = label_potential
+    potential: Callable[[SeededGraph, Constants], Potential] = label_potential
     masses: Callable[[SeededGraph, Blend, Trials, Prior, Constants], Masses] = decide_masses
     start: Callable[[SeededGraph, NDArray, Problem, Constants], NDArray] = smooth_start
     probabilities: Callable[[SeededGraph, NDArray, NDArray, Constants], NDArray] = (
@@ -49,7 +54,9 @@ class Transduction:
     Attributes
     ----------
     state, probabilities : ndarray of shape (n_vertices, n_classes)
-        The scheme's last state, and the class probabilities.
+        The scheme's last state, and the class probabilities before the tilt.
+    tilts : Tilts
+        Under which the probabilities agree with the shares.
     reached : ndarray of shape (n_vertices,)
         Marks the vertices that have a path to a label.
     shares : ndarray of shape (n_classes,)
@@ -60,6 +67,8 @@ class Transduction:
         The part that the feature models had in the potential.
     feature_model : FeatureModel or None
         For new rows. None if the graph alone decided.
+    outskirts : Outskirts or None
+        For new rows. None without an `other_class`, or without distances.
     taus, energies : ndarray of shape (n_steps,)
         The length of each step, and the energy before it.
     stop_reason : {"tol", "max_iter"}
@@ -68,11 +77,13 @@ class Transduction:
 
     state: NDArray
     probabilities: NDArray
+    tilts: Tilts
     reached: NDArray
     shares: NDArray
     masses: Masses
     feature_weight: float
     feature_model: FeatureModel | None
+    outskirts: Outskirts | None
     taus: NDArray
     energies: NDArray
     stop_reason: str
@@ -87,13 +98,21 @@ def transduce(
     method: Method = DEFAULT_METHOD,
 ) -> Transduction:
     """Label every vertex of the graph."""
-    constants = method.constants
+    constants, pool = method.constants, runtime.pool
     with runtime.stage("potential"):
-        seeded = plant_seeds(graph, labels, scheme.degree_exponent, runtime.pool)
+        seeds, exponent = Seeds.gather(labels, graph), scheme.degree_exponent
+        if labels.other is not None:
+            seeds, prior = guess_other(graph, seeds, labels.other, prior, exponent, pool, constants)
+        seeded = plant_seeds(graph, seeds, exponent, pool, scheme.pin_labels)
         trials = Trials(seeded, method.potential(seeded, constants), prior, constants)
 
     with runtime.stage("features"):
-        blend = _join_features(graph, trials, scheme, runtime.pool, method)
+        blend = _join_features(graph, trials, scheme, pool, method)
+
+    if not scheme.pin_labels:
+        with runtime.stage("labels"):
+            trials, blend = _doubt_labels(graph, trials, blend, scheme, pool, method)
+            seeded = trials.seeded
 
     with runtime.stage("masses"):
         if scheme.conserve_mass:
@@ -112,11 +131,11 @@ def transduce(
     with runtime.stage("probabilities"):
         shares = seeded.shares_of(state) if masses.shares is None else masses.shares
         probabilities = method.probabilities(seeded, blend.soft_potential, state, constants)
-        feature_model = blend.feature_model(seeded, shares, constants)
+        feature_model, by_features = blend.feature_model(seeded, shares, constants)
+        tilts = Tilts.fit(seeded, shares, probabilities, feature_model, by_features)
 
     state, probabilities = seeded.pad(state, shares), seeded.pad(probabilities, shares)
     if not seeded.reached.all():
-        by_features = blend.by_features(seeded, shares, constants)
         placed, leaders, guesses = place_unreached(
             graph.index,
             seeded.reached,
@@ -124,17 +143,19 @@ def transduce(
             by_features,
             blend.feature_weight,
             shares,
-            runtime.pool,
+            pool,
         )
         state[placed], probabilities[placed] = leaders, guesses
     return Transduction(
         state,
         probabilities,
+        tilts,
         seeded.reached,
         shares,
         masses,
         blend.feature_weight,
         feature_model,
+        find_outskirts(graph.index, state, labels.other, pool, constants),
         result.taus,
         result.energies,
         result.stop_reason,
@@ -154,11 +175,30 @@ def _join_features(
     is_wanted = is_suited if weight is None else weight > 0
     points = graph.index.features(pool) if is_wanted else None
     seeds = seeded.seeds.within(seeded.reached)
-    features = None if points is None else Features.place(points, graph.sizes, seeds, constants)
+    features = (
+        None if points is None else Features.place(points, bounded(graph.sizes), seeds, constants)
+    )
     if features is None:
-        return Blend(trials.potential, trials.potential)
+        return Blend(trials.potential.scores, trials.potential.scores)
     if graph.index.is_network:
         lessons = learn_beside_edges(features, seeded, graph.edges, method.potential, constants)
     else:
         lessons = learn_beside_neighbors(features, trials)
     return Blend.of(lessons, seeded, weight)
+
+
+def _doubt_labels(
+    graph: SampleGraph,
+    trials: Trials,
+    blend: Blend,
+    scheme: SchemeSettings,
+    pool: Pool,
+    method: Method,
+) -> tuple[Trials, Blend]:
+    """Weigh the given labels by what the others say, and learn again from the result."""
+    constants = method.constants
+    seeded = reconsider(trials.seeded, blend.held_out(trials.potential), constants)
+    trials = replace(trials, seeded=seeded, potential=method.potential(seeded, constants))
+    blend = _join_features(graph, trials, scheme, pool, method)
+    labeled = seeded.seeds.select(~seeded.seeds.is_guess)
+    return trials, blend.with_scores_at(labeled.vertices, label_pull(labeled, constants))

@@ -1,35 +1,45 @@
 """The label potential S: how strongly the labels draw each vertex to each class."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import dijkstra
 
 from skmbo._constants import Constants
+from skmbo._transduction.reach import Reach
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.seeds import Seeds
 
-_TOLERANCE = 5e-3
+
+@dataclass(frozen=True)
+class Potential:
+    """S, as `scores` for each vertex and class: the centred root of `reach`, over `scale`."""
+
+    scores: NDArray
+    reach: Reach
+    scale: float
+
+    def held_out(self) -> NDArray:
+        """Return S at each seed, as it would be without that seed's labels."""
+        roots = np.sqrt(self.reach.held_out())
+        return (roots - roots.mean(axis=1, keepdims=True)) / self.scale
 
 
-def label_potential(seeded: SeededGraph, constants: Constants) -> NDArray:
-    """Return the root of (Δ + ρ)^-1 B, centred in each row and scaled to a mean row maximum of 1.
+def label_potential(seeded: SeededGraph, constants: Constants) -> Potential:
+    """Take the root of the reach, centre it in each row, and scale it to a mean row maximum of 1.
 
-    In B the labels of each class share one unit of source, so their number does not matter. The
-    root flattens the peaks at the labels, which would otherwise outweigh all other rows. One solve
-    is enough: spreading the sources first, or solving again from the result, is no more accurate.
+    The root flattens the peaks at the labels, which would otherwise outweigh all other rows. One
+    solve is enough: spreading the sources first, or solving again from the result, gains nothing.
     """
-    seeds = seeded.seeds
-    sources = np.zeros((seeded.n_vertices, seeds.n_classes))
-    sources[seeds.vertices] = seeds.counts / seeds.counts.sum(axis=0)
-    sources[seeds.vertices] /= seeded.vertex_weights[seeds.vertices, None]
-    diffusion = seeded.diffusion.loosened(_TOLERANCE)
-    potential = diffusion.resolvent(sources, seeded.decay_rate(constants))
-    _extend_by_distance(potential, seeded.edges, seeds)
-    np.sqrt(np.maximum(potential, 0, out=potential), out=potential)
-    potential -= potential.mean(axis=1, keepdims=True)
-    potential /= potential.max(axis=1).mean() or 1
-    return potential
+    scores, reach = Reach.spread(seeded.diffusion, seeded.seeds, seeded.decay_rate(constants))
+    _extend_by_distance(scores, seeded.edges, seeded.seeds)
+    np.sqrt(np.maximum(scores, 0, out=scores), out=scores)
+    scores -= scores.mean(axis=1, keepdims=True)
+    scale = float(scores.max(axis=1).mean()) or 1
+    scores /= scale
+    return Potential(scores, reach, scale)
 
 
 def _extend_by_distance(potential: NDArray, edges: sp.csr_array, seeds: Seeds) -> None:

@@ -15,8 +15,9 @@ def class_probabilities(
     logits = _surroundings(seeded, state, constants)
     logits += _draw(potential, constants)
     probabilities = softmax(logits, axis=1)
-    _put_first(probabilities, state.argmax(axis=1))
-    probabilities[seeded.seeds.vertices] = seeded.seeds.state
+    labeled = seeded.seeds.select(~seeded.seeds.is_guess)
+    probabilities[labeled.vertices] = labeled.state
+    put_first(probabilities, state.argmax(axis=1))
     return probabilities
 
 
@@ -42,7 +43,7 @@ def _draw(potential: NDArray, constants: Constants) -> NDArray:
     return potential * (strength / damping)
 
 
-def _put_first(probabilities: NDArray, winners: NDArray) -> None:
+def put_first(probabilities: NDArray, winners: NDArray) -> None:
     """Make `winners` the argmax, by sharing with any class that stands above them."""
     rows = np.flatnonzero(probabilities.argmax(axis=1) != winners)
     values = probabilities[rows]

@@ -25,6 +25,7 @@ class SchemeSettings:
     degree_exponent: float
     fidelity: float
     feature_weight: float | None
+    pin_labels: bool
     max_iter: int
     tol: float
 
@@ -33,6 +34,7 @@ class SchemeSettings:
         check_flag("conserve_mass", self.conserve_mass)
         check_number("degree_exponent", self.degree_exponent, 1)
         check_number("fidelity", self.fidelity)
+        check_flag("pin_labels", self.pin_labels)
         check_count("max_iter", self.max_iter)
         check_number("tol", self.tol)
 

@@ -1,21 +1,22 @@
 """The part of a graph that labels reach: what every step of the labelling works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._constants import Constants
-from skmbo._input.labels import Labels
-from skmbo._runtime.sparse import compact
+from skmbo._runtime.sparse import compact, row_of_entries
 from skmbo._runtime.threads import Pool
-from skmbo._transduction.seeds import Seeds, components
+from skmbo._transduction.seeds import Seeds, bounded, components
 from skmbo.dynamics._diffusion.operators import Diffusion
 from skmbo.dynamics._laplacian import laplacian_of_merged
 from skmbo.graph._sample_graph import SampleGraph
 
 _DIFFUSION_TOLERANCE = 1e-4
+_LIGHT = 0.1  # times the median size; a lighter vertex has weaker edges
 _SINGLE_PRECISION_FROM = 300_000  # entries of the state; below this, double costs little more
 
 
@@ -33,12 +34,18 @@ class SeededGraph:
         Numbered among these vertices.
     reached : ndarray
         Marks these vertices among those of the whole graph.
+    pins_labels : bool
+        Whether the scheme must keep the labelled vertices as they are.
+    given : ndarray of shape (n_seeds, n_classes) or None
+        The labels as they were given, once `seeds` holds what is believed of them.
     """
 
     edges: sp.csr_array
     diffusion: Diffusion
     seeds: Seeds
     reached: NDArray
+    pins_labels: bool = True
+    given: NDArray | None = None
 
     @property
     def n_vertices(self) -> int:
@@ -51,14 +58,24 @@ class SeededGraph:
         return self.diffusion.vertex_weights
 
     @property
+    def given_seeds(self) -> Seeds:
+        """Return the seeds with their labels as they were given."""
+        return self.seeds if self.given is None else replace(self.seeds, counts=self.given)
+
+    @cached_property
+    def pins(self) -> Seeds:
+        """Return the seeds that the scheme may not change."""
+        return self.seeds.select(~self.seeds.is_guess & self.pins_labels)
+
+    @property
     def pinned(self) -> NDArray:
-        """Mark the seeds."""
-        return self.seeds.mask(self.n_vertices)
+        """Mark them among all vertices."""
+        return self.pins.mask(self.n_vertices)
 
     @property
     def pinned_shares(self) -> NDArray:
-        """Return the share of all mass that each class holds at the seeds."""
-        held = self.vertex_weights[self.seeds.vertices] @ self.seeds.state
+        """Return the share of all mass that each class holds at the pins."""
+        held = self.vertex_weights[self.pins.vertices] @ self.pins.state
         return held / self.vertex_weights.sum()
 
     def shares_of(self, state: NDArray) -> NDArray:
@@ -83,25 +100,30 @@ class SeededGraph:
 
     def decay_rate(self, constants: Constants) -> float:
         """Return the ρ of the potential."""
-        return self.seeds.decay_rate(self.n_vertices, constants)
+        return self.seeds.decay_rate(self.edges, constants)
 
 
-def plant_seeds(graph: SampleGraph, labels: Labels, exponent: float, pool: Pool) -> SeededGraph:
-    """Put the labels on their vertices, and keep the components that got one."""
-    seeds = Seeds.gather(labels, graph.vertex_of_row)
+def plant_seeds(
+    graph: SampleGraph, seeds: Seeds, exponent: float, pool: Pool, pins_labels: bool = True
+) -> SeededGraph:
+    """Keep the components that hold a seed."""
     reached = seeds.reach(components(graph.edges))
     edges, sizes = graph.edges, graph.sizes
     if not reached.all():
         edges = compact(edges[reached][:, reached])
         sizes, seeds = sizes[reached], seeds.among(reached)
     diffusion = make_diffusion(edges, sizes, exponent, seeds.n_classes, pool)
-    return SeededGraph(edges, diffusion, seeds, reached)
+    return SeededGraph(edges, diffusion, seeds, reached, pins_labels)
 
 
 def make_diffusion(
     edges: sp.csr_array, sizes: NDArray, exponent: float, n_columns: int, pool: Pool
 ) -> Diffusion:
     """Return the operators of a graph whose vertices stand for `sizes` rows each."""
-    laplacian = laplacian_of_merged(edges, exponent, sizes / np.median(sizes))
+    sizes = bounded(sizes)
+    if sizes.min() < _LIGHT:  # such a vertex would change so fast that every series grew long
+        edges, grip = edges.copy(), np.minimum(sizes / _LIGHT, 1)
+        edges.data *= np.minimum(grip[row_of_entries(edges)], grip[edges.indices])
+    laplacian = laplacian_of_merged(edges, exponent, sizes)
     large = len(sizes) * n_columns >= _SINGLE_PRECISION_FROM
     return Diffusion(laplacian, _DIFFUSION_TOLERANCE, np.float32 if large else np.float64, pool)

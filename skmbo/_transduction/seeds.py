@@ -10,22 +10,39 @@ from scipy.sparse.csgraph import connected_components
 
 from skmbo._constants import Constants
 from skmbo._input.labels import Labels
+from skmbo.graph._sample_graph import SampleGraph
+
+_WEIGHT_RANGE = 1e6  # around the median; more would be lost to rounding
 
 
 @dataclass(frozen=True)
 class Seeds:
-    """The labelled vertices, and how many labels of each class each of them holds."""
+    """The vertices that hold labels.
+
+    Attributes
+    ----------
+    vertices : ndarray of shape (n_seeds,)
+        In rising order.
+    counts : ndarray of shape (n_seeds, n_classes)
+        The labels of each class at each of them, scaled to a mean of one for each seed. So
+        neither the unit of `sample_weight` nor copies of a row pass for more evidence.
+    is_guess : ndarray of shape (n_seeds,)
+        Marks those that no row is labelled at. They stand in for the labels of `other_class`.
+    """
 
     vertices: NDArray
     counts: NDArray
+    is_guess: NDArray
 
     @classmethod
-    def gather(cls, labels: Labels, vertex_of_row: NDArray) -> Self:
+    def gather(cls, labels: Labels, graph: SampleGraph) -> Self:
         """Collect the labels of rows at their vertices."""
-        vertices, position = np.unique(vertex_of_row[labels.labeled], return_inverse=True)
+        rows = np.flatnonzero(labels.labeled)
+        vertices, position = np.unique(graph.vertex_of_row[rows], return_inverse=True)
         counts = np.zeros((len(vertices), len(labels.classes)))
-        np.add.at(counts, (position, labels.codes[labels.labeled]), 1)
-        return cls(vertices, counts)
+        weights = 1 if graph.row_weights is None else bounded(graph.row_weights[rows])
+        np.add.at(counts, (position, labels.codes[rows]), weights)
+        return cls(vertices, counts / counts.sum(axis=1).mean(), np.zeros(len(vertices), bool))
 
     @property
     def n_classes(self) -> int:
@@ -41,6 +58,27 @@ class Seeds:
     def state(self) -> NDArray:
         """Return the rows of the state that these vertices are pinned to."""
         return self.counts / self.counts.sum(axis=1, keepdims=True)
+
+    @property
+    def totals(self) -> NDArray:
+        """Return the labels of each class."""
+        return self.counts.sum(axis=0)
+
+    @property
+    def effective_number(self) -> float:
+        """Count the seeds as Kish does: fewer, the more their weights differ."""
+        weights = self.counts.sum(axis=1)
+        return float(weights.sum() ** 2 / (weights @ weights))
+
+    @property
+    def can_hide(self) -> NDArray:
+        """Mark the seeds without which every class would still have one."""
+        is_alone = np.count_nonzero(self.counts, axis=0) == 1
+        return self.counts[:, is_alone].sum(axis=1) == 0
+
+    def select(self, kept: NDArray) -> Self:
+        """Return some of the seeds."""
+        return type(self)(self.vertices[kept], self.counts[kept], self.is_guess[kept])
 
     def mask(self, n_vertices: int) -> NDArray:
         """Mark these vertices among all."""
@@ -58,10 +96,21 @@ class Seeds:
         """Undo `among`."""
         return replace(self, vertices=np.flatnonzero(kept)[self.vertices])
 
-    def decay_rate(self, n_vertices: int, constants: Constants) -> float:
-        """Return ρ, at which a label's influence fades: about where the next one's begins."""
-        share = len(self.vertices) / n_vertices
-        return float(np.clip(share, constants.min_decay, constants.max_decay))
+    def decay_rate(self, edges: sp.csr_array, constants: Constants) -> float:
+        """Return ρ, at which a label's influence fades: about where the next one's begins.
+
+        Where vertices have few edges a walk often returns, and must go on for longer.
+        """
+        n_vertices = edges.shape[0]
+        share = min(len(self.vertices) / n_vertices, constants.max_decay)
+        density = min(edges.nnz / n_vertices / constants.enough_edges, 1)
+        return max(share * density, constants.min_decay)
+
+
+def bounded(weights: NDArray) -> NDArray:
+    """Return positive weights as multiples of their median, within a range that is safe."""
+    with np.errstate(over="ignore"):
+        return np.clip(weights / np.median(weights), 1 / _WEIGHT_RANGE, _WEIGHT_RANGE)
 
 
 def components(edges: sp.csr_array) -> NDArray:

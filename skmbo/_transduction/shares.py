@@ -3,26 +3,38 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._input.prior import Prior
 from skmbo._transduction.seeded_graph import SeededGraph
 
 
 def drawn_shares(seeded: SeededGraph, potential: NDArray) -> NDArray:
     """Return the class shares of argmax S. Tied classes split a vertex."""
     leads = potential >= potential.max(axis=1, keepdims=True) - 1e-12
-    leads[seeded.seeds.vertices] = False
+    leads[seeded.pins.vertices] = False
     masses = (seeded.vertex_weights / np.maximum(leads.sum(axis=1), 1)) @ leads
     return masses / seeded.vertex_weights.sum() + seeded.pinned_shares
 
 
+def feasible_bounds(prior: Prior, floors: NDArray) -> NDArray:
+    """Return the least and the greatest share of each class, widened to what the pins hold."""
+    low, high = np.maximum(prior.bounds(len(floors)), floors)
+    if prior.shares is not None or low.sum() > 1:
+        wanted = prior.bounds(len(floors))[0]
+        low = high = raise_to(wanted / wanted.sum(), floors) if wanted.any() else floors
+    return np.array([low, high])
+
+
 def raise_to(shares: NDArray, floors: NDArray) -> NDArray:
     """Raise shares to their floors, at the expense of the others in proportion."""
-    if (shares >= floors).all():
-        return shares
     return scale_into(shares, floors, np.ones_like(floors))
 
 
 def scale_into(shares: NDArray, low: NDArray, high: NDArray) -> NDArray:
     """Scale by the one factor at which the clipped shares sum to 1."""
+    if (low == high).all():
+        return low / low.sum()
+    if ((low <= shares) & (shares <= high)).all():
+        return shares
     shares = np.maximum(shares, 1e-300)
     factors = np.sort(np.r_[low / shares, high / shares])
     totals = [np.clip(factor * shares, low, high).sum() for factor in factors]

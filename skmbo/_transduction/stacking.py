@@ -23,32 +23,31 @@ def weigh_on_hidden_labels(
     score: Callable[[Seeds], list[NDArray]],
     features: Features,
     seeds: Seeds,
-    potential: NDArray,
+    parts: list[NDArray],
     constants: Constants,
-) -> NDArray:
+) -> tuple[NDArray, NDArray]:
     """Return the logarithms of the weights under which the parts of `score` best predict labels.
 
-    Each label is hidden once, unless it is its class's only one. The graph's `potential` tells
-    seeds with equal features apart, so that the folds do not follow the order of the rows.
+    Each label is hidden once, unless it is its class's only one. The parts at each seed while it
+    is hidden are returned too. `parts` are those from all seeds. The first tells seeds with equal
+    features apart, so that the folds do not follow the order of the rows.
     """
     classes = seeds.classes
     ranks = rank_within_class(
         features.rows.select(seeds.vertices),
         classes,
-        drop_noise(potential[seeds.vertices, classes]),
+        drop_noise(parts[0][seeds.vertices, classes]),
     )
     folds = (ranks + classes) % _N_FOLDS
-    prior = np.log(constants.network_prior)
-    scores, targets = [], []
+    can_hide = np.bincount(classes)[classes] > 1
+    held_out = np.stack([part[seeds.vertices] for part in parts])
     for fold in range(_N_FOLDS):
-        hidden = (folds == fold) & (np.bincount(classes)[classes] > 1)
-        if hidden.any():
-            parts = score(Seeds(seeds.vertices[~hidden], seeds.counts[~hidden]))
-            scores.append(np.stack([part[seeds.vertices[hidden]] for part in parts], axis=-1))
-            targets.append(seeds.state[hidden])
-    if not scores:
-        return prior
-    return drop_noise(most_likely_weights(np.concatenate(scores), np.concatenate(targets), prior))
+        hidden = (folds == fold) & can_hide
+        if hidden.any() and seeds.counts[~hidden].any(axis=0).all():
+            unaware = score(seeds.select(~hidden))
+            held_out[:, hidden] = [part[seeds.vertices[hidden]] for part in unaware]
+    scores, prior = np.moveaxis(held_out[:, can_hide], 0, -1), np.log(constants.network_prior)
+    return drop_noise(most_likely_weights(scores, seeds.state[can_hide], prior)), held_out
 
 
 def most_likely_weights(scores: NDArray, targets: NDArray, prior: NDArray) -> NDArray:

@@ -39,9 +39,9 @@ def rough_start(
 def _place(
     seeded: SeededGraph, scores: NDArray, problem: Problem, solve: Callable[..., Any]
 ) -> NDArray:
-    """Pin the seeds, and let `solve` place the other vertices."""
+    """Set the pins, and let `solve` place the other vertices."""
     state = np.zeros(scores.shape)
-    state[seeded.seeds.vertices] = seeded.seeds.state
+    state[seeded.pins.vertices] = seeded.pins.state
     free = ~problem.pinned
     if free.any():
         masses, prices = free_masses(problem, state), np.zeros(scores.shape[1])

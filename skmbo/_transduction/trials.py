@@ -5,17 +5,20 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from skmbo._constants import Constants
 from skmbo._input.prior import Prior
+from skmbo._transduction.potential import Potential
 from skmbo._transduction.schedule import long_epsilon
 from skmbo._transduction.seeded_graph import SeededGraph
-from skmbo._transduction.shares import drawn_shares, raise_to
+from skmbo._transduction.shares import drawn_shares, feasible_bounds, scale_into
 from skmbo._transduction.start import rough_start
 from skmbo.dynamics._scheme import Problem, Stage, run
 from skmbo.dynamics._wells import QUADRATIC
 
 _TOLERANCE = 1e-2
+_CUT_FLOOR = 1e-3  # keeps the ratio of two clean cuts steady
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Trials:
     """
 
     seeded: SeededGraph
-    potential: NDArray
+    potential: Potential
     prior: Prior
     constants: Constants
 
@@ -34,31 +37,31 @@ class Trials:
     def counts(self) -> NDArray:
         """Return the labels of each class, or ones if their numbers are not to be trusted."""
         seeds = self.seeded.seeds
-        return seeds.counts.sum(axis=0) if self.prior.trusts_counts else np.ones(seeds.n_classes)
-
-    @property
-    def fractions(self) -> NDArray:
-        """Return the counts as shares."""
-        return raise_to(self.counts / self.counts.sum(), self.seeded.pinned_shares)
+        return seeds.totals if self.prior.trusts_counts else np.ones(seeds.n_classes)
 
     @cached_property
-    def favor_fractions(self) -> bool:
-        """Say whether the fractions cut the graph better than the shares of argmax S do."""
-        if np.abs(self._drawn - self.fractions).sum() < 1e-3:
-            return False
-        bar = self.constants.cleaner_cut * self._normalized_cut(self._by_drawn) - 1e-9
-        return self._normalized_cut(self._by_fractions) < bar
+    def support(self) -> float:
+        """Say, from 0 to 1, how clearly the fractions cut better than the shares of argmax S."""
+        if np.abs(self._drawn - self._fractions).sum() < 1e-3:
+            return 0.0
+        cuts = [self._normalized_cut(winners) for winners in (self._by_drawn, self._by_fractions)]
+        gain = self.constants.cleaner_cut * (cuts[0] + _CUT_FLOOR) / (cuts[1] + _CUT_FLOOR)
+        return float(expit(self.constants.cut_sharpness * np.log(gain)))
 
     @cached_property
-    def winners(self) -> NDArray:
-        """Return each vertex's class under the given shares, or else under the better ones."""
-        if self.prior.shares is not None:
-            return self._run(raise_to(self.prior.shares, self.seeded.pinned_shares))
-        return self._by_fractions if self.favor_fractions else self._by_drawn
+    def labellings(self) -> list[tuple[float, NDArray]]:
+        """Return each trial's weight and its class of each vertex. The weights sum to 1."""
+        if self.prior.shares is not None or self.support == 0:
+            return [(1.0, self._by_drawn)]
+        return [(1 - self.support, self._by_drawn), (self.support, self._by_fractions)]
 
     @cached_property
     def _drawn(self) -> NDArray:
-        return drawn_shares(self.seeded, self.potential)
+        return self._allowed(drawn_shares(self.seeded, self.potential.scores))
+
+    @cached_property
+    def _fractions(self) -> NDArray:
+        return self._allowed(self.counts / self.counts.sum())
 
     @cached_property
     def _by_drawn(self) -> NDArray:
@@ -66,7 +69,10 @@ class Trials:
 
     @cached_property
     def _by_fractions(self) -> NDArray:
-        return self._run(self.fractions)
+        return self._run(self._fractions)
+
+    def _allowed(self, shares: NDArray) -> NDArray:
+        return scale_into(shares, *feasible_bounds(self.prior, self.seeded.pinned_shares))
 
     def _run(self, shares: NDArray) -> NDArray:
         """Return each vertex's class after a few long MBO steps under these shares."""
@@ -77,10 +83,10 @@ class Trials:
             step_ratio=1.0,
             masses=shares * seeded.vertex_weights.sum(),
             pinned=seeded.pinned,
-            pull=constants.start_fidelity * self.potential,
+            pull=constants.start_fidelity * self.potential.scores,
         )
         stage = Stage(long_epsilon(seeded.decay_rate(constants), constants), constants.trial_steps)
-        start = rough_start(seeded, self.potential, problem, constants)
+        start = rough_start(seeded, self.potential.scores, problem, constants)
         state = run(problem, start, [stage], tol=0, max_iter=stage.max_steps).last.state
         return state.argmax(axis=1).astype(np.int16)
 

@@ -53,10 +53,9 @@ def score_by_walked_means(
     features: Features, seeds: Seeds, walk: Walk, constants: Constants
 ) -> tuple[Scored[MeanModel], NDArray]:
     """Return the model with its scores of each node's own features, and of the averaged ones."""
-    counts = seeds.counts.sum(axis=0)
     by_labels = _at_seeds(ridge_weights(features, seeds, walk, constants), seeds, features)
     # Unlabelled nodes steady the means of few labels, but drag those of many toward clusters.
-    trust = counts / (counts + constants.network_guess_worth)
+    trust = seeds.totals / (seeds.totals + constants.network_guess_worth)
     weights = by_labels
     for _ in range(constants.network_rounds):
         scored = Scored.of(MeanModel.fit(features.rows, walk.spread(weights)), features)
@@ -72,7 +71,7 @@ def ridge_weights(features: Features, seeds: Seeds, walk: Walk, constants: Const
 
     They part the classes as far as the plain means do. Each class's weights sum to 1.
     """
-    plain = seeds.counts / seeds.counts.sum(axis=0)
+    plain = seeds.counts / seeds.totals
     middle = plain.mean(axis=1, keepdims=True)
     penalty = constants.network_penalty * features.radius**2
 

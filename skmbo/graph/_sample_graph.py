@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from skmbo._runtime.progress import Runtime
 from skmbo._runtime.sparse import compact
+from skmbo.graph._absent import set_aside
 from skmbo.graph._index.choice import open_index, open_network
 from skmbo.graph._index.interface import NeighborIndex
 from skmbo.graph._settings import GraphSettings
@@ -17,15 +18,40 @@ from skmbo.graph._settings import GraphSettings
 
 @dataclass(frozen=True)
 class SampleGraph:
-    """The weighted edges between vertices, and the index that finds the vertices near new rows."""
+    """The training rows as a graph.
+
+    Attributes
+    ----------
+    edges : CSR array of shape (n_vertices, n_vertices)
+        The edge weights.
+    index : NeighborIndex
+        Finds the vertices near new rows. It knows only the rows whose weight is above 0.
+    row_weights : ndarray of shape (n_rows,) or None
+        How many rows each row stands for. None stands for ones.
+    absent_rows : array, CSR array or None
+        The rows of X whose weight is 0.
+    """
 
     edges: sp.csr_array
     index: NeighborIndex
+    row_weights: NDArray | None = None
+    absent_rows: Any = None
 
-    @property
+    @cached_property
+    def present(self) -> NDArray:
+        """Return the numbers of the rows that have a vertex."""
+        if self.row_weights is None:
+            return np.arange(len(self.index.vertex_of_row))
+        return np.flatnonzero(self.row_weights)
+
+    @cached_property
     def vertex_of_row(self) -> NDArray:
-        """Return each training row's vertex. Identical rows of features share one."""
-        return self.index.vertex_of_row
+        """Return each training row's vertex, or −1 if it is absent. Identical rows share one."""
+        if self.row_weights is None:
+            return self.index.vertex_of_row
+        vertices = np.full(len(self.row_weights), -1)
+        vertices[self.present] = self.index.vertex_of_row
+        return vertices
 
     @property
     def n_vertices(self) -> int:
@@ -34,13 +60,14 @@ class SampleGraph:
 
     @property
     def sizes(self) -> NDArray:
-        """Count the rows of each vertex."""
-        return np.bincount(self.vertex_of_row)
+        """Count the rows that each vertex stands for."""
+        weights = None if self.row_weights is None else self.row_weights[self.present]
+        return np.bincount(self.index.vertex_of_row, weights)
 
     @property
     def first_rows(self) -> NDArray:
         """Return the first row of each vertex."""
-        return np.unique(self.vertex_of_row, return_index=True)[1]
+        return self.present[np.unique(self.index.vertex_of_row, return_index=True)[1]]
 
     @cached_property
     def row_edges(self) -> sp.csr_array:
@@ -49,23 +76,36 @@ class SampleGraph:
         if n_rows == self.n_vertices:
             return self.edges
         first, edges = self.first_rows, self.edges.tocoo()
-        copies = np.setdiff1d(np.arange(n_rows), first, assume_unique=True)
+        copies = np.setdiff1d(self.present, first, assume_unique=True)
         originals = first[self.vertex_of_row[copies]]
         rows = np.r_[first[edges.row], copies, originals]
         columns = np.r_[first[edges.col], originals, copies]
         values = np.r_[edges.data, np.ones(2 * len(copies))]
         return compact(sp.csr_array((values, (rows, columns)), shape=(n_rows, n_rows)))
 
+    def rows_at(self, marked: NDArray) -> NDArray:
+        """Mark the rows of the marked vertices."""
+        return marked[self.vertex_of_row] & (self.vertex_of_row >= 0)
+
+    def as_queries(self, X: Any) -> Any:
+        """Return new rows as the index takes them: on a given graph, without absent columns."""
+        drops_columns = self.absent_rows is not None and self.index.settings.is_given
+        return X[:, self.present] if drops_columns else X
+
 
 def build_graph(
     X: Any,
     adjacency: sp.csr_array | None,
+    row_weights: NDArray | None,
     settings: GraphSettings,
     random_seed: int,
     memory: Any,
     runtime: Runtime,
 ) -> SampleGraph:
     """Build the graph of a checked X, or take the edges of a checked `adjacency`."""
+    absent = None
+    if row_weights is not None and not row_weights.all():
+        X, adjacency, absent = set_aside(X, adjacency, row_weights > 0, settings)
     with runtime.pooled_stage("neighbours") as pool:
         if adjacency is None:
             index = open_index(X, settings, random_seed, pool)
@@ -73,4 +113,5 @@ def build_graph(
             index = open_network(X, adjacency, settings, pool)
         neighbors = index.neighbors(pool, memory)
     with runtime.stage("weights"):
-        return SampleGraph(index.weigh(neighbors), index.for_queries(runtime.pool))
+        edges = index.weigh(neighbors)
+        return SampleGraph(edges, index.for_queries(runtime.pool), row_weights, absent)

@@ -30,6 +30,11 @@ class GraphSettings:
             )
 
     @property
+    def is_given(self) -> bool:
+        """Say whether X holds distances or edge weights, and not features."""
+        return "precomputed" in (self.metric, self.affinity)
+
+    @property
     def suits_features(self) -> bool:
         """Say whether models that measure straight-line distance agree with the metric."""
         return self.metric not in UNLIKE_EUCLIDEAN

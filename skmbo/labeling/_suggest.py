@@ -73,7 +73,7 @@ def suggest_rows(model: Any, n_rows: int = 10, *, random_state: Any = None) -> N
             "Set class_prior='graph', or a known prior, before the next update_labels."
         )
     graph = fitted.graph
-    seeds = Seeds.gather(fitted.labels, graph.vertex_of_row)
+    seeds = Seeds.gather(fitted.labels, graph)
     taken = seeds.mask(graph.n_vertices)
     isolated = np.diff(graph.edges.indptr) == 0
 
@@ -112,7 +112,7 @@ def _sketch(graph: SampleGraph, seeds: Seeds, rng: np.random.Generator, pool: Po
     diffusion = make_diffusion(graph.edges, graph.sizes, 1, _SKETCH_WIDTH, pool)
     noise = rng.standard_normal((n_vertices, _SKETCH_WIDTH), np.float32)
     noise /= np.sqrt(diffusion.vertex_weights)[:, None]
-    time = long_epsilon(seeds.decay_rate(n_vertices, FITTED), FITTED)
+    time = long_epsilon(seeds.decay_rate(graph.edges, FITTED), FITTED)
     sketch = diffusion.heat(noise, max(_MIN_SKETCH_TIME, time))
     return sketch / np.linalg.norm(sketch, axis=1, keepdims=True)
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 
 from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
-from skmbo._input.labels import Labels, require_two_classes
+from skmbo._input.labels import Labels
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,9 @@ class OnGraph(ClassifierMixin, BaseEstimator):
         self.model = model
         self.training_set = training_set
 
-    def fit(self, rows: NDArray, y: Any = None) -> Self:
-        """Fit with all other rows unlabelled. y is not read again: it is for the scorers."""
+    def fit(self, rows: NDArray, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit with all other rows unlabelled. y and the weights are for the scorers alone."""
         labels = self.training_set.labels.showing(rows[:, 0])
-        require_two_classes(labels, self.model.unlabeled)
         self.model_ = self.training_set.graphs.fit(clone(self.model), labels)
         self.classes_ = self.model_.classes_
         return self

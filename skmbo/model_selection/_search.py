@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
 from sklearn.model_selection import GridSearchCV, ParameterGrid
 from sklearn.utils import Tags, get_tags
@@ -15,6 +16,7 @@ from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
 from skmbo._input.features import read_training_features
 from skmbo._input.labels import read_training_labels
 from skmbo._input.network import read_network
+from skmbo._input.weights import read_weights
 from skmbo.model_selection._on_graph import OnGraph, TrainingSet
 from skmbo.model_selection._split import SemiSupervisedKFold
 
@@ -101,7 +103,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         self.error_score = error_score
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, *, adjacency: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, adjacency: Any = None) -> Self:
         """Score every candidate, and fit the best.
 
         Parameters
@@ -110,6 +112,9 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             All rows, labelled or not.
         y : array-like of shape (n_samples,)
             The labels, with unlabelled rows marked.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many rows each row stands for, as in the classifiers' `fit`. The scores are
+            weighted by it too.
         adjacency : {array-like, sparse matrix, networkx graph}, default=None
             The edges of a network whose node features are X, as in the classifiers' `fit`.
 
@@ -121,11 +126,13 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         candidates = self._candidates()
         table, columns = read_training_features(self.estimator, X)
         edges = read_network(adjacency, X, table.shape[0])
-        labels = read_training_labels(y, self.estimator.unlabeled, table.shape[0])
-        rows = np.flatnonzero(labels.labeled)
+        has_other = self.estimator.other_class is not None
+        labels = read_training_labels(y, self.estimator.unlabeled, table.shape[0], has_other)
+        weights = read_weights(sample_weight, table.shape[0])
+        rows = np.flatnonzero(labels.labeled if weights is None else labels.labeled * weights)
         classes = labels.classes[labels.codes[rows]]
         folds = self._folds(rows, classes)
-        graphs = SharedGraphs.build(candidates, table, edges, columns)
+        graphs = SharedGraphs.build(candidates, table, edges, weights, columns)
 
         grids = [self.param_grid] if isinstance(self.param_grid, Mapping) else self.param_grid
         search = GridSearchCV(
@@ -137,7 +144,11 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             n_jobs=self.n_jobs,
             error_score=self.error_score,
             verbose=self.verbose,
-        ).fit(rows[:, None], classes)
+        )
+        # Without routing, the search hands the weights to every scorer that takes them.
+        with config_context(enable_metadata_routing=False):
+            weighting = {} if weights is None else {"sample_weight": weights[rows]}
+            search.fit(rows[:, None], classes, **weighting)
 
         fitted = {"cv_results_": _without_prefix(search.cv_results_), "n_splits_": len(folds)}
         for name in "best_index_", "best_score_":

@@ -3,22 +3,25 @@
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import betaincinv
 
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
-from skmbo._transduction.masses import fraction_intervals
 from skmbo.plotting._style import COLORS, PLAIN_TEXT, get_axes
 
 
 class ClassMassDisplay:
     """Each class's mass, beside its fraction of the labels and that fraction's 95% interval.
 
-    If the labels are a random sample, a mass far outside its interval is suspect.
+    If the labels are a random sample, a mass far outside its interval is suspect. Any ranges
+    that `class_prior` gave are drawn as frames around the bars.
 
     Parameters
     ----------
     classes, masses, label_counts : array-like of shape (n_classes,)
         The classes, their shares of the mass, and their numbers of labels.
+    ranges : array-like of shape (n_classes, 2), default=None
+        The least and the greatest share that each class was allowed. (0, 1) is not drawn.
 
     Attributes
     ----------
@@ -28,6 +31,8 @@ class ClassMassDisplay:
         The masses.
     intervals_ : LineCollection
         The Jeffreys intervals.
+    ranges_ : BarContainer or None
+        The ranges, if there are any.
 
     Examples
     --------
@@ -37,10 +42,19 @@ class ClassMassDisplay:
     [0.3, 0.7]
     """
 
-    def __init__(self, classes: ArrayLike, masses: ArrayLike, label_counts: ArrayLike) -> None:
+    ranges: NDArray | None = None  # for a display that was saved before it had any
+
+    def __init__(
+        self,
+        classes: ArrayLike,
+        masses: ArrayLike,
+        label_counts: ArrayLike,
+        ranges: ArrayLike | None = None,
+    ) -> None:
         self.classes = np.asarray(classes)
         self.masses = np.asarray(masses)
         self.label_counts = np.asarray(label_counts)
+        self.ranges = None if ranges is None else np.asarray(ranges)
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
@@ -58,21 +72,37 @@ class ClassMassDisplay:
         ClassMassDisplay
             The drawn display.
         """
-        model = fitted_classifier(estimator)
-        return cls(
-            model.classes_, model.class_masses_, read_labeled_graph(model).labels.counts
-        ).plot(ax)
+        fitted = read_labeled_graph(fitted_classifier(estimator))
+        labels, counts = fitted.labels, fitted.labels.counts
+        if (weights := fitted.graph.row_weights) is not None:  # they add no certainty
+            counts = counts.sum() * (labels.totals(weights) / labels.totals(weights).sum())
+        return cls(labels.classes, fitted.shares, counts, fitted.ranges).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""
         places = np.arange(len(self.classes))
         ax = get_axes(ax, height=1.6 + 0.22 * len(places))
         self.bars_ = ax.barh(places, self.masses, color=COLORS[4], label="Mass used")
-        self.intervals_ = ax.hlines(places, *fraction_intervals(self.label_counts, 0.95), color="k")
+        self.intervals_ = ax.hlines(places, *_intervals(self.label_counts), color="k")
         fractions = self.label_counts / self.label_counts.sum()
         ax.plot(fractions, places, "ko", markersize=5, label="Labelled fraction, 95% interval")
+        self.ranges_ = None if self.ranges is None else _draw_ranges(ax, self.ranges)
         ax.set_yticks(places, [str(name) for name in self.classes], **PLAIN_TEXT)
         ax.set(xlabel="Share", ylabel="Class", ylim=(len(places) - 0.4, -0.6))
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
         self.ax_, self.figure_ = ax, ax.figure
         return self
+
+
+def _intervals(counts: NDArray) -> list[NDArray]:
+    """Return the ends of the 95% Jeffreys interval of each class's fraction among the labels."""
+    return [betaincinv(counts + 0.5, counts.sum() - counts + 0.5, q) for q in (0.025, 0.975)]
+
+
+def _draw_ranges(ax: Any, ranges: NDArray) -> Any:
+    places = np.flatnonzero((ranges[:, 0] > 0) | (ranges[:, 1] < 1))
+    if len(places) == 0:
+        return None
+    low, high = ranges[places].T
+    frames = {"fill": False, "edgecolor": COLORS[3], "linewidth": 2}
+    return ax.barh(places, high - low, 0.92, low, label="Range given", **frames)

@@ -125,3 +125,11 @@ def test_a_model_from_before_the_feature_models_stays_on_the_graph_alone(path):
     unfitted = type(model)()
     unfitted.__setstate__({"format_version": 1, "attributes": {"tol": 0.5}, "graph": None})
     assert unfitted.get_params() == type(model)(tol=0.5, feature_weight=0).get_params()
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v[12]_*.pickle")), ids=lambda path: path.stem)
+def test_an_older_model_keeps_its_probabilities_when_it_is_saved_again(path):
+    model = pickle.loads(pickle.dumps(pickle.loads(path.read_bytes())))
+    assert (model.pin_labels, model.other_class) == (True, None)
+    with np.load(path.with_suffix(".npz")) as expected:
+        assert_allclose(model.predict_proba(expected["queries"]), expected["probabilities"], 1e-5)

@@ -27,7 +27,7 @@ def in_blocks(rows):
 
 
 def fit_kernel(container, chosen):
-    return KernelModel.fit(in_blocks(container(X)), TARGETS, chosen, 1.0, FITTED)
+    return KernelModel.fit(in_blocks(container(X)), TARGETS, chosen, 1.0, FITTED)[0]
 
 
 @containers
@@ -73,3 +73,13 @@ def test_the_highest_score_is_that_of_the_nearest_mean(container):
     expected = NearestCentroid().fit(X, TRUTH).predict(QUERIES)
     assert_array_equal(model.scores(container(QUERIES)).argmax(axis=1), expected)
     assert sp.issparse(model.means) == (container is sp.csr_array)
+
+
+@containers
+def test_the_leverages_are_the_diagonal_of_the_hat_matrix(container):
+    model, leverages = KernelModel.fit(
+        in_blocks(container(X)), TARGETS, np.arange(len(X)), 1, FITTED
+    )
+    kernel, ones = KERNEL(X * model.column_scales), np.ones((len(X), 1))
+    system = np.block([[kernel + np.diag(FITTED.kernel_penalty / VOTES), ones], [ones.T, 0]])
+    assert_allclose(leverages, np.diag(np.c_[kernel, ones] @ np.linalg.inv(system)), atol=0.005)

@@ -12,6 +12,8 @@ BAD_VALUES = {
     "neighbors_algorithm": ["ball_tree"],
     "degree_exponent": [-0.1, 2],
     "feature_weight": [-0.1, 1.5, "all", None, True, np.nan],
+    "other_class": ["other", 0.5, [3], np.nan],
+    "pin_labels": ["no", None],
     "fidelity": [-1, np.nan],
     "unlabeled": [[-1, 0]],
     "tau": [0, [], [1, -1], "long", None, [[1], [2, 3]]],
@@ -35,6 +37,8 @@ def test_a_bad_parameter_is_refused_by_its_name_and_its_value(Classifier):
     X, y, _ = blobs()
     for name in Classifier().get_params().keys() - {"class_prior"}:
         for value in BAD_VALUES[name]:
-            message = MESSAGES.get(name, f"{name} must be .*, but is {re.escape(repr(value))}\\.$")
+            message = MESSAGES.get(
+                name, f"{name} must be .*, but is {re.escape(repr(value))}\\.( Pass .*)?$"
+            )
             with pytest.raises(ValueError, match=f"^{message}"):
                 Classifier(**{name: value}).fit(X, y)

@@ -83,3 +83,12 @@ def test_missing_matplotlib_is_explained(fitted, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         EnergyDisplay.from_estimator(fitted[0])
+
+
+def test_the_ranges_of_a_prior_are_drawn_around_their_bars():
+    X, y, _ = blobs()
+    model = MBO(class_prior={0: (0.2, 0.3), 2: 0.25}).fit(X, y)
+    frames = ClassMassDisplay.from_estimator(model).ranges_
+    assert_allclose([(bar.get_x(), bar.get_width()) for bar in frames], [(0.2, 0.1), (0.25, 0)])
+    assert_allclose([bar.get_center()[1] for bar in frames], [0, 2], atol=1e-12)
+    assert ClassMassDisplay.from_estimator(MBO().fit(X, y)).ranges_ is None

@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 import dask.array as da
+import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.neighbors import kneighbors_graph
 
@@ -19,12 +20,14 @@ if __name__ == "__main__":
     X, y, _ = blobs(sizes=(12, 12, 12), spread=2, per_class=2, n_features=3)
     near = kneighbors_graph(X, 8, mode="distance")
     search = TransductiveGridSearchCV(MBO(), {"tau": [1, 3]}, cv=SemiSupervisedKFold(2))
+    open_set = MBO(other_class=2, pin_labels=False, class_prior={2: (0.2, 0.4)})
     cases = [
         (search.fit(X, y), X + 0.5),
         (MBO(neighbors_algorithm="pynndescent").fit(da.from_array(X, (10, -1)), y), X + 0.5),
         (MBO(metric="precomputed").fit(cdist(X, X), y), cdist(X + 0.5, X)),
         (MBO(metric="precomputed").fit(near, y), near),
         (MBO().fit(X.round(), y, adjacency=near), X + 0.5),
+        (open_set.fit(X, np.where(y == 2, -1, y), np.arange(36) % 5), np.r_[X + 0.5, 9 * X]),
     ]
     modules = [f"skmbo.{name}" for name in ("dynamics", "graph", "labeling", "model_selection")]
     saved = {

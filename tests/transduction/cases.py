@@ -6,15 +6,16 @@ import scipy.sparse as sp
 from skmbo._input.labels import parse_labels
 from skmbo._runtime.threads import SERIAL
 from skmbo._transduction.seeded_graph import plant_seeds
+from skmbo._transduction.seeds import Seeds
 from skmbo.graph._index.given import GivenEdges
 from skmbo.graph._sample_graph import SampleGraph
 
 
-def seeded_graph(edges, y, exponent=0.0, vertex_of_row=None):
+def seeded_graph(edges, y, exponent=0.0, vertex_of_row=None, pins_labels=True):
     """Put the labels y on exactly these edges."""
     vertex_of_row = np.arange(len(y)) if vertex_of_row is None else np.array(vertex_of_row)
     graph = SampleGraph(sp.csr_array(edges), GivenEdges(None, vertex_of_row))
-    return plant_seeds(graph, parse_labels(y), exponent, SERIAL)
+    return plant_seeds(graph, Seeds.gather(parse_labels(y), graph), exponent, SERIAL, pins_labels)
 
 
 def communities(sizes, seed=0, across=0.02):

@@ -30,7 +30,10 @@ def test_a_walk_averages_the_powers_of_the_transition_matrix():
 def test_the_means_point_as_ridge_regression_on_averaged_features_does(monkeypatch):
     monkeypatch.setattr(walked_means, "_RIDGE_STEPS", 100)
     X, y, _, edges = network(per_class=8, n_nodes=150)
-    seeds, walk = Seeds(np.flatnonzero(y >= 0), np.eye(3)[y[y >= 0]]), Walk.along(edges, 2)
+    seeds, walk = (
+        Seeds(np.flatnonzero(y >= 0), np.eye(3)[y[y >= 0]], np.zeros(24, bool)),
+        Walk.along(edges, 2),
+    )
     features = Features.place(MemoryRows.split(X, SERIAL), np.ones(150), seeds, FITTED)
     averaged = walk.average(features.rows.gather())[y >= 0]
     weights = ridge_weights(features, seeds, walk, FITTED)

@@ -22,11 +22,17 @@ def label_by(method, **params):
 
 
 def test_the_default_method_is_that_of_the_classifiers():
-    assert_array_equal(label_by(Method()).probabilities, MBO().fit(X, Y).label_distributions_)
+    assert_array_equal(
+        label_by(Method()).probabilities, read_labeled_graph(MBO().fit(X, Y)).probabilities
+    )
 
 
 def test_another_potential_is_followed():
-    rolled = Method(potential=lambda *a: np.roll(label_potential(*a), 1, axis=1))
+    def roll(*arguments):
+        potential = label_potential(*arguments)
+        return replace(potential, scores=np.roll(potential.scores, 1, axis=1))
+
+    rolled = Method(potential=roll)
     found = label_by(rolled, feature_weight=0).state.argmax(axis=1)
     assert np.mean((found == (TRUTH + 1) % 3)[Y < 0]) > 0.9
 

@@ -4,9 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import expm
+from scipy.special import softmax
 
 from skmbo._constants import FITTED
 from skmbo._transduction.probabilities import class_probabilities
+from skmbo._transduction.tilt import fit_tilt, tilt
 from tests.transduction.cases import communities, dense_laplacian, label, seeded_graph
 
 
@@ -43,3 +45,15 @@ def test_the_states_class_comes_first_by_sharing_with_those_above_it(seed, n_cla
     overruled = (y < 0) & (potential.max(axis=1) > (potential * state).sum(axis=1) + 2)
     second, first = np.sort(found[overruled], axis=1)[:, -2:].T
     assert_allclose(first, second, rtol=1e-5)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(2, 6))
+def test_a_tilt_meets_the_shares_and_changes_no_class(seed, n_classes):
+    rng = np.random.default_rng(seed)
+    probabilities = softmax(rng.normal(size=(300, n_classes)) + np.linspace(0, 2, n_classes), 1)
+    weights, winners = rng.uniform(1, 2, 300), probabilities.argmax(axis=1)
+    shares = (np.bincount(winners, weights, n_classes) + 1) / (weights.sum() + n_classes)
+    tilted = tilt(probabilities, fit_tilt(probabilities, weights, shares))
+    assert_array_equal(tilted.argmax(axis=1), winners)
+    assert_allclose(tilted.sum(axis=1), 1)
+    assert_allclose(np.average(tilted, axis=0, weights=weights), shares, rtol=0.01)

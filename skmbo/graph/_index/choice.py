@@ -63,7 +63,7 @@ def load_index(arrays: dict[str, Any]) -> NeighborIndex:
     """Return an index that answers queries as the one whose `to_arrays` gave `arrays`."""
     settings, vertex_of_row = GraphSettings(**arrays["settings"]), arrays["vertex_of_row"]
     if Given := _given_class(settings):
-        return Given(settings, vertex_of_row, prints=arrays["prints"])
+        return Given(settings, vertex_of_row, prints=arrays["prints"], gaps=arrays["spacings"])
     points = arrays["points"]
     in_memory = isinstance(points, np.ndarray) or sp.issparse(points)
     Exact = ExactIndex if in_memory else _chunked_classes()[0]

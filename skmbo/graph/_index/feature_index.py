@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from skmbo._input.features import check_chunk
 from skmbo._runtime.threads import Pool, call_serially
-from skmbo.graph._edges import average_neighbors, is_known, weigh_edges
+from skmbo.graph._edges import average_neighbors, is_known, nearest_apart, weigh_edges
 from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.interface import NeighborIndex, Opinion
+from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.rows import MemoryRows
 from skmbo.graph._metrics import prepare
 from skmbo.graph._neighbors import Neighbors, empty_lists, renumber, scatter
@@ -113,8 +114,22 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         """Search among the points that are not blank."""
         return self._query_prepared(prepare(X, self.settings.metric), pool)
 
+    def spacings(self, vertices: NDArray, pool: Pool) -> NDArray:
+        """Search for them, and skip what coincides with each."""
+        kept = np.intersect1d(vertices // self.stride, self.blanks.filled)
+        if len(kept) == 0:
+            return np.empty(0)
+        found = self._search_for(self.points[kept], self.blanks.leave_out(self.points), pool)
+        return nearest_apart(found)
+
     def average(
-        self, X: Any, values: NDArray, fallback: NDArray, pool: Pool, opinion: Opinion | None = None
+        self,
+        X: Any,
+        values: NDArray,
+        fallback: NDArray,
+        pool: Pool,
+        opinion: Opinion | None = None,
+        outskirts: Outskirts | None = None,
     ) -> NDArray:
         """Average over the lists of `query`."""
         queries = prepare(X, self.settings.metric)
@@ -122,10 +137,10 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         averages = average_neighbors(
             found, self.settings.affinity, values[:: self.stride], fallback
         )
-        if opinion is None:
-            return averages
-        own = MemoryRows.split(queries, pool).map(opinion.probabilities).gather()
-        return _mix_in(averages, found, own, opinion.weight)
+        if opinion is not None:
+            own = MemoryRows.split(queries, pool).map(opinion.probabilities).gather()
+            averages = _mix_in(averages, found, own, opinion)
+        return averages if outskirts is None else outskirts.apply(averages, found)
 
     def plan_average(
         self,
@@ -134,6 +149,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         values: NDArray,
         fallback: NDArray,
         opinion: Opinion | None = None,
+        outskirts: Outskirts | None = None,
     ) -> list["TaskRef"]:
         """Plan the steps of `query` and `average` as tasks."""
         metric, affinity = self.settings.metric, self.settings.affinity
@@ -149,13 +165,16 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         averages = [
             plan.call(average_neighbors, found, affinity, shared, fallback) for found in searches
         ]
-        if opinion is None:
+        if opinion is not None:
+            judge = plan.share(opinion)
+            opinions = [plan.call(_judge, judge, block) for block in queries]
+            averages = [
+                plan.call(_mix_in, *parts, judge)
+                for parts in zip(averages, searches, opinions, strict=True)
+            ]
+        if outskirts is None:
             return averages
-        judge = plan.share(opinion.probabilities)
-        return [
-            plan.call(_mix_in, means, found, plan.call(call_serially, judge, block), opinion.weight)
-            for means, found, block in zip(averages, searches, queries, strict=True)
-        ]
+        return [plan.call(outskirts.apply, *pair) for pair in zip(averages, searches, strict=True)]
 
     def average_reached(
         self, reached: NDArray, values: NDArray, fallback: NDArray, pool: Pool
@@ -201,10 +220,14 @@ def prepare_chunk(chunk: Any, metric: str) -> NDArray:
         return prepare(check_chunk(chunk), metric)
 
 
-def _mix_in(averages: NDArray, found: Neighbors, own: NDArray, weight: float) -> NDArray:
-    """Move the averages toward the rows' `own` probabilities. Known and blank rows keep theirs."""
+def _judge(opinion: Opinion, points: Any) -> NDArray:
+    return call_serially(opinion.probabilities, points)
+
+
+def _mix_in(averages: NDArray, found: Neighbors, own: NDArray, opinion: Opinion) -> NDArray:
+    """Join the averages with the rows' `own` probabilities. Known and blank rows keep theirs."""
     is_new = ~is_known(found) & (found.indices[:, 0] >= 0)
-    return averages + weight * is_new[:, None] * (own - averages)
+    return np.where(is_new[:, None], opinion.join(averages, own), averages)
 
 
 def _search_by_key(key: tuple, index: FeatureIndex, pool: Pool) -> tuple[NDArray, NDArray]:

@@ -12,8 +12,15 @@ from skmbo._input.adjacency import refuse_negative
 from skmbo._runtime.sparse import row_of_entries
 from skmbo._runtime.threads import Pool, blocks
 from skmbo.graph._duplicates import fingerprints, group_rows
-from skmbo.graph._edges import average_along, average_neighbors, symmetrize, weigh_edges
+from skmbo.graph._edges import (
+    average_along,
+    average_neighbors,
+    nearest_apart,
+    symmetrize,
+    weigh_edges,
+)
 from skmbo.graph._index.interface import Found, NeighborIndex, Opinion
+from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.selection import offer_distances
 from skmbo.graph._metrics import prepare
 from skmbo.graph._neighbors import Neighbors, empty_lists, without_self
@@ -31,15 +38,20 @@ class GivenIndex(NeighborIndex[Found]):
         X. A fitted model does not keep it.
     prints : ndarray or None
         The fingerprints of its rows, which recognise them when they come back as queries.
+    gaps : ndarray or None
+        Each row's distance to its nearest other row, if the matrix held distances.
     """
 
     matrix: Any = None
     prints: NDArray | None = None
+    gaps: NDArray | None = None
 
     fate_of_unreached = "take the class prior. Label one row in each such part."
 
     @abstractmethod
-    def _average_found(self, found: Found, values: NDArray, fallback: NDArray) -> NDArray:
+    def _average_found(
+        self, found: Found, values: NDArray, fallback: NDArray, outskirts: Outskirts | None
+    ) -> NDArray:
         """Average `values` over what `query` found."""
 
     def for_queries(self, pool: Pool) -> Self:
@@ -49,18 +61,34 @@ class GivenIndex(NeighborIndex[Found]):
     def features(self, pool: Pool) -> None:
         """Return None: a given graph has no points."""
 
+    def spacings(self, vertices: NDArray, pool: Pool) -> NDArray:
+        """Look them up. Edge weights have none."""
+        return np.empty(0) if self.gaps is None else self.gaps[vertices]
+
     def average(
-        self, X: Any, values: NDArray, fallback: NDArray, pool: Pool, opinion: Opinion | None = None
+        self,
+        X: Any,
+        values: NDArray,
+        fallback: NDArray,
+        pool: Pool,
+        opinion: Opinion | None = None,
+        outskirts: Outskirts | None = None,
     ) -> NDArray:
         """Average over the given neighbours, and look the training rows up."""
-        averages = self._average_found(self.query(X, pool), values, fallback)
+        averages = self._average_found(self.query(X, pool), values, fallback, outskirts)
         if self.prints is not None:
             vertices = _recognize(_fingerprint(X, pool), self.prints, values)
             averages[vertices >= 0] = values[vertices[vertices >= 0]]
         return averages
 
     def plan_average(
-        self, plan: Any, X: Any, values: NDArray, fallback: NDArray, opinion: Opinion | None = None
+        self,
+        plan: Any,
+        X: Any,
+        values: NDArray,
+        fallback: NDArray,
+        opinion: Opinion | None = None,
+        outskirts: Outskirts | None = None,
     ) -> NoReturn:
         """Refuse."""
         refuse_chunked_graph()
@@ -72,8 +100,8 @@ class GivenIndex(NeighborIndex[Found]):
         return np.empty(0, int), values[:0]
 
     def to_arrays(self) -> dict[str, Any]:
-        """Add the fingerprints."""
-        return super().to_arrays() | {"prints": self.prints}
+        """Add the fingerprints and the spacings."""
+        return super().to_arrays() | {"prints": self.prints, "spacings": self.gaps}
 
 
 class GivenDistances(GivenIndex[Neighbors]):
@@ -93,17 +121,21 @@ class GivenDistances(GivenIndex[Neighbors]):
         return weigh_edges(neighbors, self.settings.affinity)
 
     def for_queries(self, pool: Pool) -> Self:
-        """Take no fingerprints of a full matrix, in which a row is known by its zero."""
+        """Keep the spacings. Take no fingerprints of a full matrix: a row is known by its zero."""
+        gaps = nearest_apart(_least_entries(self.matrix, self.settings.n_neighbors + 1))
         if sp.issparse(self.matrix):
-            return super().for_queries(pool)
-        return replace(self, matrix=None)
+            return replace(super().for_queries(pool), gaps=gaps)
+        return replace(self, matrix=None, gaps=gaps)
 
     def query(self, X: Any, pool: Pool) -> Neighbors:
         """Keep the least entries of each row."""
         return _least_entries(X, self.settings.n_neighbors)
 
-    def _average_found(self, found: Neighbors, values: NDArray, fallback: NDArray) -> NDArray:
-        return average_neighbors(found, self.settings.affinity, values, fallback)
+    def _average_found(
+        self, found: Neighbors, values: NDArray, fallback: NDArray, outskirts: Outskirts | None
+    ) -> NDArray:
+        averages = average_neighbors(found, self.settings.affinity, values, fallback)
+        return averages if outskirts is None else outskirts.apply(averages, found)
 
 
 class GivenEdges(GivenIndex[sp.csr_array]):
@@ -125,7 +157,9 @@ class GivenEdges(GivenIndex[sp.csr_array]):
         edges.data /= edges.max(axis=1).toarray().ravel()[row_of_entries(edges)]
         return edges
 
-    def _average_found(self, found: sp.csr_array, values: NDArray, fallback: NDArray) -> NDArray:
+    def _average_found(
+        self, found: sp.csr_array, values: NDArray, fallback: NDArray, outskirts: Outskirts | None
+    ) -> NDArray:
         return average_along(found, values, fallback)
 
 

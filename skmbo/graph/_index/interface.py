@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, Self, TypeVa
 from numpy.typing import NDArray
 
 from skmbo._runtime.threads import Pool
+from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.rows import Rows
 from skmbo.graph._settings import GraphSettings
 
@@ -23,12 +24,11 @@ Found = TypeVar("Found")
 class Opinion(Protocol):
     """A second judge of new rows, beside their neighbours."""
 
-    @property
-    def weight(self) -> float:
-        """Return its part in the result."""
-
     def probabilities(self, points: Any) -> NDArray:
         """Judge rows that were prepared for the metric."""
+
+    def join(self, averages: NDArray, own: NDArray) -> NDArray:
+        """Return the verdict, from what the neighbours say and from its `own` probabilities."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class NeighborIndex(ABC, Generic[Found]):
 
     In its methods, X holds checked new rows, `values` has a row of probabilities for each vertex,
     and `fallback` is the result for a row that has no neighbour. An `opinion` is mixed into the
-    result of every other row that is no training row.
+    result of every other row that is no training row, and `outskirts` take the far ones.
     """
 
     settings: GraphSettings
@@ -69,8 +69,18 @@ class NeighborIndex(ABC, Generic[Found]):
         """Find each new row's nearest vertices, whatever other rows come with it."""
 
     @abstractmethod
+    def spacings(self, vertices: NDArray, pool: Pool) -> NDArray:
+        """Return how far these vertices are from their nearest others, where that is known."""
+
+    @abstractmethod
     def average(
-        self, X: Any, values: NDArray, fallback: NDArray, pool: Pool, opinion: Opinion | None = None
+        self,
+        X: Any,
+        values: NDArray,
+        fallback: NDArray,
+        pool: Pool,
+        opinion: Opinion | None = None,
+        outskirts: Outskirts | None = None,
     ) -> NDArray:
         """Average `values` over each new row's neighbours. A training row gets its own."""
 
@@ -82,6 +92,7 @@ class NeighborIndex(ABC, Generic[Found]):
         values: NDArray,
         fallback: NDArray,
         opinion: Opinion | None = None,
+        outskirts: Outskirts | None = None,
     ) -> list["TaskRef"]:
         """Plan `average` for each chunk of a Dask array."""
 
@@ -100,4 +111,5 @@ class NeighborIndex(ABC, Generic[Found]):
             "prints": None,
             "point_stride": 1,
             "twin_groups": None,
+            "spacings": None,
         }

@@ -11,6 +11,7 @@ from skmbo._runtime.threads import Pool
 from skmbo.graph._edges import symmetrize
 from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.interface import NeighborIndex, Opinion
+from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.rows import Rows
 
 if TYPE_CHECKING:
@@ -63,11 +64,21 @@ class NetworkIndex(NeighborIndex[Any]):
         """Search by features."""
         return self.nodes.query(X, pool)
 
+    def spacings(self, vertices: NDArray, pool: Pool) -> NDArray:
+        """Measure by features, as for a new node."""
+        return self.nodes.spacings(vertices, pool)
+
     def average(
-        self, X: Any, values: NDArray, fallback: NDArray, pool: Pool, opinion: Opinion | None = None
+        self,
+        X: Any,
+        values: NDArray,
+        fallback: NDArray,
+        pool: Pool,
+        opinion: Opinion | None = None,
+        outskirts: Outskirts | None = None,
     ) -> NDArray:
         """Average over the nodes that have the most similar features, each with its twins."""
-        return self.nodes.average(X, self._pool_twins(values), fallback, pool, opinion)
+        return self.nodes.average(X, self._pool_twins(values), fallback, pool, opinion, outskirts)
 
     def plan_average(
         self,
@@ -76,9 +87,12 @@ class NetworkIndex(NeighborIndex[Any]):
         values: NDArray,
         fallback: NDArray,
         opinion: Opinion | None = None,
+        outskirts: Outskirts | None = None,
     ) -> list["TaskRef"]:
         """Plan `average` for each chunk."""
-        return self.nodes.plan_average(plan, X, self._pool_twins(values), fallback, opinion)
+        return self.nodes.plan_average(
+            plan, X, self._pool_twins(values), fallback, opinion, outskirts
+        )
 
     def average_reached(
         self, reached: NDArray, values: NDArray, fallback: NDArray, pool: Pool

@@ -20,6 +20,7 @@ from skmbo.graph._index.chunked.rows import ChunkedRows
 from skmbo.graph._index.exact import all_pairs_are_cheap
 from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.interface import Opinion
+from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.rows import Rows
 from skmbo.graph._neighbors import Neighbors, stack, without_self
 
@@ -86,11 +87,12 @@ class ChunkedIndex(FeatureIndex):
         values: NDArray,
         fallback: NDArray,
         opinion: Opinion | None = None,
+        outskirts: Outskirts | None = None,
     ) -> list[TaskRef]:
         """Spare the training collection a search, in which each row would find itself."""
         source = self.points.source
         if X.name != source.name:
-            return super().plan_average(plan, X, values, fallback, opinion)
+            return super().plan_average(plan, X, values, fallback, opinion, outskirts)
         unchanged = plan.barrier(self.points.blocks)
         chunks = np.split(self.vertex_of_row, starts_of(source.chunks[0])[1:])
         return [plan.call(_normalize, values[vertices], unchanged) for vertices in chunks]

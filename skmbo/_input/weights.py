@@ -1,0 +1,42 @@
+"""Read `sample_weight`."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skmbo._input.dask_collections import check_row_order
+from skmbo._runtime.dask_scheduler import compute, is_dask
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> NDArray | None:
+    """Return how many rows each row stands for, as a new array. None stands for ones."""
+    if sample_weight is None:
+        return None
+    if is_dask(sample_weight):
+        check_row_order(sample_weight, "sample_weight")
+        (sample_weight,) = compute(sample_weight)
+    try:
+        weights = np.asarray(sample_weight).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError("sample_weight must hold a number for each row, and no gaps.") from error
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}, and X has {n_rows:,} rows. Pass one weight "
+            "for each row, labelled or not."
+        )
+    if len(bad := np.flatnonzero(~np.isfinite(weights) | (weights < 0))):
+        raise ValueError(
+            f"sample_weight holds {weights[bad[0]]} at row {bad[0]}. A weight is the number of "
+            "rows that a row stands for: pass 1 for an ordinary row, and 0 to leave one out."
+        )
+    if np.count_nonzero(weights) < 2:
+        raise ValueError(
+            "sample_weight is zero for all rows, or all but one. Give at least two rows, of "
+            "different classes, a weight above zero."
+        )
+    if weights.max() > np.finfo(float).max / n_rows:
+        raise ValueError("sample_weight is too large to be summed. Divide it by its maximum.")
+    return weights
