@@ -36,7 +36,8 @@ SEARCHED = [name for name in IN_USE if name not in CALIBRATION and not name.star
 SHARES = {
     "noise_share",
     "cleaner_cut",
-    "confidence",
+    "max_noise",
+    "doubt_balance",
     "class_offset",
     "class_balance",
 }  # these stay below 1

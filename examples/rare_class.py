@@ -19,7 +19,7 @@ risk = payments["log amount"] + payments["log distance"] + rng.normal(0, 0.3, le
 truth = pd.Series(np.where(risk > risk.quantile(0.98), "fraud", "fine"))
 
 # Cases were picked from both classes, so their counts say nothing of how common fraud is.
-checked = truth.groupby(truth).sample(20, random_state=0).index
+checked = truth.groupby(truth).sample(10, random_state=0).index
 y = truth.where(truth.index.isin(checked))
 
 linear = make_pipeline(StandardScaler(), LogisticRegression())

@@ -117,7 +117,7 @@ class Constants:
     other_decay: float = 0.25  # times ρ: a longer reach has fewer holes between the labels
     other_smoothing: float = 5.0  # the time for which the logarithm of that reach is diffused
     min_guesses: int = 20
-    other_caution: float = 0.25  # in errors, taken off its estimated share before seeds are guessed
+    other_caution: float = 0.5  # in errors, taken off its estimated share before seeds are guessed
     other_growth: float = 2.0  # in errors, by which it may then grow
     outskirts_margin: float = 0.25  # in widths, from the median spacing to its 99th centile
     outskirts_sharpness: float = 12.0  # for each such width

@@ -21,7 +21,7 @@ def gate(trials: Trials, parts: list[NDArray], n_columns: float) -> tuple[NDArra
     """
     seeded, constants = trials.seeded, trials.constants
     by_graph, by_kernel, by_means = parts
-    mean_cut = _cut_over_chance(seeded, by_means.argmax(axis=1))
+    mean_cut = seeded.cut_over_chance(by_means.argmax(axis=1))
     per_class = len(seeded.seeds.vertices) / seeded.seeds.n_classes
     evidence = Evidence(
         baseline=1.0,
@@ -45,9 +45,8 @@ def firmness(trials: Trials) -> NDArray:
     """
     seeded, constants = trials.seeded, trials.constants
     scores = np.zeros((seeded.n_vertices, seeded.seeds.n_classes))
-    for weight, winners in trials.labellings:
-        cleanness = 1 / (1 + (_cut_over_chance(seeded, winners) / constants.firm_cut) ** 4)
-        scores[np.arange(len(winners)), winners] += weight * cleanness
+    for trial in trials.outcomes:
+        scores[np.arange(len(scores)), trial.winners] += trial.weight * trial.cleanness
     scores -= scores.mean(axis=1, keepdims=True)
     return scores * (constants.firm_weight / (1 - 1 / seeded.seeds.n_classes))
 
@@ -59,9 +58,7 @@ def _gap(trials: Trials, mean_cut: float, n_columns: float, constants: Constants
     such as rings. In more, categories leave gaps everywhere, so a gap counts only if the means find
     it too, and no rows are left over.
     """
-    graph_cut = 1.0
-    for weight, winners in trials.labellings:
-        graph_cut *= (_cut_over_chance(trials.seeded, winners) + _GAP_FLOOR) ** weight
+    graph_cut = np.prod([(trial.cut + _GAP_FLOOR) ** trial.weight for trial in trials.outcomes])
     fading = (2 / max(n_columns, 2)) ** constants.gap_fading
     flaws = graph_cut + mean_cut + np.mean(~trials.seeded.reached) / 10
     curved = fading * np.log1p((mean_cut + _GAP_FLOOR) / graph_cut)
@@ -85,11 +82,3 @@ def _misses_over_chance(seeded: SeededGraph, scores: NDArray, constants: Constan
     beliefs = softmax(constants.sharpness_of_scores * scores[seeds.vertices], axis=1)
     misses = len(beliefs) - (beliefs * seeds.state).sum()
     return float((misses + 0.5) / (len(beliefs) + 1) / (1 - 1 / seeds.n_classes))
-
-
-def _cut_over_chance(seeded: SeededGraph, winners: NDArray) -> float:
-    """Return the edge weight between classes, over what it would be if they were shuffled."""
-    cuts, volumes = seeded.cuts_and_volumes(winners)
-    if np.count_nonzero(volumes) < 2:  # one class for all is no better than chance
-        return 1.0
-    return float(cuts.sum() / (volumes.sum() - volumes @ volumes / volumes.sum()))

@@ -59,24 +59,25 @@ def decide_masses(
     if prior.shares is not None:
         return Masses(bounds[0], prior.trusts_counts, raised)
 
-    votes = _votes_of_cut(trials, 1 - blend.feature_weight, constants)
+    graph_weight = 1 - blend.feature_weight
+    by_cut = constants.cut_trust * graph_weight**2 * trials.support * _fractions(trials.counts)
     if not prior.trusts_counts:  # chosen rows are the hard ones, and would mislead a calibration
-        return Masses(draw_toward(seeded, blend.potential, votes, bounds, constants), False, raised)
+        return Masses(
+            draw_toward(seeded, blend.potential, by_cut, bounds, constants), False, raised
+        )
 
     shift = Shift.measure(seeded, blend.soft_potential, blend.held_out(trials.potential), constants)
     drawn = drawn_shares(seeded, blend.potential)
-    votes += _votes_of_labels(trials.counts, shift, drawn - floors, constants)
-    shares = draw_toward(seeded, blend.potential, votes, bounds, constants)
+    by_labels = _votes_of_labels(trials.counts, shift, drawn - floors, constants)
+    # A gap tells the shares more exactly than any sample of labels can.
+    by_labels *= 1 - graph_weight * sum(trial.weight * trial.cleanness for trial in trials.outcomes)
+    shares = draw_toward(seeded, blend.potential, by_cut + by_labels, bounds, constants)
 
-    follow_counts = _distance(shares, scale_into(drawn, *bounds)) > _NOTABLE_MOVE
+    has_moved = _distance(shares, scale_into(drawn, *bounds)) > _NOTABLE_MOVE
+    follow_counts = bool(has_moved and by_labels.sum() > by_cut.sum())
     is_far = _distance(shares - floors, trials.counts) > _SHARP_MOVE
     is_sure = shift.gain - constants.chance_gain * (len(floors) - 1) > _SHARP_GAIN
     return Masses(shares, follow_counts, raised, defy_counts=is_far and is_sure)
-
-
-def _votes_of_cut(trials: Trials, graph_weight: float, constants: Constants) -> NDArray:
-    """Vote for the labelled fractions, as far as they cut a trusted graph more cleanly."""
-    return constants.cut_trust * graph_weight**2 * trials.support * _fractions(trials.counts)
 
 
 def _votes_of_labels(

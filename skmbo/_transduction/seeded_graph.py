@@ -90,6 +90,13 @@ class SeededGraph:
         cuts = np.bincount(homes[crossing], edges.data[crossing], n_classes)
         return cuts, np.bincount(winners, edges.sum(axis=1), n_classes)
 
+    def cut_over_chance(self, winners: NDArray) -> float:
+        """Return the edge weight between classes, over what it would be if they were shuffled."""
+        cuts, volumes = self.cuts_and_volumes(winners)
+        if np.count_nonzero(volumes) < 2:  # one class for all is no better than chance
+            return 1.0
+        return float(cuts.sum() / (volumes.sum() - volumes @ volumes / volumes.sum()))
+
     def pad(self, values: NDArray, filler: NDArray | float) -> NDArray:
         """Extend values to the whole graph, with `filler` at the vertices that are not reached."""
         if self.reached.all():

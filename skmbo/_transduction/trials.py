@@ -22,6 +22,28 @@ _CUT_FLOOR = 1e-3  # keeps the ratio of two clean cuts steady
 
 
 @dataclass(frozen=True)
+class Trial:
+    """The outcome of a few steps under one guess of the shares.
+
+    Attributes
+    ----------
+    weight : float
+        How far to believe it. The weights of all trials sum to 1.
+    winners : ndarray of shape (n_vertices,)
+        The class of each vertex.
+    cut : float
+        The edge weight between those classes, over chance.
+    cleanness : float
+        1 where a gap parts them, and nearly 0 for any ordinary cut.
+    """
+
+    weight: float
+    winners: NDArray
+    cut: float
+    cleanness: float
+
+
+@dataclass(frozen=True)
 class Trials:
     """The trials of a graph's own potential. Each runs when it is first needed.
 
@@ -49,11 +71,12 @@ class Trials:
         return float(expit(self.constants.cut_sharpness * np.log(gain)))
 
     @cached_property
-    def labellings(self) -> list[tuple[float, NDArray]]:
-        """Return each trial's weight and its class of each vertex. The weights sum to 1."""
+    def outcomes(self) -> list[Trial]:
+        """Return the trials that count."""
         if self.prior.shares is not None or self.support == 0:
-            return [(1.0, self._by_drawn)]
-        return [(1 - self.support, self._by_drawn), (self.support, self._by_fractions)]
+            return [self._judge(1.0, self._by_drawn)]
+        by_drawn = self._judge(1 - self.support, self._by_drawn)
+        return [by_drawn, self._judge(self.support, self._by_fractions)]
 
     @cached_property
     def _drawn(self) -> NDArray:
@@ -70,6 +93,10 @@ class Trials:
     @cached_property
     def _by_fractions(self) -> NDArray:
         return self._run(self._fractions)
+
+    def _judge(self, weight: float, winners: NDArray) -> Trial:
+        cut = self.seeded.cut_over_chance(winners)
+        return Trial(weight, winners, cut, 1 / (1 + (cut / self.constants.firm_cut) ** 4))
 
     def _allowed(self, shares: NDArray) -> NDArray:
         return scale_into(shares, *feasible_bounds(self.prior, self.seeded.pinned_shares))

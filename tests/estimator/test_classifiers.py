@@ -17,7 +17,7 @@ from skmbo import (
 )
 from skmbo._transduction import seeded_graph
 from skmbo.graph import knn_graph
-from tests.data import accuracy, blobs, digits
+from tests.data import accuracy, blobs, digits, hide
 
 RELAXED = [AllenCahnClassifier, MultiClassObstacleClassifier]
 cut_short = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -113,17 +113,20 @@ def test_the_two_wells_agree_for_two_classes_only(sizes, same):
 
 
 def test_the_graphs_probabilities_are_soft_rank_errors_and_beat_label_spreading(Classifier):
-    X, y, truth = digits(1797)
-    held = (np.arange(len(X)) % 4 == 0) & (y < 0)
-    model = Classifier(feature_weight=0).fit(X[~held], y[~held])
-    peer = LabelSpreading(kernel="knn", n_neighbors=10, alpha=0.9, max_iter=200)
-    peer.fit(X[~held], y[~held])
-    ours, theirs = model.predict_proba(X[held]), peer.predict_proba(X[held])
-    right = ours.argmax(axis=1) == truth[held]
-    assert model.label_distributions_[y[~held] < 0].max() < 1
-    assert roc_auc_score(right, ours.max(axis=1)) > 0.85
-    assert ours.max(axis=1).mean() < right.mean() + 0.02
-    assert log_loss(truth[held], ours) < log_loss(truth[held], theirs)
+    X, _, truth = digits(1797)
+    gains = []
+    for y in (hide(truth, 3, seed) for seed in range(4)):
+        held = (np.arange(len(X)) % 4 == 0) & (y < 0)
+        model = Classifier(feature_weight=0).fit(X[~held], y[~held])
+        peer = LabelSpreading(kernel="knn", n_neighbors=10, alpha=0.9, max_iter=200)
+        peer.fit(X[~held], y[~held])
+        ours, theirs = model.predict_proba(X[held]), peer.predict_proba(X[held])
+        right = ours.argmax(axis=1) == truth[held]
+        assert model.label_distributions_[y[~held] < 0].max() < 1
+        assert roc_auc_score(right, ours.max(axis=1)) > 0.85
+        assert ours.max(axis=1).mean() < right.mean() + 0.02
+        gains.append(log_loss(truth[held], theirs) - log_loss(truth[held], ours))
+    assert np.mean(gains) > 0
 
 
 def test_update_labels_equals_a_fresh_fit(Classifier):
@@ -164,7 +167,7 @@ def test_a_small_fit_imports_nothing_heavy():
     program = """
 import sys
 from skmbo import MassConservingMBOClassifier, plotting
-from tests.data import digits
+from tests.data import hide, digits
 X, y, _ = digits(1797)
 MassConservingMBOClassifier().fit(X, y).predict(X)
 print({"dask", "matplotlib", "pynndescent", "tqdm"} & set(sys.modules))

@@ -15,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._estimator.seam import read_labeled_graph
 from skmbo.labeling import rank_labels, suggest_rows
 from skmbo.model_selection import TransductiveGridSearchCV
 from tests.data import accuracy, hide, network
@@ -137,10 +138,11 @@ def test_new_nodes_are_judged_by_their_features_and_training_nodes_keep_their_cl
 def test_twins_keep_their_own_classes_and_a_query_gets_their_mean():
     rows = (X[:, :1] > 0.4).astype(float)
     model = MBO().fit(rows, Y, adjacency=W)
-    twins = model.label_distributions_[rows[:, 0] == 1]
+    fitted = read_labeled_graph(model)
+    twins = fitted.probabilities[rows[:, 0] == 1]
     assert set(twins.argmax(axis=1)) == {0, 1, 2}
     for each in model, pickle.loads(pickle.dumps(model)):
-        assert_allclose(each.predict_proba([[1]]), [twins.mean(axis=0)])
+        assert_allclose(each.predict_proba([[1]]), fitted.tilted(twins.mean(axis=0)[None]))
 
 
 @pytest.mark.parametrize("per_class", [1, 5])

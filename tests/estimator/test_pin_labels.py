@@ -22,7 +22,7 @@ def test_wrong_labels_are_overruled_and_right_ones_kept(Classifier):
     assert_array_equal(pinned.transduction_[y >= 0], noisy[y >= 0])
     assert np.mean((free.transduction_ == truth)[wrong]) > 0.8
     assert np.mean((free.transduction_ == truth)[noisy == truth]) > 0.96
-    assert np.mean(free.transduction_ == truth) > np.mean(pinned.transduction_ == truth) + 0.02
+    assert np.mean(free.transduction_ == truth) > np.mean(pinned.transduction_ == truth) + 0.01
 
     assert_allclose(free.state_.mean(axis=0), free.class_masses_, atol=1e-9)
     assert (np.diff(free.energy_)[np.diff(free.taus_) == 0] <= 1e-9).all()

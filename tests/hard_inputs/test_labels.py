@@ -140,7 +140,7 @@ def test_unusable_labels_are_refused(Classifier, y, message):
         ([1, 1, 1], "each of the 2 classes"),
         (0.5, "each of the 2 classes"),
         ({0: 1, 1: 1, 7: 1}, r"names \[7\]"),
-        ({0: 1}, r"missing the classes \[1\]"),
+        ({0: 30}, "shares from 0 to 1"),
         ("balanced", "must be one of"),
     ],
 )

@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import NearestNeighbors
 
+from skmbo._estimator.seam import read_labeled_graph
 from skmbo.model_selection import SemiSupervisedKFold
 from tests.data import blobs, digits
 
@@ -26,8 +27,9 @@ def test_far_and_zero_queries_get_the_average_of_their_nearest_rows(Classifier, 
     queries = np.r_[1e3 * np.eye(3, 12), np.zeros((1, 12))]
     distances, rows = NearestNeighbors(n_neighbors=15, metric=metric).fit(X).kneighbors(queries)
     gaussian = np.exp(-4 * (distances / distances[:, -1:]) ** 2)
-    expected = np.einsum("qn,qnk->qk", gaussian, model.label_distributions_[rows])
-    assert_allclose(model.predict_proba(queries), expected / gaussian.sum(axis=1)[:, None], 1e-5)
+    fitted = read_labeled_graph(model)
+    expected = np.einsum("qn,qnk->qk", gaussian, fitted.probabilities[rows]) * fitted.tilts.all_rows
+    assert_allclose(model.predict_proba(queries), expected / expected.sum(axis=1)[:, None], 1e-5)
     assert model.predict(queries[:3]).tolist() == [0, 1, 2]
     assert Classifier(metric=metric).fit(X, y).predict(queries[:3]).tolist() == [0, 1, 2]
 
@@ -134,6 +136,7 @@ def test_ctrl_c_stops_a_long_fit_and_leaves_no_model():
     program = """
 import logging, sys
 from skmbo import AllenCahnClassifier
+from skmbo._estimator.seam import read_labeled_graph
 from tests.data import digits
 logging.basicConfig(stream=sys.stdout, format="%(message)s")
 logging.getLogger("skmbo").setLevel("DEBUG")

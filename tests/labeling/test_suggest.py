@@ -6,7 +6,7 @@ from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.labeling import suggest_rows
-from tests.data import accuracy, blobs, digits, hide
+from tests.data import accuracy, blobs, digits, hide, table
 
 
 def test_the_loop_beats_random_labels_and_keeps_the_masses(Classifier):
@@ -48,8 +48,9 @@ def test_no_row_is_proposed_twice_or_as_a_copy():
 
 
 @pytest.mark.parametrize("prior", ["auto", "labeled"])
-def test_masses_that_follow_skewed_counts_are_pointed_out(prior):
-    X, y, truth = blobs(sizes=(100, 300))
-    y[np.flatnonzero(truth == 0)[:40]] = 0
+def test_masses_that_follow_the_labels_are_pointed_out(prior):
+    X, y, truth = table(share=0.2, n_labels=0)
+    y[np.flatnonzero(truth == 0)[:15]] = 0
+    y[np.flatnonzero(truth == 1)[:15]] = 1
     with pytest.warns(UserWarning, match="class_prior='graph'"):
         suggest_rows(MBO(class_prior=prior).fit(X, y))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import beta
 
 from skmbo import AllenCahnClassifier
+from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.plotting import ClassMassDisplay, EnergyDisplay, LabelingDisplay
 from tests.data import blobs
 
