@@ -7,7 +7,16 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from measure import REGIMES, accuracy, draw_labels, options, over_sets, report
+from measure import (
+    REGIMES,
+    accuracy,
+    draw_labels,
+    flip_labels,
+    options,
+    over_sets,
+    report,
+    shift_mix,
+)
 from scipy.optimize import minimize
 from sources import SETS, group_of, parse_and_fetch
 from variants import graph_of, label_by
@@ -63,18 +72,38 @@ def draws(truth, n_draws):
         yield draw_labels(truth, regime, seed)
 
 
-def accuracy_gains(constants, name, n_draws):
-    """Return what halving and doubling each constant gains on one data set."""
+def cases_of(name, labels, n_draws):
+    """Return graphs, each with its truth, its labels of that kind, and the parameters to use."""
     X, truth = SETS[name]()
-    graph = graph_of(X)
-    neighbors = graph.index.neighbors(SERIAL)
+    graph, other = graph_of(X), truth.max()
+    if labels == "ordinary":
+        return [(graph, truth, y, {}) for y in draws(truth, n_draws)]
+    cases = []
+    for seed in range(n_draws):
+        y = draw_labels(truth, "25K at random", seed)
+        if labels == "shifted":
+            kept = shift_mix(truth, y, seed)
+            cases.append((graph_of(X[kept]), truth[kept], y[kept], {}))
+        elif labels == "noisy":
+            cases.append((graph, truth, flip_labels(y, seed), {"pin_labels": False}))
+        else:
+            cases.append((graph, truth, np.where(y == other, -1, y), {"other_class": other}))
+    return cases
+
+
+def accuracy_gains(constants, labels, name, n_draws):
+    """Return what halving and doubling each constant gains on one data set."""
+    cases = cases_of(name, labels, n_draws)
+    graphs = {id(graph): graph for graph, *_ in cases}
+    neighbors = {key: graph.index.neighbors(SERIAL) for key, graph in graphs.items()}
 
     def score(**changes):
-        edges = weigh_edges(
-            neighbors, graph.index.settings.affinity, changed(FITTED_EDGES, changes)
-        )
-        method, weighed = Method(constants=changed(FITTED, changes)), replace(graph, edges=edges)
-        scores = [accuracy(label_by(method, weighed, y), truth, y) for y in draws(truth, n_draws)]
+        method, scores = Method(constants=changed(FITTED, changes)), []
+        for graph, truth, y, params in cases:
+            affinity = graph.index.settings.affinity
+            edges = weigh_edges(neighbors[id(graph)], affinity, changed(FITTED_EDGES, changes))
+            found = label_by(method, replace(graph, edges=edges), y, **params)
+            scores.append(accuracy(found, truth, y))
         return np.mean(scores)
 
     rows, before = [], score()
@@ -86,7 +115,7 @@ def accuracy_gains(constants, name, n_draws):
 
 def labelling(args):
     """Take one round of a coordinate search. Adopt a gain on the main sets, and run it again."""
-    gains = over_sets(partial(accuracy_gains, args.constants), args.sets, args.draws)
+    gains = over_sets(partial(accuracy_gains, args.constants, args.labels), args.sets, args.draws)
     table = gains.groupby(["constant", "value", "sets"], sort=False).gain.agg(["mean", "sem"])
     report(table.unstack(sort=False), "constants_accuracy", args.out)
 
@@ -148,6 +177,8 @@ if __name__ == "__main__":
     parser.add_argument(
         "--constants", nargs="+", choices=SEARCHED, default=SEARCHED, metavar="NAME"
     )
+    kinds = "ordinary", "shifted", "noisy", "hidden"
+    parser.add_argument("--labels", choices=kinds, default="ordinary", help="hidden: one class")
     warnings.simplefilter("ignore")
     args = parse_and_fetch(parser, n_draws=2)
     for name in args.parts:

@@ -5,7 +5,7 @@ import numpy as np
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator.seam import read_labeled_graph, relabel
 from skmbo._input.labels import parse_labels
-from skmbo._input.prior import read_prior
+from skmbo._input.targets import read_targets
 
 
 def graph_of(X, adjacency=None, **params):
@@ -17,6 +17,7 @@ def graph_of(X, adjacency=None, **params):
 
 def label_by(method, graph, y, **params):
     """Return the class of every row, as a classifier would find it by these steps."""
-    labels = parse_labels(y)
-    outcome = relabel(MBO(n_jobs=1, **params), graph, labels, read_prior("auto", labels), method)
+    model = MBO(n_jobs=1, **params)
+    labels, prior = read_targets(model, parse_labels(y), None)
+    outcome = relabel(model, graph, labels, prior, method)
     return labels.classes[outcome.probabilities.argmax(axis=1)[graph.vertex_of_row]]

@@ -1,6 +1,6 @@
 """The constants that were chosen on data.
 
-`benchmarks/gate.py` fits the gate again, and `benchmarks/constants.py` the others.
+The scripts in `benchmarks/` fit them again: docs/benchmarks.md says which fits which.
 Tolerances, block sizes and limits are not among them, and stand beside the code that they bound.
 """
 
@@ -119,8 +119,6 @@ class Constants:
     min_guesses: int = 20
     other_caution: float = 0.5  # in errors, taken off its estimated share before seeds are guessed
     other_growth: float = 2.0  # in errors, by which it may then grow
-    outskirts_margin: float = 0.25  # in widths, from the median spacing to its 99th centile
-    outskirts_sharpness: float = 12.0  # for each such width
 
     # Start
     start_scale: float = 0.5  # of the potential, before it is projected on the simplex

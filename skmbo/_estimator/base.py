@@ -1,12 +1,12 @@
 """The fit and the prediction that the three classifiers share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, metadata_routing
 
 from skmbo._estimator.diagnostics import warn_of_outcome
 from skmbo._estimator.fitted import FittedState, read_labeled_graph
@@ -45,6 +45,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     feature_weight: Any = "auto"
     other_class: Any = None
     pin_labels: bool = True
+    # A Pipeline that routes weights to an earlier step must work as it did before fit took any.
+    __metadata_request__fit: ClassVar = {"sample_weight": metadata_routing.WARN}
 
     @abstractmethod
     def _scheme_settings(self) -> SchemeSettings:

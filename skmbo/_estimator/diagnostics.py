@@ -44,8 +44,8 @@ def _warn_of_masses(outcome: Transduction, labels: Labels, totals: NDArray, prio
             "was raised to fit. Check the prior and its order; class_masses_ holds what was used."
         )
     if labels.other is not None:
-        low, high = prior.bounds(len(totals))[:, labels.other]
-        if outcome.masses.shares is not None and (low, high) == (0, 1) and labels.counts.max() == 1:
+        low, high = prior.room_of(labels.other, len(totals))
+        if outcome.masses.shares is not None and low == 0 < high and labels.counts.max() == 1:
             warn(
                 "The share of other_class cannot be estimated from one label for each class, so it "
                 "has only the rows that no label reaches. Give its share in class_prior, or label "

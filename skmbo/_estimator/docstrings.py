@@ -12,8 +12,8 @@ _PARTS = {
     step_ratio : float, default=0.5
         λ = τ/ε, in (0, 1]. Smaller values take shorter steps and leave softer boundaries.
     conserve_mass : bool, default=True
-        False leaves the class masses free. `class_prior` is then unused, and "auto" skips the long
-        stage.
+        False leaves the class masses free. `class_prior` then sets no mass, and "auto" skips the
+        long stage.
     """,
     "shared_parameters": """
     n_neighbors : int, default=15
@@ -100,7 +100,7 @@ _PARTS = {
         its edges, and each repeat has one edge, to that row. The nodes of a network are never
         merged. A row of weight 0 has no edge.
     unreached_ : ndarray of shape (n_samples,)
-        Marks the rows that have no path to a label.
+        Marks the rows that have no path to a label, unless `other_class` took them.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_features,)

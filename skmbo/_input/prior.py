@@ -36,6 +36,13 @@ class Prior:
             return np.array([self.shares, self.shares])
         return np.tile([[0.0], [1.0]], n_classes) if self.ranges is None else self.ranges.T.copy()
 
+    def room_of(self, position: int, n_classes: int) -> tuple[float, float]:
+        """Return the range of one class's share that its own bounds and the others' leave."""
+        bounds = self.bounds(n_classes)
+        most, least = 1 - np.delete(bounds, position, axis=1).sum(axis=1)
+        low, high = bounds[:, position]
+        return float(np.clip(least, low, high)), float(np.clip(most, low, high))
+
 
 def read_prior(
     class_prior: Any, labels: Labels, weights: NDArray | None = None, pin_labels: bool = True
@@ -84,7 +91,7 @@ def _read_mapping(mapping: dict, labels: Labels, labeled_shares: NDArray) -> Pri
     names = labels.classes.tolist()
     given = _by_class(mapping, names, labels.other)
     is_open, is_range = np.isnan(given[:, 0]), given[:, 0] < given[:, 1]
-    if np.flatnonzero(is_open).tolist() == [labels.other] and not is_range.any():
+    if np.flatnonzero(is_open).tolist() == [labels.other] and len(names) > 2 and not is_range.any():
         # Once all classes of a prior have been found, it leaves nothing, even if it holds counts.
         given[is_open] = max(1 - given[~is_open, 0].sum(), 0)
     if not (np.isnan(given).any() or is_range.any()):

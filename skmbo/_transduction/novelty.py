@@ -83,7 +83,9 @@ class Novelty:
         levels = np.maximum(shares @ heights**2 / np.maximum(shares @ heights, 1e-300), 1e-300)
         typical = (self.reach.held_out() / levels).max(axis=1)[seeds.can_hide]
         found = (heights / levels).max(axis=1)
-        excess, error = excess_below(found, shares, typical)
+        excess, error = excess_below(
+            found, shares, typical, seeds.counts[seeds.can_hide].sum(axis=1)
+        )
         excess -= constants.other_caution * error
         return max(float(unreached), shares.sum() * excess), shares.sum() * error
 
@@ -93,7 +95,9 @@ class Novelty:
         return weights[self.open_] / weights.sum()
 
 
-def excess_below(values: NDArray, weights: NDArray, typical: NDArray) -> tuple[float, float]:
+def excess_below(
+    values: NDArray, weights: NDArray, typical: NDArray, counts: NDArray
+) -> tuple[float, float]:
     """Estimate the share of the `values` that are too low to be like the `typical`, and its error.
 
     If a share q of the typical lies above some level, so does that share of their like, and few of
@@ -102,7 +106,9 @@ def excess_below(values: NDArray, weights: NDArray, typical: NDArray) -> tuple[f
     order = np.argsort(values)
     below = np.r_[0, np.cumsum(weights[order])] / weights.sum()
     above = 1 - below[np.searchsorted(values[order], np.sort(typical))]
-    expected = np.arange(len(typical), 0, -1) / (len(typical) + 1)
-    variances = (1 - expected) / expected / (len(typical) + 2)
-    alike = min(float(np.average(above / expected, weights=1 / variances)), 1)
-    return 1 - alike, alike * float(np.average(np.sqrt(variances), weights=1 / variances))
+    shares = counts[np.argsort(typical)] / counts.sum()
+    n_typical = 1 / (shares @ shares)  # fewer, the more their counts differ
+    expected = (n_typical * (1 - shares.cumsum() + shares / 2) + 0.5) / (n_typical + 1)
+    variances = (1 - expected) / expected / (n_typical + 2)
+    alike = min(float(np.average(above / expected, weights=shares / variances)), 1)
+    return 1 - alike, alike * float(np.average(np.sqrt(variances), weights=shares / variances))

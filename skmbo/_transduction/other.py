@@ -9,7 +9,8 @@ from skmbo._constants import Constants
 from skmbo._input.prior import Prior
 from skmbo._runtime.threads import Pool
 from skmbo._transduction.novelty import Novelty
-from skmbo._transduction.seeds import Seeds
+from skmbo._transduction.seeded_graph import SeededGraph
+from skmbo._transduction.seeds import Seeds, components
 from skmbo.graph._sample_graph import SampleGraph
 
 _MAX_GUESSES_PER_LABEL = 9
@@ -32,7 +33,7 @@ def guess_other(
     """
     novelty = Novelty.measure(graph, seeds, other, exponent, pool, constants)
     bounds = prior.bounds(seeds.n_classes)
-    share, most = _room_of(other, bounds)
+    share, most = prior.room_of(other, seeds.n_classes)
     if share < most:
         estimate, error = novelty.unexplained_share(constants)
         share = float(np.clip(estimate, share, most))
@@ -45,11 +46,15 @@ def guess_other(
     return _with_guesses(seeds, novelty.most_novel(share, n_guesses, constants), other), prior
 
 
-def _room_of(other: int, bounds: NDArray) -> tuple[float, float]:
-    """Return the range of a class's share that its own bounds and those of the rest leave."""
-    most, least = 1 - np.delete(bounds, other, axis=1).sum(axis=1)
-    low, high = bounds[:, other]
-    return float(np.clip(least, low, high)), float(np.clip(most, low, high))
+def explained(
+    graph: SampleGraph, seeded: SeededGraph, state: NDArray, other: int | None
+) -> NDArray:
+    """Mark the vertices that a label reaches, and those that a guess won for the class `other`."""
+    if other is None:
+        return seeded.reached
+    labeled = seeded.seeds.select(~seeded.seeds.is_guess).within(seeded.reached)
+    is_other = seeded.reached & (state.argmax(axis=1) == other)
+    return labeled.reach(components(graph.edges)) | is_other
 
 
 def _with_guesses(seeds: Seeds, guesses: NDArray, other: int) -> Seeds:

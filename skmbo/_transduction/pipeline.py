@@ -16,7 +16,7 @@ from skmbo._transduction.doubt import label_pull, reconsider
 from skmbo._transduction.feature_scores import Features
 from skmbo._transduction.lessons import learn_beside_edges, learn_beside_neighbors
 from skmbo._transduction.masses import Masses, decide_masses, leave_free
-from skmbo._transduction.other import guess_other
+from skmbo._transduction.other import explained, guess_other
 from skmbo._transduction.potential import Potential, label_potential
 from skmbo._transduction.prediction import Tilts, find_outskirts
 from skmbo._transduction.probabilities import class_probabilities
@@ -58,7 +58,7 @@ class Transduction:
     tilts : Tilts
         Under which the probabilities agree with the shares.
     reached : ndarray of shape (n_vertices,)
-        Marks the vertices that have a path to a label.
+        Marks the vertices that have a path to a label, or that `other_class` took.
     shares : ndarray of shape (n_classes,)
         What each class holds of those vertices' mass.
     masses : Masses
@@ -150,12 +150,12 @@ def transduce(
         state,
         probabilities,
         tilts,
-        seeded.reached,
+        explained(graph, seeded, state, labels.other),
         shares,
         masses,
         blend.feature_weight,
         feature_model,
-        find_outskirts(graph.index, state, labels.other, pool, constants),
+        find_outskirts(graph.index, state, labels.other, pool),
         result.taus,
         result.energies,
         result.stop_reason,
@@ -175,9 +175,8 @@ def _join_features(
     is_wanted = is_suited if weight is None else weight > 0
     points = graph.index.features(pool) if is_wanted else None
     seeds = seeded.seeds.within(seeded.reached)
-    features = (
-        None if points is None else Features.place(points, bounded(graph.sizes), seeds, constants)
-    )
+    labeled, sizes = seeds.select(~seeds.is_guess), bounded(graph.sizes)  # guesses may lie far out
+    features = None if points is None else Features.place(points, sizes, labeled, constants)
     if features is None:
         return Blend(trials.potential.scores, trials.potential.scores)
     if graph.index.is_network:

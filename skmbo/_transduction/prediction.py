@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._constants import Constants
 from skmbo._feature_models.combined import FeatureModel
 from skmbo._runtime.threads import Pool
 from skmbo._transduction.seeded_graph import SeededGraph
@@ -71,11 +70,11 @@ class TiltedOpinion:
 
 
 def find_outskirts(
-    index: NeighborIndex, state: NDArray, other: int | None, pool: Pool, constants: Constants
+    index: NeighborIndex, state: NDArray, other: int | None, pool: Pool
 ) -> Outskirts | None:
     """Measure the spacing of the vertices that the labelled classes took."""
     if other is None:
         return None
     explained = np.flatnonzero(state.argmax(axis=1) != other)
     sample = explained[:: 1 + len(explained) // _MAX_SPACINGS]
-    return Outskirts.beyond(index.spacings(sample, pool), other, constants)
+    return Outskirts.beyond(index.spacings(sample, pool), other)

@@ -58,12 +58,6 @@ def is_known(neighbors: Neighbors) -> NDArray:
     return neighbors.distances[:, 0] <= _SAME_ROW * last_distances(neighbors)
 
 
-def nearest_apart(neighbors: Neighbors) -> NDArray:
-    """Return the least distance in each list that is more than rounding, or infinity."""
-    is_apart = neighbors.distances > _SAME_ROW * last_distances(neighbors)[:, None]
-    return np.min(neighbors.distances, axis=1, where=is_apart, initial=np.inf)
-
-
 def average_along(edges: sp.csr_array, values: NDArray, fallback: NDArray) -> NDArray:
     """Average rows of probabilities along each row's edges. A row with none gets `fallback`."""
     sums = edges @ values

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from skmbo._input.absent import set_aside
 from skmbo._runtime.progress import Runtime
 from skmbo._runtime.sparse import compact
-from skmbo.graph._absent import set_aside
 from skmbo.graph._index.choice import open_index, open_network
 from skmbo.graph._index.interface import NeighborIndex
 from skmbo.graph._settings import GraphSettings
@@ -105,7 +105,7 @@ def build_graph(
     """Build the graph of a checked X, or take the edges of a checked `adjacency`."""
     absent = None
     if row_weights is not None and not row_weights.all():
-        X, adjacency, absent = set_aside(X, adjacency, row_weights > 0, settings)
+        X, adjacency, absent = set_aside(X, adjacency, row_weights > 0, settings.is_given)
     with runtime.pooled_stage("neighbours") as pool:
         if adjacency is None:
             index = open_index(X, settings, random_seed, pool)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 
@@ -32,12 +33,19 @@ class OnGraph(ClassifierMixin, BaseEstimator):
         """Fit with all other rows unlabelled. y and the weights are for the scorers alone."""
         labels = self.training_set.labels.showing(rows[:, 0])
         self.model_ = self.training_set.graphs.fit(clone(self.model), labels)
-        self.classes_ = self.model_.classes_
+        self.classes_ = labels.classes[np.isin(labels.classes, self.model_.classes_)]
         return self
 
     def predict_proba(self, rows: NDArray) -> NDArray:
-        """Return the probabilities that the fit gave these rows."""
-        return self.model_.label_distributions_[rows[:, 0]]
+        """Return the probabilities that the fit gave these rows, given a labelled class.
+
+        Scorers refuse a column for an `other_class` that y does not hold.
+        """
+        probabilities = self.model_.label_distributions_[rows[:, 0]]
+        if len(self.classes_) == len(self.model_.classes_):
+            return probabilities
+        known = probabilities[:, np.isin(self.model_.classes_, self.classes_)] + 1e-300
+        return known / known.sum(axis=1, keepdims=True)
 
     def predict(self, rows: NDArray) -> NDArray:
         """Return the classes that the fit gave these rows."""

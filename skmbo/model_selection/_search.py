@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
 from sklearn.model_selection import GridSearchCV, ParameterGrid
-from sklearn.utils import Tags, get_tags
+from sklearn.utils import Tags, get_tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
@@ -17,6 +17,7 @@ from skmbo._input.features import read_training_features
 from skmbo._input.labels import read_training_labels
 from skmbo._input.network import read_network
 from skmbo._input.weights import read_weights
+from skmbo._runtime.warn import warn
 from skmbo.model_selection._on_graph import OnGraph, TrainingSet
 from skmbo.model_selection._split import SemiSupervisedKFold
 
@@ -82,6 +83,8 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
     True
     """
 
+    __metadata_request__fit: ClassVar = {"sample_weight": metadata_routing.WARN}
+
     def __init__(
         self,
         estimator: BaseSchemeClassifier,
@@ -126,8 +129,13 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         candidates = self._candidates()
         table, columns = read_training_features(self.estimator, X)
         edges = read_network(adjacency, X, table.shape[0])
-        has_other = self.estimator.other_class is not None
+        has_other = any(candidate.other_class is not None for candidate in candidates)
         labels = read_training_labels(y, self.estimator.unlabeled, table.shape[0], has_other)
+        if len(labels.classes) == 1:
+            warn(
+                "All labels are of one class, so every score is a recall, and the best candidate "
+                "is the one that gives that class most rows. Label rows of other_class too."
+            )
         weights = read_weights(sample_weight, table.shape[0])
         rows = np.flatnonzero(labels.labeled if weights is None else labels.labeled * weights)
         classes = labels.classes[labels.codes[rows]]

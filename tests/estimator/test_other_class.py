@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
+from sklearn.datasets import make_blobs
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.graph import knn_graph
@@ -141,3 +142,49 @@ def test_one_label_a_class_cannot_tell_its_share():
 def test_refusals(params, y, message):
     with pytest.raises(ValueError, match=message):
         MBO(**params).fit(X, y)
+
+
+def test_near_copies_among_the_training_rows_do_not_make_new_rows_far():
+    twins = X + 1e-3 * np.random.default_rng(0).standard_normal(X.shape)
+    model = MBO(other_class=3, class_prior={3: 0}).fit(np.r_[X, twins], np.r_[ALL, 0 * Y - 1])
+    fresh = 5 * np.eye(3, 12)[TRUTH] + np.random.default_rng(1).normal(0, 1.1, X.shape)
+    assert np.mean(model.predict(fresh) == 3) < 0.03
+
+
+def plane_with_islands(n_islands):
+    X, truth = make_blobs(300, centers=[[0, 0], [5, 0], [0, 5]], random_state=0)
+    centres = [[100 * (k + 1), 100 * (-1) ** k] for k in range(n_islands)]
+    islands = make_blobs(20 * n_islands, centers=centres, cluster_std=0.1, random_state=0)[0]
+    truth = np.r_[truth, np.full(len(islands), 9)]
+    return np.r_[X, islands], np.where(np.arange(len(truth)) < 45, truth, -1), truth
+
+
+@pytest.mark.filterwarnings("ignore:.*no path to a label")
+def test_many_far_islands_do_not_blur_the_labelled_classes():
+    X, y, truth = plane_with_islands(25)
+    assert np.mean((MBO(other_class=9).fit_predict(X, y) == truth)[:300]) > 0.93
+
+
+def test_islands_that_it_has_no_room_for_are_still_pointed_out():
+    X, y, truth = plane_with_islands(3)
+    with pytest.warns(UserWarning, match="no path to a label"):
+        model = MBO(other_class=9, class_prior={9: 0.02}).fit(X, y)
+    assert_array_equal(model.unreached_, (truth == 9) & (model.transduction_ != 9))
+
+
+def test_heavy_rows_do_not_pass_for_unexplained_ones():
+    model = MBO(other_class=3).fit(X, ALL, np.where(TRUTH == 0, 100, 1))
+    assert model.class_masses_[3] < 0.1
+
+
+def test_a_percentage_for_the_only_labelled_class_is_refused():
+    with pytest.raises(ValueError, match=r"pass 0\.05 for 5%"):
+        MBO(other_class=0, class_prior={1: 33}).fit(X, np.where(Y == 1, 1, -1))
+
+
+def test_a_search_scores_probabilities_and_says_when_it_can_only_measure_recall():
+    search = TransductiveGridSearchCV(MBO(), {"other_class": [2]}, scoring="neg_log_loss")
+    assert -0.3 < search.fit(X, Y).best_score_ < 0
+    with pytest.warns(UserWarning, match="every score is a recall"):
+        search.set_params(scoring=None).fit(X, np.where(Y == 1, 1, -1))
+    assert search.classes_.tolist() == [1, 2]

@@ -154,3 +154,11 @@ def test_bad_weights_are_refused_and_change_nothing(weights, message):
     with pytest.raises(ValueError, match=message):
         model.fit(X, Y, weights)
     assert_unchanged(model, before)
+
+
+def test_weights_that_are_routed_to_an_earlier_step_alone_draw_a_warning_and_no_error():
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(StandardScaler().set_fit_request(sample_weight=True), MBO())
+        with pytest.warns(UserWarning, match="set_fit_request"):
+            pipeline.fit(X, Y, sample_weight=WEIGHTS)
+    assert_array_equal(pipeline[-1].state_, MBO().fit(pipeline[0].transform(X), Y).state_)

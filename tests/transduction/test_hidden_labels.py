@@ -75,6 +75,6 @@ def test_the_mix_of_the_unlabelled_rows_is_found_and_only_a_shift_gains(mix):
 def test_the_share_of_rows_that_are_unlike_the_labelled_ones(share):
     rng = np.random.default_rng(0)
     values = rng.normal(size=5000) - 6 * (np.arange(5000) < 5000 * share)
-    excess, error = excess_below(values, np.ones(5000), rng.normal(size=400))
+    excess, error = excess_below(values, np.ones(5000), rng.normal(size=400), np.ones(400))
     assert error < 0.03
     assert excess == pytest.approx(share, abs=2 * error)

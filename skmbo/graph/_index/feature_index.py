@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from skmbo._input.features import check_chunk
 from skmbo._runtime.threads import Pool, call_serially
-from skmbo.graph._edges import average_neighbors, is_known, nearest_apart, weigh_edges
+from skmbo.graph._edges import average_neighbors, is_known, weigh_edges
 from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.interface import NeighborIndex, Opinion
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.rows import MemoryRows
 from skmbo.graph._metrics import prepare
-from skmbo.graph._neighbors import Neighbors, empty_lists, renumber, scatter
+from skmbo.graph._neighbors import Neighbors, empty_lists, last_distances, renumber, scatter
 
 if TYPE_CHECKING:
     from dask.task_spec import TaskRef
@@ -115,12 +115,12 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         return self._query_prepared(prepare(X, self.settings.metric), pool)
 
     def spacings(self, vertices: NDArray, pool: Pool) -> NDArray:
-        """Search for them, and skip what coincides with each."""
+        """Search for them."""
         kept = np.intersect1d(vertices // self.stride, self.blanks.filled)
         if len(kept) == 0:
             return np.empty(0)
         found = self._search_for(self.points[kept], self.blanks.leave_out(self.points), pool)
-        return nearest_apart(found)
+        return last_distances(found)
 
     def average(
         self,

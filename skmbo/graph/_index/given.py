@@ -15,7 +15,6 @@ from skmbo.graph._duplicates import fingerprints, group_rows
 from skmbo.graph._edges import (
     average_along,
     average_neighbors,
-    nearest_apart,
     symmetrize,
     weigh_edges,
 )
@@ -23,7 +22,7 @@ from skmbo.graph._index.interface import Found, NeighborIndex, Opinion
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.selection import offer_distances
 from skmbo.graph._metrics import prepare
-from skmbo.graph._neighbors import Neighbors, empty_lists, without_self
+from skmbo.graph._neighbors import Neighbors, empty_lists, last_distances, without_self
 
 _ROWS_AT_ONCE = 256
 
@@ -39,7 +38,7 @@ class GivenIndex(NeighborIndex[Found]):
     prints : ndarray or None
         The fingerprints of its rows, which recognise them when they come back as queries.
     gaps : ndarray or None
-        Each row's distance to its nearest other row, if the matrix held distances.
+        Each row's distance to its last neighbour, if the matrix held distances.
     """
 
     matrix: Any = None
@@ -122,7 +121,7 @@ class GivenDistances(GivenIndex[Neighbors]):
 
     def for_queries(self, pool: Pool) -> Self:
         """Keep the spacings. Take no fingerprints of a full matrix: a row is known by its zero."""
-        gaps = nearest_apart(_least_entries(self.matrix, self.settings.n_neighbors + 1))
+        gaps = last_distances(_least_entries(self.matrix, self.settings.n_neighbors + 1))
         if sp.issparse(self.matrix):
             return replace(super().for_queries(pool), gaps=gaps)
         return replace(self, matrix=None, gaps=gaps)

@@ -70,7 +70,7 @@ class NeighborIndex(ABC, Generic[Found]):
 
     @abstractmethod
     def spacings(self, vertices: NDArray, pool: Pool) -> NDArray:
-        """Return how far these vertices are from their nearest others, where that is known."""
+        """Return how far these vertices are from their last neighbours, where that is known."""
 
     @abstractmethod
     def average(

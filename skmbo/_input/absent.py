@@ -7,17 +7,16 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._runtime.dask_scheduler import compute, is_dask
-from skmbo.graph._settings import GraphSettings
 
 
 def set_aside(
-    X: Any, adjacency: sp.csr_array | None, is_present: NDArray, settings: GraphSettings
+    X: Any, adjacency: sp.csr_array | None, is_present: NDArray, is_given: bool
 ) -> tuple[Any, sp.csr_array | None, Any]:
     """Return X and `adjacency` without the absent rows, and those rows of X, in memory."""
-    if settings.is_given and X.shape[0] != X.shape[1]:
+    if is_given and X.shape[0] != X.shape[1]:
         raise ValueError(f"A precomputed X must be a square matrix, but has shape {X.shape}.")
     present, absent = np.flatnonzero(is_present), X[np.flatnonzero(~is_present)]
     if adjacency is not None:
         adjacency = adjacency[present][:, present]
-    X = X[present][:, present] if settings.is_given else X[present]
+    X = X[present][:, present] if is_given else X[present]
     return X, adjacency, compute(absent)[0] if is_dask(absent) else absent
