@@ -78,10 +78,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """
         scheme = self._scheme_settings()
         rows, columns = read_training_features(self, X)
-        labels, weights = (
-            self._read_labels(y, rows.shape[0]),
-            read_weights(sample_weight, rows.shape[0]),
-        )
+        labels = self._read_labels(y, rows.shape[0])
+        weights = read_weights(sample_weight, rows.shape[0])
         labels, prior = read_targets(self, labels, weights)
         graph = self._build_graph(rows, read_network(adjacency, X, rows.shape[0]), weights)
         return self._label(columns, graph, labels, prior, scheme)

@@ -26,7 +26,7 @@ def reconsider(seeded: SeededGraph, held_out: NDArray, constants: Constants) -> 
     logits = model.logits(held_out) - constants.doubt_balance * np.log(model.mix)
     logits += label_odds * seeds.counts
     beliefs = np.where(seeds.can_hide[:, None], softmax(logits, axis=1), seeds.state)
-    beliefs += _FLOOR * seeds.state
+    beliefs += _FLOOR * (seeds.state - beliefs)
     believed = replace(seeds, counts=beliefs * seeds.counts.sum(axis=1, keepdims=True))
     return replace(seeded, seeds=believed, given=seeds.counts)
 

@@ -1,6 +1,6 @@
 """Decide the share of the mass that each class holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from skmbo._transduction.shares import drawn_shares, feasible_bounds, scale_into
 from skmbo._transduction.shift import Shift
 from skmbo._transduction.trials import Trials
 
+_ROUNDING = 1e-9
 # These decide only what the user is told.
 _NOTABLE_MOVE, _SHARP_MOVE = 0.02, 0.2  # shares of the mass
 _SHARP_GAIN = 10.0  # a log-likelihood ratio, beyond what chance gives
@@ -51,20 +52,27 @@ def decide_masses(
     seeded: SeededGraph, blend: Blend, trials: Trials, prior: Prior, constants: Constants
 ) -> Masses:
     """Take the given shares or estimate them. Either way, each class holds at least its pins."""
-    floors = seeded.pinned_shares
-    bounds = feasible_bounds(prior, floors)
-    low, high = prior.bounds(len(floors))
-    is_raised = floors > (low if (bounds[0] < low - 1e-9).any() else high) + 1e-9
-    raised = tuple(np.flatnonzero(is_raised).tolist())
-    if prior.shares is not None:
-        return Masses(bounds[0], prior.trusts_counts, raised)
+    bounds = feasible_bounds(prior, seeded.pinned_shares)
+    if prior.shares is None:
+        masses = _estimate(seeded, blend, trials, bounds, constants)
+    else:
+        masses = Masses(bounds[0], follow_counts=prior.trusts_counts)
+    low, high = prior.bounds(seeded.seeds.n_classes)
+    # Where one class had to give way, the pins of others took more than their least share.
+    limits = low if (bounds[0] < low - _ROUNDING).any() else high
+    raised = np.flatnonzero(seeded.pinned_shares > limits + _ROUNDING)
+    return replace(masses, raised=tuple(raised.tolist()))
 
-    graph_weight = 1 - blend.feature_weight
+
+def _estimate(
+    seeded: SeededGraph, blend: Blend, trials: Trials, bounds: NDArray, constants: Constants
+) -> Masses:
+    """Let the potential draw the shares, under the votes of the graph's cuts and of the labels."""
+    floors, graph_weight = seeded.pinned_shares, 1 - blend.feature_weight
     by_cut = constants.cut_trust * graph_weight**2 * trials.support * _fractions(trials.counts)
-    if not prior.trusts_counts:  # chosen rows are the hard ones, and would mislead a calibration
-        return Masses(
-            draw_toward(seeded, blend.potential, by_cut, bounds, constants), False, raised
-        )
+    if not trials.prior.trusts_counts:  # chosen rows are the hard ones, and would mislead a fit
+        shares = draw_toward(seeded, blend.potential, by_cut, bounds, constants)
+        return Masses(shares, follow_counts=False)
 
     shift = Shift.measure(seeded, blend.soft_potential, blend.held_out(trials.potential), constants)
     drawn = drawn_shares(seeded, blend.potential)
@@ -77,7 +85,7 @@ def decide_masses(
     follow_counts = bool(has_moved and by_labels.sum() > by_cut.sum())
     is_far = _distance(shares - floors, trials.counts) > _SHARP_MOVE
     is_sure = shift.gain - constants.chance_gain * (len(floors) - 1) > _SHARP_GAIN
-    return Masses(shares, follow_counts, raised, defy_counts=is_far and is_sure)
+    return Masses(shares, follow_counts, defy_counts=is_far and is_sure)
 
 
 def _votes_of_labels(

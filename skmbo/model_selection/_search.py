@@ -116,8 +116,8 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         y : array-like of shape (n_samples,)
             The labels, with unlabelled rows marked.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many rows each row stands for, as in the classifiers' `fit`. The scores are
-            weighted by it too.
+            How many rows each row stands for, as in the classifiers' `fit`. From scikit-learn
+            1.7 on, the scores are weighted by it too.
         adjacency : {array-like, sparse matrix, networkx graph}, default=None
             The edges of a network whose node features are X, as in the classifiers' `fit`.
 

@@ -162,3 +162,13 @@ def test_weights_that_are_routed_to_an_earlier_step_alone_draw_a_warning_and_no_
         with pytest.warns(UserWarning, match="set_fit_request"):
             pipeline.fit(X, Y, sample_weight=WEIGHTS)
     assert_array_equal(pipeline[-1].state_, MBO().fit(pipeline[0].transform(X), Y).state_)
+
+
+def test_a_subclass_whose_fit_takes_no_weights_still_works_under_routing():
+    class Older(MBO):
+        def fit(self, X, y):
+            return super().fit(X, y)
+
+    with config_context(enable_metadata_routing=True):
+        found = make_pipeline(StandardScaler(), Older()).fit_predict(X, Y)
+    assert_array_equal(found, MBO().fit_predict(StandardScaler().fit_transform(X), Y))

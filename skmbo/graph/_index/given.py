@@ -12,12 +12,7 @@ from skmbo._input.adjacency import refuse_negative
 from skmbo._runtime.sparse import row_of_entries
 from skmbo._runtime.threads import Pool, blocks
 from skmbo.graph._duplicates import fingerprints, group_rows
-from skmbo.graph._edges import (
-    average_along,
-    average_neighbors,
-    symmetrize,
-    weigh_edges,
-)
+from skmbo.graph._edges import average_along, average_neighbors, symmetrize, weigh_edges
 from skmbo.graph._index.interface import Found, NeighborIndex, Opinion
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.selection import offer_distances
