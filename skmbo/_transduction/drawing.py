@@ -19,13 +19,13 @@ def draw_toward(
 ) -> NDArray:
     """Return the shares of argmax(S + bonus), within the bounds.
 
-    The `votes` have a sum c, and name a mix π for the free vertices. A class that draws the share
-    m of them gets the bonus c·log(π/m). Where the classes overlap, a small bonus moves many rows,
-    and the votes prevail. Where a gap parts them, it moves none, and the gap does.
+    The `votes` have a sum c, and name a mix π for the unlabelled vertices. A class that draws the
+    share m of them gets the bonus c·log(π/m). Where the classes overlap, a small bonus moves many
+    rows, and the votes prevail. Where a gap parts them, it moves none, and the gap does.
     """
-    free, floors = ~seeded.pinned, seeded.pinned_shares
+    free, floors = ~seeded.labeled.mask(seeded.n_vertices), seeded.shares_at(seeded.labeled)
     if not free.any():
-        return floors
+        return scale_into(drawn_shares(seeded, potential), *bounds)
     rows, weights = summarize(potential[free], seeded.vertex_weights[free])
     free_share = seeded.vertex_weights[free].sum() / seeded.vertex_weights.sum()
 

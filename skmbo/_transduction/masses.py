@@ -68,7 +68,7 @@ def _estimate(
     seeded: SeededGraph, blend: Blend, trials: Trials, bounds: NDArray, constants: Constants
 ) -> Masses:
     """Let the potential draw the shares, under the votes of the graph's cuts and of the labels."""
-    floors, graph_weight = seeded.pinned_shares, 1 - blend.feature_weight
+    floors, graph_weight = seeded.shares_at(seeded.labeled), 1 - blend.feature_weight
     by_cut = constants.cut_trust * graph_weight**2 * trials.support * _fractions(trials.counts)
     if not trials.prior.trusts_counts:  # chosen rows are the hard ones, and would mislead a fit
         shares = draw_toward(seeded, blend.potential, by_cut, bounds, constants)

@@ -52,7 +52,7 @@ def explained(
     """Mark the vertices that a label reaches, and those that a guess won for the class `other`."""
     if other is None:
         return seeded.reached
-    labeled = seeded.seeds.select(~seeded.seeds.is_guess).within(seeded.reached)
+    labeled = seeded.labeled.within(seeded.reached)
     is_other = seeded.reached & (state.argmax(axis=1) == other)
     return labeled.reach(components(graph.edges)) | is_other
 

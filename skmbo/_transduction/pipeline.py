@@ -199,5 +199,5 @@ def _doubt_labels(
     seeded = reconsider(trials.seeded, blend.held_out(trials.potential), constants)
     trials = replace(trials, seeded=seeded, potential=method.potential(seeded, constants))
     blend = _join_features(graph, trials, scheme, pool, method)
-    labeled = seeded.seeds.select(~seeded.seeds.is_guess)
+    labeled = seeded.labeled
     return trials, blend.with_scores_at(labeled.vertices, label_pull(labeled, constants))

@@ -15,7 +15,7 @@ def class_probabilities(
     logits = _surroundings(seeded, state, constants)
     logits += _draw(potential, constants)
     probabilities = softmax(logits, axis=1)
-    labeled = seeded.seeds.select(~seeded.seeds.is_guess)
+    labeled = seeded.labeled
     probabilities[labeled.vertices] = labeled.state
     put_first(probabilities, state.argmax(axis=1))
     return probabilities

@@ -63,6 +63,11 @@ class SeededGraph:
         return self.seeds if self.given is None else replace(self.seeds, counts=self.given)
 
     @cached_property
+    def labeled(self) -> Seeds:
+        """Return the seeds that are no guesses."""
+        return self.seeds.select(~self.seeds.is_guess)
+
+    @cached_property
     def pins(self) -> Seeds:
         """Return the seeds that the scheme may not change."""
         return self.seeds.select(~self.seeds.is_guess & self.pins_labels)
@@ -75,8 +80,11 @@ class SeededGraph:
     @property
     def pinned_shares(self) -> NDArray:
         """Return the share of all mass that each class holds at the pins."""
-        held = self.vertex_weights[self.pins.vertices] @ self.pins.state
-        return held / self.vertex_weights.sum()
+        return self.shares_at(self.pins)
+
+    def shares_at(self, seeds: Seeds) -> NDArray:
+        """Return the share of all mass that each class holds at some seeds."""
+        return self.vertex_weights[seeds.vertices] @ seeds.state / self.vertex_weights.sum()
 
     def shares_of(self, state: NDArray) -> NDArray:
         """Return the share of all mass that each class holds in a state."""

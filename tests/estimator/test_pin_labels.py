@@ -67,3 +67,11 @@ def test_on_given_edges_in_a_network_and_with_free_masses():
     noisy, wrong = flip(y, 10)
     found = MBO(pin_labels=False).fit_predict(X, noisy, adjacency=edges)
     assert np.mean((found == truth)[wrong]) > 0.7
+
+
+@pytest.mark.filterwarnings("ignore:.*another class mix")
+def test_classes_that_the_unlabelled_rows_lack_keep_their_labelled_rows():
+    X, y, truth = digits(1797, per_class=25)
+    kept = (y >= 0) | (truth < 3)
+    found = MBO(pin_labels=False).fit_predict(X[kept], y[kept])
+    assert np.mean((found == y[kept])[y[kept] >= 3]) > 0.95
