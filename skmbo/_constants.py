@@ -109,7 +109,6 @@ class Constants:
     # Labels that may be wrong
     max_noise: float = 0.45  # the share of labels drawn at random; half of it is expected
     noisy_slope: float = 2.0  # times the default slope, which the noise no longer has to flatten
-    noise_discount: float = 7.0  # the power of 1 − noise by which they show a shift less well
     doubt_balance: float = 0.3  # 0 judges a label under the class mix, and 1 under equal classes
     label_pull: float = 10.0  # times the log-odds of a label
 

@@ -1,6 +1,6 @@
 """Join the feature models to the label potential, and keep them for the rows that come later."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from skmbo._transduction.lessons import Lessons
 from skmbo._transduction.potential import Potential
 from skmbo._transduction.probabilities import potential_strength
 from skmbo._transduction.seeded_graph import SeededGraph
+from skmbo._transduction.shift import Shift
 from skmbo.dynamics._separation.projection import project
 
 
@@ -33,6 +34,8 @@ class Blend:
         Those models.
     factor : float
         What the weighted sum of the parts was multiplied by, to give `soft_potential`.
+    known_shift : Shift or None
+        The class mix of the unlabelled rows, where an earlier blend has measured it.
     """
 
     potential: NDArray
@@ -40,6 +43,7 @@ class Blend:
     feature_weight: float = 0.0
     lessons: Lessons | None = None
     factor: float = 1.0
+    known_shift: Shift | None = None
 
     @classmethod
     def of(cls, lessons: Lessons, seeded: SeededGraph, feature_weight: float | None) -> Self:
@@ -58,12 +62,6 @@ class Blend:
         if self.lessons is not None:
             scores += self.feature_weight * _mix(self.lessons, self.lessons.held_out)
         return self.factor * scores
-
-    def with_scores_at(self, vertices: NDArray, scores: NDArray) -> Self:
-        """Return the blend with another `potential` at these vertices."""
-        potential = self.potential.copy()
-        potential[vertices] = scores
-        return replace(self, potential=potential)
 
     def pull(self, constants: Constants) -> NDArray:
         """Return the potential as the scheme feels it: the less the graph counts, the harder."""

@@ -41,7 +41,7 @@ class Calibration:
     @classmethod
     def fit(cls, held_out: NDArray, seeded: SeededGraph, constants: Constants) -> Self:
         """Find the most probable model. With few labels it is close to the default one."""
-        seeds, mix = seeded.given_seeds, seeded.seeds.totals / seeded.seeds.totals.sum()
+        seeds, mix = seeded.seeds, seeded.seeds.totals / seeded.seeds.totals.sum()
         scores, counts = held_out[seeds.can_hide], seeds.counts[seeds.can_hide]
         slope, max_noise = potential_strength(len(mix), constants), 0.0
         if not seeded.pins_labels:

@@ -20,7 +20,7 @@ def reconsider(seeded: SeededGraph, held_out: NDArray, constants: Constants) -> 
     A label is taken to be either right, or drawn at random at a rate that is fitted too. A class's
     only label stays, since nothing can confirm it.
     """
-    model, seeds = Calibration.fit(held_out, seeded, constants), seeded.given_seeds
+    model, seeds = Calibration.fit(held_out, seeded, constants), seeded.seeds
     label_odds = np.log1p(seeds.n_classes * (1 - model.noise) / model.noise)
     # Part of the prior is taken out, or all labels of a rare class could pass for noise.
     logits = model.logits(held_out) - constants.doubt_balance * np.log(model.mix)
@@ -28,7 +28,7 @@ def reconsider(seeded: SeededGraph, held_out: NDArray, constants: Constants) -> 
     beliefs = np.where(seeds.can_hide[:, None], softmax(logits, axis=1), seeds.state)
     beliefs += _FLOOR * (seeds.state - beliefs)
     believed = replace(seeds, counts=beliefs * seeds.counts.sum(axis=1, keepdims=True))
-    return replace(seeded, seeds=believed, given=seeds.counts)
+    return replace(seeded, seeds=believed)
 
 
 def label_pull(seeds: Seeds, constants: Constants) -> NDArray:

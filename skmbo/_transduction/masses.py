@@ -74,7 +74,9 @@ def _estimate(
         shares = draw_toward(seeded, blend.potential, by_cut, bounds, constants)
         return Masses(shares, follow_counts=False)
 
-    shift = Shift.measure(seeded, blend.soft_potential, blend.held_out(trials.potential), constants)
+    shift = blend.known_shift or Shift.measure(
+        seeded, blend.soft_potential, blend.held_out(trials.potential), constants
+    )
     drawn = drawn_shares(seeded, blend.potential)
     by_labels = _votes_of_labels(trials.counts, shift, drawn - floors, constants)
     # A gap tells the shares more exactly than any sample of labels can.

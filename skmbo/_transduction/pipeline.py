@@ -23,6 +23,7 @@ from skmbo._transduction.probabilities import class_probabilities
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo._transduction.seeded_graph import SeededGraph, plant_seeds
 from skmbo._transduction.seeds import Seeds, bounded
+from skmbo._transduction.shift import Shift
 from skmbo._transduction.start import smooth_start
 from skmbo._transduction.trials import Trials
 from skmbo._transduction.unreached import place_unreached
@@ -195,9 +196,12 @@ def _doubt_labels(
     method: Method,
 ) -> tuple[Trials, Blend]:
     """Weigh the given labels by what the others say, and learn again from the result."""
-    constants = method.constants
-    seeded = reconsider(trials.seeded, blend.held_out(trials.potential), constants)
+    constants, held_out = method.constants, blend.held_out(trials.potential)
+    # Afterwards each label has had a say in its neighbours', and can no longer be hidden.
+    shift = Shift.measure(trials.seeded, blend.soft_potential, held_out, constants)
+    seeded = reconsider(trials.seeded, held_out, constants)
     trials = replace(trials, seeded=seeded, potential=method.potential(seeded, constants))
     blend = _join_features(graph, trials, scheme, pool, method)
-    labeled = seeded.labeled
-    return trials, blend.with_scores_at(labeled.vertices, label_pull(labeled, constants))
+    potential = blend.potential.copy()
+    potential[seeded.labeled.vertices] = label_pull(seeded.labeled, constants)
+    return trials, replace(blend, potential=potential, known_shift=shift)

@@ -1,6 +1,6 @@
 """The part of a graph that labels reach: what every step of the labelling works on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -36,8 +36,6 @@ class SeededGraph:
         Marks these vertices among those of the whole graph.
     pins_labels : bool
         Whether the scheme must keep the labelled vertices as they are.
-    given : ndarray of shape (n_seeds, n_classes) or None
-        The labels as they were given, once `seeds` holds what is believed of them.
     """
 
     edges: sp.csr_array
@@ -45,7 +43,6 @@ class SeededGraph:
     seeds: Seeds
     reached: NDArray
     pins_labels: bool = True
-    given: NDArray | None = None
 
     @property
     def n_vertices(self) -> int:
@@ -56,11 +53,6 @@ class SeededGraph:
     def vertex_weights(self) -> NDArray:
         """Return the mass of each vertex."""
         return self.diffusion.vertex_weights
-
-    @property
-    def given_seeds(self) -> Seeds:
-        """Return the seeds with their labels as they were given."""
-        return self.seeds if self.given is None else replace(self.seeds, counts=self.given)
 
     @cached_property
     def labeled(self) -> Seeds:

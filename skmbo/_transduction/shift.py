@@ -45,7 +45,7 @@ class Shift:
         if n_spare < 1e-6 or not unlabeled.any():
             return cls(seeds.totals / seeds.totals.sum(), 0, 0)
         calibration = Calibration.fit(held_out, seeded, constants)
-        n_sound = n_spare * (1 - calibration.noise) ** constants.noise_discount
+        n_sound = n_spare * (1 - calibration.noise) ** 2
         n_witnesses = 1 / (1 / n_sound + 1 / np.count_nonzero(unlabeled))  # both are samples
 
         rows, weights = summarize(scores[unlabeled], seeded.vertex_weights[unlabeled])

@@ -29,13 +29,18 @@ def test_wrong_labels_are_overruled_and_right_ones_kept(Classifier):
     assert_array_equal(free.predict(X), free.transduction_)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_wrong_labels_do_not_inflate_a_rare_class(seed):
-    X, y, _ = table(3000, share=0.07, n_labels=300, seed=seed)
-    noisy, _ = flip(y, 30, seed)
-    assert MBO().fit(X, noisy).class_masses_[1] > 0.085
-    assert MBO(pin_labels=False).fit(X, noisy).class_masses_[1] == pytest.approx(0.07, abs=0.03)
-    assert MBO(pin_labels=False).fit(X, y).class_masses_[1] == pytest.approx(0.07, abs=0.02)
+@pytest.mark.filterwarnings("ignore:.*another class mix")
+def test_wrong_labels_do_not_inflate_a_rare_class_nor_wipe_it_out():
+    shares = []
+    for seed in range(12):
+        X, y, _ = table(3000, share=0.07, n_labels=300, seed=seed)
+        noisy, _ = flip(y, 30, seed)
+        fits = (noisy, True), (noisy, False), (y, False)
+        shares.append([MBO(pin_labels=pin).fit(X, z).class_masses_[1] for z, pin in fits])
+    pinned, doubted, clean = np.transpose(shares)
+    assert pinned.mean() > 0.1
+    assert_allclose([doubted.mean(), clean.mean()], 0.07, atol=0.01)
+    assert doubted.min() > 0.04
 
 
 @pytest.mark.parametrize("per_class", [1, 2, 10])
