@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.linalg import solve_triangular
 
 from skmbo._constants import Constants
 from skmbo._feature_models.algebra import (
@@ -66,12 +65,14 @@ class KernelModel:
         system, targets = np.hsplit(
             labeled.sum(partial(_normal_equations, basis), votes), [size + 1]
         )
-        roughness = basis.kernels(landmarks) + _JITTER * np.eye(size)
-        system[:size, :size] += constants.kernel_penalty * roughness
-        whitener = solve_triangular(np.linalg.cholesky(system), np.eye(size + 1), lower=True)
-        lengths = labeled.map(partial(_whitened_lengths, basis, whitener)).gather()
-        model = replace(basis, coefficients=whitener.T @ (whitener @ targets))
-        return model, votes.sum(axis=1) * lengths
+        design, penalized = _design(basis, landmarks), system.copy()
+        roughness = design[:, :-1] + _JITTER * np.eye(size)
+        penalized[:size, :size] += constants.kernel_penalty * roughness
+        inverse = np.linalg.inv(penalized)
+        total = float(np.vdot(inverse, system))
+        at_landmarks = np.einsum("ij,ij->i", design @ inverse, design)
+        leverages = _leverages(votes.sum(axis=1), chosen, at_landmarks, total)
+        return replace(basis, coefficients=inverse @ targets), leverages
 
     def scores(self, rows: Any) -> NDArray:
         """Return a score for each row and class."""
@@ -121,9 +122,13 @@ def _normal_equations(basis: KernelModel, rows: Any, votes: NDArray) -> NDArray:
     return sums
 
 
-def _whitened_lengths(basis: KernelModel, whitener: NDArray, rows: Any) -> NDArray:
-    cuts = blocks(rows.shape[0], _ROWS_AT_ONCE)
-    return np.concatenate([squared_lengths(_design(basis, rows[cut]) @ whitener.T) for cut in cuts])
+def _leverages(weights: NDArray, chosen: NDArray, at_landmarks: NDArray, total: float) -> NDArray:
+    """Let the rows that are no landmarks share the rest of the `total`, which spares a pass."""
+    leverages = weights.copy()
+    leverages[chosen] = 0
+    leverages *= max(total - weights[chosen] @ at_landmarks, 0) / (leverages.sum() or 1)
+    leverages[chosen] = weights[chosen] * at_landmarks
+    return leverages
 
 
 def _design(basis: KernelModel, rows: Any) -> NDArray:

@@ -83,3 +83,14 @@ def test_the_leverages_are_the_diagonal_of_the_hat_matrix(container):
     kernel, ones = KERNEL(X * model.column_scales), np.ones((len(X), 1))
     system = np.block([[kernel + np.diag(FITTED.kernel_penalty / VOTES), ones], [ones.T, 0]])
     assert_allclose(leverages, np.diag(np.c_[kernel, ones] @ np.linalg.inv(system)), atol=0.005)
+
+
+def test_with_fewer_landmarks_theirs_and_the_sum_are_still_exact():
+    chosen = np.arange(0, len(X), 4)
+    model, leverages = KernelModel.fit(in_blocks(X), TARGETS, chosen, 1, FITTED)
+    rows = X * model.column_scales
+    design = np.sqrt(VOTES)[:, None] * np.c_[KERNEL(rows, rows[chosen]), np.ones(len(X))]
+    penalty = np.pad(FITTED.kernel_penalty * KERNEL(rows[chosen]), (0, 1))
+    expected = np.diag(design @ np.linalg.solve(design.T @ design + penalty, design.T))
+    assert_allclose(leverages[chosen], expected[chosen], atol=0.005)
+    assert leverages.sum() == pytest.approx(expected.sum(), abs=0.02)
