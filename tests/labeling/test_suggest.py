@@ -49,7 +49,7 @@ def test_no_row_is_proposed_twice_or_as_a_copy():
 
 @pytest.mark.parametrize("prior", ["auto", "labeled"])
 def test_masses_that_follow_the_labels_are_pointed_out(prior):
-    X, y, truth = table(share=0.2, n_labels=0)
+    X, y, truth = table(share=0.05, n_labels=0)
     y[np.flatnonzero(truth == 0)[:15]] = 0
     y[np.flatnonzero(truth == 1)[:15]] = 1
     with pytest.warns(UserWarning, match="class_prior='graph'"):
