@@ -14,13 +14,15 @@ from skmbo._transduction.seeds import Seeds
 _FLOOR = 1e-6  # of a belief, so that every pull is finite and no class is left without a source
 
 
-def reconsider(seeded: SeededGraph, held_out: NDArray, constants: Constants) -> SeededGraph:
+def reconsider(
+    seeded: SeededGraph, held_out: NDArray, model: Calibration, constants: Constants
+) -> SeededGraph:
     """Replace each label by the chance of each class, given that label and all the others.
 
     A label is taken to be either right, or drawn at random at a rate that is fitted too. A class's
     only label stays, since nothing can confirm it.
     """
-    model, seeds = Calibration.fit(held_out, seeded, constants), seeded.seeds
+    seeds = seeded.seeds
     label_odds = np.log1p(seeds.n_classes * (1 - model.noise) / model.noise)
     # Part of the prior is taken out, or all labels of a rare class could pass for noise.
     logits = model.logits(held_out) - constants.doubt_balance * np.log(model.mix)

@@ -9,6 +9,7 @@ from scipy.special import expit
 from skmbo._constants import Constants
 from skmbo._input.prior import Prior
 from skmbo._transduction.blend import Blend
+from skmbo._transduction.calibration import Calibration
 from skmbo._transduction.drawing import draw_toward
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.shares import drawn_shares, feasible_bounds, scale_into
@@ -74,9 +75,9 @@ def _estimate(
         shares = draw_toward(seeded, blend.potential, by_cut, bounds, constants)
         return Masses(shares, follow_counts=False)
 
-    shift = blend.known_shift or Shift.measure(
-        seeded, blend.soft_potential, blend.held_out(trials.potential), constants
-    )
+    if (shift := blend.known_shift) is None:
+        calibration = Calibration.fit(blend.held_out(trials.potential), seeded, constants)
+        shift = Shift.measure(seeded, blend.soft_potential, calibration)
     drawn = drawn_shares(seeded, blend.potential)
     by_labels = _votes_of_labels(trials.counts, shift, drawn - floors, constants)
     # A gap tells the shares more exactly than any sample of labels can.

@@ -12,6 +12,7 @@ from skmbo._input.prior import Prior
 from skmbo._runtime.progress import Runtime
 from skmbo._runtime.threads import Pool
 from skmbo._transduction.blend import Blend
+from skmbo._transduction.calibration import Calibration
 from skmbo._transduction.doubt import label_pull, reconsider
 from skmbo._transduction.feature_scores import Features
 from skmbo._transduction.lessons import learn_beside_edges, learn_beside_neighbors
@@ -197,9 +198,10 @@ def _doubt_labels(
 ) -> tuple[Trials, Blend]:
     """Weigh the given labels by what the others say, and learn again from the result."""
     constants, held_out = method.constants, blend.held_out(trials.potential)
+    calibration = Calibration.fit(held_out, trials.seeded, constants)
     # Afterwards each label has had a say in its neighbours', and can no longer be hidden.
-    shift = Shift.measure(trials.seeded, blend.soft_potential, held_out, constants)
-    seeded = reconsider(trials.seeded, held_out, constants)
+    shift = Shift.measure(trials.seeded, blend.soft_potential, calibration)
+    seeded = reconsider(trials.seeded, held_out, calibration, constants)
     trials = replace(trials, seeded=seeded, potential=method.potential(seeded, constants))
     blend = _join_features(graph, trials, scheme, pool, method)
     potential = blend.potential.copy()

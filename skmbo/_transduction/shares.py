@@ -17,9 +17,10 @@ def drawn_shares(seeded: SeededGraph, potential: NDArray) -> NDArray:
 
 def feasible_bounds(prior: Prior, floors: NDArray) -> NDArray:
     """Return the least and the greatest share of each class, widened to what the pins hold."""
-    low, high = np.maximum(prior.bounds(len(floors)), floors)
+    given = prior.bounds(len(floors))
+    low, high = np.maximum(given, floors)
     if prior.shares is not None or low.sum() > 1:
-        wanted = prior.bounds(len(floors))[0]
+        wanted = given[0]
         low = high = raise_to(wanted / wanted.sum(), floors) if wanted.any() else floors
     return np.array([low, high])
 

@@ -36,15 +36,12 @@ class Shift:
     gain: float
 
     @classmethod
-    def measure(
-        cls, seeded: SeededGraph, scores: NDArray, held_out: NDArray, constants: Constants
-    ) -> Self:
+    def measure(cls, seeded: SeededGraph, scores: NDArray, calibration: Calibration) -> Self:
         """Run the EM of Saerens, Latinne and Decaestecker (2002) on calibrated scores."""
         seeds, unlabeled = seeded.seeds, ~seeded.seeds.mask(seeded.n_vertices)
         n_spare = seeds.effective_number - seeds.n_classes
         if n_spare < 1e-6 or not unlabeled.any():
             return cls(seeds.totals / seeds.totals.sum(), 0, 0)
-        calibration = Calibration.fit(held_out, seeded, constants)
         n_sound = n_spare * (1 - calibration.noise) ** 2
         n_witnesses = 1 / (1 / n_sound + 1 / np.count_nonzero(unlabeled))  # both are samples
 

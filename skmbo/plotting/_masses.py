@@ -75,7 +75,8 @@ class ClassMassDisplay:
         fitted = read_labeled_graph(fitted_classifier(estimator))
         labels, counts = fitted.labels, fitted.labels.counts
         if (weights := fitted.graph.row_weights) is not None:  # they add no certainty
-            counts = counts.sum() * (labels.totals(weights) / labels.totals(weights).sum())
+            totals = labels.totals(weights)
+            counts = counts.sum() * (totals / totals.sum())
         return cls(labels.classes, fitted.shares, counts, fitted.ranges).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

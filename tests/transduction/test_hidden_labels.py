@@ -66,7 +66,8 @@ def test_the_calibration_finds_the_slope_the_mix_and_the_noise(noise):
 def test_the_mix_of_the_unlabelled_rows_is_found_and_only_a_shift_gains(mix):
     y, held_out = gaussian_scores([0.5, 0.3, 0.2], 600, 0)
     scores = np.r_[held_out, gaussian_scores(mix, 10_000, 1)[1]]
-    shift = Shift.measure(on_a_path(np.r_[y, np.full(10_000, -1)]), scores, held_out, FITTED)
+    seeded = on_a_path(np.r_[y, np.full(10_000, -1)])
+    shift = Shift.measure(seeded, scores, Calibration.fit(held_out, seeded, FITTED))
     assert_allclose(shift.shares, mix, atol=0.04)
     assert shift.gain < 4 if mix[0] == 0.5 else shift.gain > 100
 
