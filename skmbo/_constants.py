@@ -132,13 +132,43 @@ class Constants:
     # Probabilities, fitted for log loss
     smoothing_time: float = 10.0
     state_floor: float = 0.01  # over the number of classes
-    state_weight: float = 0.05  # at one label a class
-    state_weight_growth: float = 0.1  # with the logarithm of the labels a class
+    state_weight: float = 0.025  # at one label a class
+    state_weight_growth: float = 0.05  # with the logarithm of the labels a class
     max_labels_per_class: float = 100.0  # beyond which that weight grows no more
     potential_weight: float = 1.7  # times log(K − class_offset), for K classes
     class_offset: float = 0.5
     potential_ceiling: float = 3.0
+    copy_doubt: float = 2.0  # in labels: the say that the rest of the graph has in a copy's class
+    power: float = 0.82  # that the probabilities are raised to, if the labels say nothing
+    power_growth: float = 0.15  # its exponent of the number of classes
+    power_trust: float = 0.85  # its exponent of the slope that the hidden labels show
+    floor_labels: float = 0.27  # in labels a class, times the feature weight: the base rate's say
+    floor_of_graph: float = 0.1  # added to that weight
+
+
+@dataclass(frozen=True)
+class ValidationConstants:
+    """The constants of the tools that judge a model by its hidden labels."""
+
+    # The log-odds that the labels are a random sample, before they are seen
+    sample_trust: float = 4.5
+    chosen_trust: float = 1.0  # under class_prior="graph"
+
+    # Intervals
+    imagined_rows: float = 4.0  # half of them right and half wrong
+
+    # Pseudo-labels: how far the log-odds of an error are expected from what the model says
+    error_spread: float = 0.7
+    error_slope_spread: float = 0.3
+    class_error_spread: float = 0.7
+    pseudo_caution: float = 1.3  # in standard errors of the error rate
+
+    # Wrong labels: their share has a beta prior
+    wrong_labels: float = 1.0
+    right_labels: float = 15.0
+    margin_spread: float = 0.3  # of the logarithm of the slope of the hidden margins
 
 
 FITTED_EDGES = EdgeConstants()
 FITTED = Constants()
+FITTED_VALIDATION = ValidationConstants()

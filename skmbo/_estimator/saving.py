@@ -14,11 +14,12 @@ from skmbo._feature_models.combined import FeatureModel
 from skmbo._input.labels import Labels
 from skmbo._transduction.labeled_graph import LabeledGraph
 from skmbo._transduction.prediction import Tilts
+from skmbo._transduction.tilt import Tilt
 from skmbo.graph._index.choice import load_index
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._sample_graph import SampleGraph
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -54,6 +55,8 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
         saved = _from_version_1(saved)
     if saved["format_version"] == 2:
         saved = _from_version_2(saved)
+    if saved["format_version"] == 3:
+        saved = _from_version_3(saved)
     attributes = dict(saved["attributes"])
     if saved["graph"] is None:
         return attributes
@@ -69,7 +72,7 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
         shares_follow_counts=attributes.pop("_counts_moved_masses"),
         ranges=attributes.pop("_ranges"),
         feature_model=_unpack_features(saved["features"]),
-        tilts=None if tilts is None else Tilts(**tilts),
+        tilts=None if tilts is None else Tilts(**{name: Tilt(**tilts[name]) for name in tilts}),
         outskirts=None if outskirts is None else Outskirts(**outskirts),
     )
     return attributes | {"_labeled_graph": fitted, "graph_": graph.row_edges}
@@ -91,6 +94,15 @@ def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
         attributes |= dict.fromkeys(["_other_code", "_ranges", "_tilts", "_outskirts"])
         graph = graph | dict.fromkeys(["row_weights", "absent_rows", "spacings"])
     return saved | {"format_version": 3, "attributes": attributes, "graph": graph}
+
+
+def _from_version_3(saved: dict[str, Any]) -> dict[str, Any]:
+    """Keep an older model's tilts to their factors, with no power and no floor."""
+    attributes = dict(saved["attributes"])
+    if (tilts := attributes.get("_tilts")) is not None:
+        plain = {"power": 1.0, "floor": 0.0, "lead": 0.0}
+        attributes["_tilts"] = {name: plain | {"factors": tilts[name]} for name in tilts}
+    return saved | {"format_version": 4, "attributes": attributes}
 
 
 def _pack_features(model: FeatureModel | None) -> dict[str, Any] | None:

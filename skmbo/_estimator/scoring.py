@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._estimator.queries import Queries
-from skmbo._input.labels import Labels
+from skmbo._input.labels import Labels, labeled_rows
 
 
 def labeled_accuracy(queries: Queries, labels: Labels, sample_weight: Any) -> float:
@@ -20,12 +20,7 @@ def labeled_accuracy(queries: Queries, labels: Labels, sample_weight: Any) -> fl
             "X, y and any sample_weight have inconsistent numbers of samples: "
             f"{queries.count()}, {n_rows} and {sample_weight.size}. Pass one entry for each row."
         )
-    rows = np.flatnonzero(labels.labeled)
-    if len(rows) == 0:
-        raise ValueError(
-            "y has no labelled row to score. In a search, pass "
-            "cv=skmbo.model_selection.SemiSupervisedKFold(), which tests on labelled rows."
-        )
+    rows = labeled_rows(labels, n_rows)
     if _is_text(labels.classes) != _is_text(classes):
         raise ValueError(
             f"y holds labels such as {labels.classes.tolist()[0]!r}, but the model's classes are "

@@ -1,6 +1,6 @@
 """All that the tools may ask of a classifier, beyond its public attributes.
 
-`labeling`, `model_selection` and `plotting` import nothing else from this folder.
+`labeling`, `model_selection`, `plotting` and `_validation` import nothing else from this folder.
 """
 
 from collections.abc import Iterable
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from numpy.typing import NDArray
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
@@ -26,25 +27,33 @@ __all__ = [
     "BaseSchemeClassifier",
     "SharedGraphs",
     "fitted_classifier",
+    "layers_around",
     "read_labeled_graph",
     "relabel",
 ]
 
 
+def layers_around(model: Any) -> list[Any]:
+    """Return `model`, and in turn what it ends with, found best or froze, down to a classifier."""
+    if isinstance(model, BaseSchemeClassifier):
+        return [model]
+    if isinstance(model, FrozenEstimator):
+        return [model, *layers_around(model.estimator)]
+    if isinstance(model, Pipeline):
+        return [model, *layers_around(model[-1])]
+    if hasattr(model, "best_estimator_"):
+        return [model, *layers_around(model.best_estimator_)]
+    raise ValueError(
+        "Pass a fitted skmbo classifier, or a fitted Pipeline or search that ends in one, "
+        f"and not {type(model).__name__}."
+    )
+
+
 def fitted_classifier(model: Any) -> BaseSchemeClassifier:
-    """Return the fitted classifier that `model` is, ends with, or found best."""
-    while not isinstance(model, BaseSchemeClassifier):
-        if isinstance(model, Pipeline):
-            model = model[-1]
-        elif hasattr(model, "best_estimator_"):
-            model = model.best_estimator_
-        else:
-            raise ValueError(
-                "Pass a fitted skmbo classifier, or a fitted Pipeline or search that ends in one, "
-                f"and not {type(model).__name__}."
-            )
-    check_is_fitted(model)
-    return model
+    """Return the fitted classifier that `model` is or holds."""
+    classifier = layers_around(model)[-1]
+    check_is_fitted(classifier)
+    return classifier
 
 
 def relabel(
@@ -65,7 +74,7 @@ class SharedGraphs:
     """The graphs of one X, on which several classifiers are fitted without X."""
 
     columns: Columns
-    graphs: dict[GraphSettings, SampleGraph]
+    graphs: dict[GraphSettings, SampleGraph | Exception]
 
     @classmethod
     def build(
@@ -76,16 +85,24 @@ class SharedGraphs:
         weights: NDArray | None,
         columns: Columns,
     ) -> Self:
-        """Build each graph that the classifiers need, once, from checked input."""
-        graphs = {}
+        """Build each graph that the classifiers need, once. A failure is kept for their `fit`."""
+        graphs: dict[GraphSettings, SampleGraph | Exception] = {}
         for classifier in classifiers:
-            settings = classifier._graph_settings()
+            try:
+                settings = classifier._graph_settings()
+            except ValueError:  # `fit` raises it again, where a search can give it a score
+                continue
             if settings not in graphs:
-                graphs[settings] = classifier._build_graph(X, adjacency, weights)
+                try:
+                    graphs[settings] = classifier._build_graph(X, adjacency, weights)
+                except (TypeError, ValueError) as error:
+                    graphs[settings] = error
         return cls(columns, graphs)
 
     def fit(self, classifier: BaseSchemeClassifier, labels: Labels) -> BaseSchemeClassifier:
         """Fit the classifier on its graph, with the result of its own `fit`."""
         graph, scheme = self.graphs[classifier._graph_settings()], classifier._scheme_settings()
+        if isinstance(graph, Exception):
+            raise graph
         labels, prior = read_targets(classifier, labels, graph.row_weights)
         return classifier._label(self.columns, graph, labels, prior, scheme)

@@ -127,6 +127,21 @@ def read_training_labels(y: Any, unlabeled: Any, n_rows: int, has_other: bool = 
     return labels
 
 
+def labeled_rows(labels: Labels, n_rows: int) -> NDArray:
+    """Return the rows that a score is taken on."""
+    if len(labels.codes) != n_rows:
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {n_rows} and {len(labels.codes)}. "
+            "Pass one entry for each row."
+        )
+    if not labels.labeled.any():
+        raise ValueError(
+            "y has no labelled row to score. In a search, pass "
+            "cv=skmbo.model_selection.SemiSupervisedKFold(), which tests on labelled rows."
+        )
+    return np.flatnonzero(labels.labeled)
+
+
 def require_two_classes(labels: Labels, unlabeled: Any, has_other: bool) -> None:
     """Refuse labels that leave nothing to tell apart."""
     names = labels.classes.tolist()

@@ -14,7 +14,6 @@ from skmbo._transduction.lessons import Lessons
 from skmbo._transduction.potential import Potential
 from skmbo._transduction.probabilities import potential_strength
 from skmbo._transduction.seeded_graph import SeededGraph
-from skmbo._transduction.shift import Shift
 from skmbo.dynamics._separation.projection import project
 
 
@@ -34,8 +33,6 @@ class Blend:
         Those models.
     factor : float
         What the weighted sum of the parts was multiplied by, to give `soft_potential`.
-    known_shift : Shift or None
-        The class mix of the unlabelled rows, where an earlier blend has measured it.
     """
 
     potential: NDArray
@@ -43,7 +40,6 @@ class Blend:
     feature_weight: float = 0.0
     lessons: Lessons | None = None
     factor: float = 1.0
-    known_shift: Shift | None = None
 
     @classmethod
     def of(cls, lessons: Lessons, seeded: SeededGraph, feature_weight: float | None) -> Self:

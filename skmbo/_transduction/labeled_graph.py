@@ -1,8 +1,10 @@
 """A graph after its labelling: all that prediction needs, and all that the tools may read."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._feature_models.combined import FeatureModel
@@ -40,7 +42,7 @@ class LabeledGraph:
     feature_model : FeatureModel or None
         None if the graph alone decided.
     tilts : Tilts or None
-        Under which the probabilities agree with the shares. None in a model of format 1 or 2.
+        What calibrates the probabilities. None in a model of format 1 or 2.
     outskirts : Outskirts or None
         Where `other_class` takes new rows for being far.
     """
@@ -54,6 +56,16 @@ class LabeledGraph:
     feature_model: FeatureModel | None
     tilts: Tilts | None
     outskirts: Outskirts | None
+
+    @cached_property
+    def unlabeled_sizes(self) -> NDArray:
+        """Count the unlabelled rows that each vertex stands for."""
+        return self.graph.sizes_of(~self.labels.labeled)
+
+    @property
+    def n_unlabeled(self) -> int:
+        """Count the unlabelled rows that have a vertex."""
+        return int(np.count_nonzero(~self.labels.labeled[self.graph.present]))
 
     def predict_proba(self, X: Any, pool: Pool) -> NDArray:
         """Ask each new row's neighbours and the feature models. A blank row gets the shares."""

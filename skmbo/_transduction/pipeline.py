@@ -12,7 +12,6 @@ from skmbo._input.prior import Prior
 from skmbo._runtime.progress import Runtime
 from skmbo._runtime.threads import Pool
 from skmbo._transduction.blend import Blend
-from skmbo._transduction.calibration import Calibration
 from skmbo._transduction.doubt import label_pull, reconsider
 from skmbo._transduction.feature_scores import Features
 from skmbo._transduction.lessons import learn_beside_edges, learn_beside_neighbors
@@ -20,14 +19,14 @@ from skmbo._transduction.masses import Masses, decide_masses, leave_free
 from skmbo._transduction.other import explained, guess_other
 from skmbo._transduction.potential import Potential, label_potential
 from skmbo._transduction.prediction import Tilts, find_outskirts
-from skmbo._transduction.probabilities import class_probabilities
+from skmbo._transduction.probabilities import class_probabilities, soften_copies
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo._transduction.seeded_graph import SeededGraph, plant_seeds
 from skmbo._transduction.seeds import Seeds, bounded
-from skmbo._transduction.shift import Shift
 from skmbo._transduction.start import smooth_start
 from skmbo._transduction.trials import Trials
 from skmbo._transduction.unreached import place_unreached
+from skmbo._transduction.witnesses import Witnesses
 from skmbo.dynamics._scheme import Problem, run
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._sample_graph import SampleGraph
@@ -38,7 +37,7 @@ class Method:
     """The steps of the labelling and their constants. An ablation passes others."""
 
     potential: Callable[[SeededGraph, Constants], Potential] = label_potential
-    masses: Callable[[SeededGraph, Blend, Trials, Prior, Constants], Masses] = decide_masses
+    masses: Callable[[Blend, Trials, Witnesses, Prior, Constants], Masses] = decide_masses
     start: Callable[[SeededGraph, NDArray, Problem, Constants], NDArray] = smooth_start
     probabilities: Callable[[SeededGraph, NDArray, NDArray, Constants], NDArray] = (
         class_probabilities
@@ -58,7 +57,7 @@ class Transduction:
     state, probabilities : ndarray of shape (n_vertices, n_classes)
         The scheme's last state, and the class probabilities before the tilt.
     tilts : Tilts
-        Under which the probabilities agree with the shares.
+        What calibrates the probabilities.
     reached : ndarray of shape (n_vertices,)
         Marks the vertices that have a path to a label, or that `other_class` took.
     shares : ndarray of shape (n_classes,)
@@ -110,15 +109,17 @@ def transduce(
 
     with runtime.stage("features"):
         blend = _join_features(graph, trials, scheme, pool, method)
+        held_out = blend.held_out(trials.potential)
+        witnesses = Witnesses.hear(seeded, blend.soft_potential, held_out, constants)
 
     if not scheme.pin_labels:
         with runtime.stage("labels"):
-            trials, blend = _doubt_labels(graph, trials, blend, scheme, pool, method)
+            trials, blend = _doubt_labels(graph, trials, witnesses, scheme, pool, method)
             seeded = trials.seeded
 
     with runtime.stage("masses"):
         if scheme.conserve_mass:
-            masses = method.masses(seeded, blend, trials, prior, constants)
+            masses = method.masses(blend, trials, witnesses, prior, constants)
         else:
             masses = leave_free(prior)
 
@@ -133,8 +134,22 @@ def transduce(
     with runtime.stage("probabilities"):
         shares = seeded.shares_of(state) if masses.shares is None else masses.shares
         probabilities = method.probabilities(seeded, blend.soft_potential, state, constants)
+        beliefs, labeled = witnesses.beliefs[~seeded.seeds.is_guess], seeded.labeled
+        has_copy = graph.sizes_of(~labels.labeled)[seeded.reached][labeled.vertices] > 0
+        soften_copies(probabilities, labeled, beliefs, has_copy, constants)
         feature_model, by_features = blend.feature_model(seeded, shares, constants)
-        tilts = Tilts.fit(seeded, shares, probabilities, feature_model, by_features)
+        as_if_new = None
+        if feature_model is not None and by_features is not None:
+            as_if_new = feature_model.join(probabilities, by_features[seeded.reached])
+        tilts = Tilts.fit(
+            witnesses,
+            shares,
+            masses.doubt,
+            probabilities,
+            as_if_new,
+            blend.feature_weight,
+            constants,
+        )
 
     state, probabilities = seeded.pad(state, shares), seeded.pad(probabilities, shares)
     if not seeded.reached.all():
@@ -191,19 +206,20 @@ def _join_features(
 def _doubt_labels(
     graph: SampleGraph,
     trials: Trials,
-    blend: Blend,
+    witnesses: Witnesses,
     scheme: SchemeSettings,
     pool: Pool,
     method: Method,
 ) -> tuple[Trials, Blend]:
-    """Weigh the given labels by what the others say, and learn again from the result."""
-    constants, held_out = method.constants, blend.held_out(trials.potential)
-    calibration = Calibration.fit(held_out, trials.seeded, constants)
-    # Afterwards each label has had a say in its neighbours', and can no longer be hidden.
-    shift = Shift.measure(trials.seeded, blend.soft_potential, calibration)
-    seeded = reconsider(trials.seeded, held_out, calibration, constants)
+    """Weigh the given labels by what the others say, and learn again from the result.
+
+    Afterwards each label has had a say in its neighbours', and can no longer be hidden. So the
+    `witnesses` of the first blend serve for the second too.
+    """
+    constants = method.constants
+    seeded = reconsider(trials.seeded, witnesses.held_out, witnesses.calibration, constants)
     trials = replace(trials, seeded=seeded, potential=method.potential(seeded, constants))
     blend = _join_features(graph, trials, scheme, pool, method)
     potential = blend.potential.copy()
     potential[seeded.labeled.vertices] = label_pull(seeded.labeled, constants)
-    return trials, replace(blend, potential=potential, known_shift=shift)
+    return trials, replace(blend, potential=potential)

@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._constants import Constants
 from skmbo._feature_models.combined import FeatureModel
 from skmbo._runtime.threads import Pool
-from skmbo._transduction.seeded_graph import SeededGraph
-from skmbo._transduction.tilt import fit_tilt, tilt
+from skmbo._transduction.tilt import Tilt
+from skmbo._transduction.witnesses import Witnesses
 from skmbo.graph._index.interface import NeighborIndex
 from skmbo.graph._index.outskirts import Outskirts
 
@@ -18,39 +19,49 @@ _MAX_SPACINGS = 2000
 
 @dataclass(frozen=True)
 class Tilts:
-    """The factors of the classes under which the probabilities agree with the masses.
+    """What makes the probabilities as sure as the labels bear out, and gives them their mean.
 
     Attributes
     ----------
-    all_rows : ndarray of shape (n_classes,)
+    all_rows : Tilt
         For every row, as the last step. So a tilt never has a say in a row's class.
-    new_rows : ndarray of shape (n_classes,)
+    new_rows : Tilt
         Before that, for the rows that the feature models judge, which they do more softly.
     """
 
-    all_rows: NDArray
-    new_rows: NDArray
+    all_rows: Tilt
+    new_rows: Tilt
 
     @classmethod
     def fit(
         cls,
-        seeded: SeededGraph,
+        witnesses: Witnesses,
         shares: NDArray,
+        doubt: float,
         probabilities: NDArray,
-        feature_model: FeatureModel | None,
-        by_features: NDArray | None,
+        as_if_new: NDArray | None,
+        feature_weight: float,
+        constants: Constants,
     ) -> Self:
-        """Fit them on the reached vertices. `by_features` goes by the whole graph's."""
-        all_rows = fit_tilt(probabilities, seeded.vertex_weights, shares)
-        if feature_model is None or by_features is None:
-            return cls(all_rows, np.ones(len(shares)))
-        as_if_new = feature_model.join(probabilities, by_features[seeded.reached])
-        return cls(all_rows, fit_tilt(as_if_new, seeded.vertex_weights, shares) / all_rows)
+        """Fit them on the reached vertices. Their mean leaves the `shares` as far as `doubt`."""
+        seeds, weights = witnesses.seeded.seeds, witnesses.seeded.vertex_weights
+        means = shares
+        if doubt:
+            means = shares + doubt * (witnesses.corrected(shares, constants) - shares)
+        # Few labels cannot show that a model is never wrong, least of all a feature model.
+        unsure = constants.floor_labels * (constants.floor_of_graph + feature_weight)
+        floor = means * unsure / (unsure + len(seeds.vertices) / seeds.n_classes)
+        shape = Tilt(np.ones(len(shares)), witnesses.power(constants), floor)
+        all_rows = shape.fit(probabilities, weights, means, doubt)
+        if as_if_new is None:
+            return cls(all_rows, Tilt(shape.factors))
+        ratios = shape.fit(as_if_new, weights, means, doubt).factors / all_rows.factors
+        return cls(all_rows, Tilt((ratios / ratios.max()) ** (1 / shape.power)))
 
     def finish(self, probabilities: NDArray, shares: NDArray) -> NDArray:
         """Tilt any rows. One of which nothing is known holds the `shares` already, and stays."""
         is_unknown = np.abs(probabilities - shares).max(axis=1, keepdims=True) < 1e-6
-        return np.where(is_unknown, probabilities, tilt(probabilities, self.all_rows))
+        return np.where(is_unknown, probabilities, self.all_rows.apply(probabilities))
 
 
 @dataclass(frozen=True)
@@ -58,7 +69,7 @@ class TiltedOpinion:
     """The feature models' opinion of new rows, with the tilt that is theirs alone."""
 
     model: FeatureModel
-    factors: NDArray
+    tilt: Tilt
 
     def probabilities(self, points: Any) -> NDArray:
         """Ask the models."""
@@ -66,7 +77,7 @@ class TiltedOpinion:
 
     def join(self, averages: NDArray, own: NDArray) -> NDArray:
         """Mix, and then tilt."""
-        return tilt(self.model.join(averages, own), self.factors)
+        return self.tilt.apply(self.model.join(averages, own))
 
 
 def find_outskirts(

@@ -6,6 +6,9 @@ from scipy.special import softmax
 
 from skmbo._constants import Constants
 from skmbo._transduction.seeded_graph import SeededGraph
+from skmbo._transduction.seeds import Seeds
+
+LEAD = 1e-3
 
 
 def class_probabilities(
@@ -19,6 +22,23 @@ def class_probabilities(
     probabilities[labeled.vertices] = labeled.state
     put_first(probabilities, state.argmax(axis=1))
     return probabilities
+
+
+def soften_copies(
+    probabilities: NDArray, seeds: Seeds, beliefs: NDArray, has_copy: NDArray, constants: Constants
+) -> None:
+    """Let an unlabelled copy of a labelled row weigh that label against the seed's `beliefs`.
+
+    `has_copy` marks the seeds that have one. The others get the same as far as copies are common,
+    since a new row that equals them may then be another row.
+    """
+    winners = probabilities[seeds.vertices].argmax(axis=1)
+    for_copy = seeds.counts + constants.copy_doubt * beliefs
+    for_copy /= for_copy.sum(axis=1, keepdims=True)
+    is_copy = np.where(has_copy, 1, has_copy.mean())[:, None]
+    softened = seeds.state + is_copy * (for_copy - seeds.state)
+    put_first(softened, winners)
+    probabilities[seeds.vertices] = softened
 
 
 def potential_strength(n_classes: int, constants: Constants) -> float:
@@ -43,8 +63,11 @@ def _draw(potential: NDArray, constants: Constants) -> NDArray:
     return potential * (strength / damping)
 
 
-def put_first(probabilities: NDArray, winners: NDArray) -> None:
-    """Make `winners` the argmax, by sharing with any class that stands above them."""
+def put_first(probabilities: NDArray, winners: NDArray, lead: float = LEAD) -> None:
+    """Make `winners` the argmax, by sharing with any class that stands above them.
+
+    A winner then leads by up to `lead`, the more the more it had, so that rows can still be ranked.
+    """
     rows = np.flatnonzero(probabilities.argmax(axis=1) != winners)
     values = probabilities[rows]
     own = np.arange(len(rows)), winners[rows]
@@ -52,6 +75,7 @@ def put_first(probabilities: NDArray, winners: NDArray) -> None:
     # The winner shares evenly with its 1, 2, … best rivals; the highest such level holds.
     levels = (values[own][:, None] + ranked.cumsum(axis=1)) / np.arange(2, values.shape[1] + 2)
     level = levels.max(axis=1)
+    first = level * (1 + 1e-6) + lead * values[own]
     values = np.minimum(values, level[:, None])
-    values[own] = level * (1 + 1e-6)
+    values[own] = first
     probabilities[rows] = values / values.sum(axis=1, keepdims=True)

@@ -83,6 +83,11 @@ class SampleGraph:
         values = np.r_[edges.data, np.ones(2 * len(copies))]
         return compact(sp.csr_array((values, (rows, columns)), shape=(n_rows, n_rows)))
 
+    def sizes_of(self, marked: NDArray) -> NDArray:
+        """Count the marked rows that each vertex stands for."""
+        weights = marked if self.row_weights is None else marked * self.row_weights
+        return np.bincount(self.index.vertex_of_row, weights[self.present])
+
     def rows_at(self, marked: NDArray) -> NDArray:
         """Mark the rows of the marked vertices."""
         return marked[self.vertex_of_row] & (self.vertex_of_row >= 0)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._estimator.seam import fitted_classifier, read_labeled_graph, relabel
-from skmbo._input.parameters import check_count
-from skmbo._input.prior import Prior
+from skmbo._validation.held_out import HeldOut
+from skmbo.labeling._wrong_labels import chance_wrong
 
 
 @dataclass(frozen=True)
@@ -19,9 +18,12 @@ class LabelRanking:
     ----------
     rows : ndarray of shape (n_labels,)
         Positions in the training data.
+    chance_wrong : ndarray of shape (n_labels,)
+        The chance that the label is wrong. Its sum is the number of wrong labels to expect. NaN,
+        and last, for a class's only label, which nothing can confirm.
     disagreement : ndarray of shape (n_labels,)
-        From 0 to 1, and above ½ where the rest of the graph prefers another class. NaN, and last,
-        for a class's only label, which nothing can confirm.
+        From 0 to 1, and above ½ where the rest of the graph prefers another class. That is mostly
+        the model's error and not the label's, so cut at `chance_wrong`. Both have the same order.
     given, suggested : ndarray of shape (n_labels,)
         Each row's label, and the class that it gets when that label is hidden.
 
@@ -38,18 +40,20 @@ class LabelRanking:
     disagreement: NDArray
     given: NDArray
     suggested: NDArray
+    chance_wrong: Any = None  # a ranking that an earlier release made has none
 
 
 def rank_labels(model: Any, n_splits: int = 10) -> LabelRanking:
-    """Rank the given labels by how much the rest of the graph disagrees with them.
+    """Rank the given labels by the chance that they are wrong.
 
-    A few labels at a time are hidden, and predicted from the others on the stored graph. The
-    model is not changed.
+    A few labels at a time are hidden, and predicted from the others on the stored graph. How
+    often those predictions miss tells how many labels are wrong, if wrong ones are random slips.
+    The model is not changed.
 
     Parameters
     ----------
     model : classifier
-        A fitted skmbo classifier, or a Pipeline or search that ends in one.
+        A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
     n_splits : int, default=10
         The number of refits. Each hides that share of the labels.
 
@@ -68,30 +72,22 @@ def rank_labels(model: Any, n_splits: int = 10) -> LabelRanking:
     >>> y = np.where(np.arange(len(X)) < 100, truth, -1)
     >>> y[20] = 7  # it is a 0
     >>> ranking = rank_labels(MassConservingMBOClassifier().fit(X, y))
-    >>> int(ranking.rows[0]), int(ranking.suggested[0])
-    (20, 0)
+    >>> int(ranking.rows[0]), int(ranking.suggested[0]), bool(ranking.chance_wrong[0] > 0.5)
+    (20, 0, True)
     """
-    model = fitted_classifier(model)
-    check_count("n_splits", n_splits, least=2)
-    fitted = read_labeled_graph(model)
-    labels, graph, prior = fitted.labels, fitted.graph, Prior(fitted.shares)
-    rows = np.flatnonzero(labels.labeled)
-    given = labels.codes[rows]
-    disagreement, suggested = np.full(len(rows), np.nan), given.copy()
-
-    testable = np.flatnonzero(labels.counts[given] > 1)
-    testable = testable[np.argsort(given[testable], kind="stable")]
-    for fold in range(min(n_splits, len(testable))):
-        hidden = testable[fold::n_splits]
-        outcome = relabel(model, graph, labels.hiding(rows[hidden]), prior)
-        probabilities = outcome.probabilities[graph.vertex_of_row[rows[hidden]]]
-        suggested[hidden] = probabilities.argmax(axis=1)
-        disagreement[hidden] = _disagreement(probabilities, given[hidden])
-
+    held = HeldOut.predict(model, n_splits)
+    classes, given, tested = held.fitted.labels.classes, held.codes, held.is_tested
+    suggested = np.where(tested, held.probabilities.argmax(axis=1), given)
+    disagreement, chances = np.full((2, len(given)), np.nan)
+    disagreement[tested] = _disagreement(held.probabilities[tested], given[tested])
+    chances[tested] = chance_wrong(held.probabilities[tested], given[tested], disagreement[tested])
     order = np.argsort(-disagreement, kind="stable")
-    classes = labels.classes
     return LabelRanking(
-        rows[order], disagreement[order], classes[given[order]], classes[suggested[order]]
+        held.rows[order],
+        disagreement[order],
+        classes[given[order]],
+        classes[suggested[order]],
+        chances[order],
     )
 
 

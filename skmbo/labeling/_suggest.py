@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from skmbo._constants import FITTED
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
 from skmbo._input.parameters import check_count, draw_seed
+from skmbo._input.tables import read_row_numbers
 from skmbo._runtime.threads import Pool, blocks, thread_pool
 from skmbo._runtime.warn import warn
 from skmbo._transduction.schedule import long_epsilon
@@ -20,7 +21,14 @@ _N_WITNESSES, _N_CANDIDATES = 2000, 600
 _PICKS_PER_DRAW = 100
 
 
-def suggest_rows(model: Any, n_rows: int = 10, *, random_state: Any = None) -> NDArray:
+def suggest_rows(
+    model: Any,
+    n_rows: int = 10,
+    *,
+    exclude: Any = (),
+    pending: Any = (),
+    random_state: Any = None,
+) -> NDArray:
     """Propose unlabelled rows whose labels would teach the model most.
 
     First comes one row from each part of the graph that no label reaches, largest first. Each
@@ -32,7 +40,13 @@ def suggest_rows(model: Any, n_rows: int = 10, *, random_state: Any = None) -> N
     model : classifier
         A fitted skmbo classifier, or a Pipeline or search that ends in one.
     n_rows : int, default=10
-        How many to propose. Fewer come back only when fewer distinct rows are unlabelled.
+        How many to propose. Fewer come back only when fewer distinct rows are left.
+    exclude : array-like, default=()
+        Rows not to propose, such as those that a person has skipped: their positions, or a mask.
+        Their exact copies are left out too, and their neighbours are not.
+    pending : array-like, default=()
+        Rows whose labels are on their way, given likewise. They count as labelled, so neither
+        they nor the rows near them are proposed.
     random_state : int or RandomState, default=None
         Seeds the sampling. None is a fixed seed.
 
@@ -67,6 +81,8 @@ def suggest_rows(model: Any, n_rows: int = 10, *, random_state: Any = None) -> N
     check_count("n_rows", n_rows)
     rng = np.random.default_rng(draw_seed(random_state))
     fitted = read_labeled_graph(model)
+    barred = _vertices_of("exclude", exclude, fitted.graph)
+    awaited = _vertices_of("pending", pending, fitted.graph)
     if fitted.shares_follow_counts:
         warn(
             "This model's class masses follow the label counts, which proposed rows will skew. "
@@ -74,27 +90,33 @@ def suggest_rows(model: Any, n_rows: int = 10, *, random_state: Any = None) -> N
         )
     graph = fitted.graph
     seeds = Seeds.gather(fitted.labels, graph)
-    taken = seeds.mask(graph.n_vertices)
+    taken = seeds.mask(graph.n_vertices) | awaited
     isolated = np.diff(graph.edges.indptr) == 0
 
-    picks = _heart_of_unreached_parts(graph, seeds, isolated)[:n_rows].tolist()
+    picks = _heart_of_unreached_parts(graph, taken, isolated | barred)[:n_rows].tolist()
     taken[picks] = True
     if len(picks) < n_rows:
         with thread_pool(model.n_jobs) as pool:
             sketch = _sketch(graph, seeds, rng, pool)
             doubt = graph.sizes * (_doubt(fitted.probabilities) ** 2 + 1e-12)
-            while len(picks) < n_rows and (open_ := ~taken & ~isolated).any():
+            while len(picks) < n_rows and (open_ := ~(taken | isolated | barred)).any():
                 count = min(n_rows - len(picks), _PICKS_PER_DRAW)
                 picks += _cover(sketch, doubt * open_, taken, count, rng)
                 taken[picks] = True
-    picks += np.flatnonzero(~taken)[: n_rows - len(picks)].tolist()
+    picks += np.flatnonzero(~taken & ~barred)[: n_rows - len(picks)].tolist()
     return graph.first_rows[picks]
 
 
-def _heart_of_unreached_parts(graph: SampleGraph, seeds: Seeds, isolated: NDArray) -> NDArray:
-    """Return the heaviest vertex of each component that has edges and no label, largest first."""
+def _vertices_of(name: str, rows: Any, graph: SampleGraph) -> NDArray:
+    """Mark the vertices of the rows that a parameter names."""
+    rows = read_row_numbers(name, () if rows is None else rows, len(graph.vertex_of_row))
+    return np.isin(np.arange(graph.n_vertices), graph.vertex_of_row[rows])
+
+
+def _heart_of_unreached_parts(graph: SampleGraph, taken: NDArray, unfit: NDArray) -> NDArray:
+    """Return the heaviest fit vertex of each component that has none `taken`, largest first."""
     component = components(graph.edges)
-    lost = np.flatnonzero(~seeds.reach(component) & ~isolated)
+    lost = np.flatnonzero(~np.isin(component, component[taken]) & ~unfit)
     lost = lost[np.argsort(-graph.edges.sum(axis=1)[lost], kind="stable")]
     parts, first = np.unique(component[lost], return_index=True)
     n_rows = np.bincount(component, graph.sizes)[parts]

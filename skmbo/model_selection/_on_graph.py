@@ -1,14 +1,15 @@
-"""A classifier of row numbers, through which GridSearchCV hides labels and not rows."""
+"""A classifier of row numbers and its scorers, through which GridSearchCV hides labels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 
 from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
 from skmbo._input.labels import Labels
+from skmbo._validation.answers import Answers, read_scorer, score_answers
 
 
 @dataclass(frozen=True)
@@ -23,30 +24,45 @@ class TrainingSet:
 
 
 class OnGraph(ClassifierMixin, BaseEstimator):
-    """Fit the labels of the given rows on the whole graph, and predict by transduction."""
+    """Fit the labels of the given rows on the whole graph, and answer by transduction."""
 
     def __init__(self, model: BaseSchemeClassifier, training_set: TrainingSet) -> None:
         self.model = model
         self.training_set = training_set
 
-    def fit(self, rows: NDArray, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit with all other rows unlabelled. y and the weights are for the scorers alone."""
+    def fit(self, rows: NDArray, y: Any = None) -> Self:
+        """Fit with all other rows unlabelled. y is for the scorers alone."""
         labels = self.training_set.labels.showing(rows[:, 0])
-        self.model_ = self.training_set.graphs.fit(clone(self.model), labels)
-        self.classes_ = labels.classes[np.isin(labels.classes, self.model_.classes_)]
+        model = self.model_ = self.training_set.graphs.fit(clone(self.model), labels)
+        answers = Answers(model.classes_, model.transduction_, model.label_distributions_)
+        self.answers_ = answers.over(self.training_set.labels.classes)
         return self
 
-    def predict_proba(self, rows: NDArray) -> NDArray:
-        """Return the probabilities that the fit gave these rows, given a labelled class.
 
-        Scorers refuse a column for an `other_class` that y does not hold.
-        """
-        probabilities = self.model_.label_distributions_[rows[:, 0]]
-        if len(self.classes_) == len(self.model_.classes_):
-            return probabilities
-        known = probabilities[:, np.isin(self.model_.classes_, self.classes_)] + 1e-300
-        return known / known.sum(axis=1, keepdims=True)
+@dataclass(frozen=True)
+class OnGraphScorer:
+    """A scorer of an `OnGraph`. The `weights` go by row."""
 
-    def predict(self, rows: NDArray) -> NDArray:
-        """Return the classes that the fit gave these rows."""
-        return self.model_.transduction_[rows[:, 0]]
+    scorer: Callable
+    weights: NDArray | None
+
+    def __call__(self, fitted: OnGraph, rows: NDArray, truth: NDArray) -> Any:
+        rows = rows[:, 0]
+        weights = None if self.weights is None else self.weights[rows]
+        return score_answers(self.scorer, fitted.answers_, rows, truth, weights)
+
+
+def read_scorers(scoring: Any) -> Callable | dict[str, Callable]:
+    """Return the scorer that `scoring` names, or several by name."""
+    if isinstance(scoring, dict):
+        return {name: read_scorer(each) for name, each in scoring.items()}
+    if isinstance(scoring, list | tuple | set):
+        return {name: read_scorer(name) for name in scoring}
+    return read_scorer(scoring)
+
+
+def on_graph(scorers: Callable | dict[str, Callable], weights: NDArray | None) -> Any:
+    """Return the same scorers, for an `OnGraph`."""
+    if isinstance(scorers, dict):
+        return {name: OnGraphScorer(scorer, weights) for name, scorer in scorers.items()}
+    return OnGraphScorer(scorers, weights)

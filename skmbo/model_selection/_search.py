@@ -1,7 +1,7 @@
 """A grid search that hides labels, and keeps the graph. Saved searches name this module."""
 
-from collections.abc import Mapping
-from numbers import Integral
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,14 +12,16 @@ from sklearn.model_selection import GridSearchCV, ParameterGrid
 from sklearn.utils import Tags, get_tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
+from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs, read_labeled_graph
 from skmbo._input.features import read_training_features
-from skmbo._input.labels import read_training_labels
+from skmbo._input.labels import labeled_rows, parse_labels, read_training_labels
 from skmbo._input.network import read_network
+from skmbo._input.tables import count_rows
 from skmbo._input.weights import read_weights
 from skmbo._runtime.warn import warn
-from skmbo.model_selection._on_graph import OnGraph, TrainingSet
-from skmbo.model_selection._split import SemiSupervisedKFold
+from skmbo._validation.answers import Answers, score_answers
+from skmbo.model_selection._folds import read_folds
+from skmbo.model_selection._on_graph import OnGraph, TrainingSet, on_graph, read_scorers
 
 _PREFIX = "model__"
 
@@ -42,10 +44,11 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         numbers in place of X.
     cv : int, splitter or iterable, default=5
         An integer is the most folds of a `SemiSupervisedKFold`. Any other splitter is given the
-        labelled rows alone. An iterable holds pairs of row numbers: shown, and tested.
-    refit : bool or str, default=True
+        labelled rows alone, though a `PredefinedSplit` may cover all rows. An iterable holds pairs
+        of row numbers or masks: shown, and tested.
+    refit : bool, str or callable, default=True
         Whether to fit the best candidate on all labels. With several scorers, the name of the one
-        that decides.
+        that decides. A callable takes `cv_results_`, and returns the position of the best.
     n_jobs : int, default=None
         The number of fits to run at once.
     error_score : "raise" or float, default=np.nan
@@ -67,7 +70,13 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         That candidate, fitted on all labels, if `refit` is set.
     n_splits_ : int
         The number of folds.
-    classes_, transduction_, label_distributions_ : ndarray
+    scorer_ : callable or dict
+        The scorer, or several by name.
+    multimetric_ : bool
+        Whether there are several scores.
+    refit_time_ : float
+        The seconds that the fit of `best_estimator_` took, without its graph.
+    classes_, transduction_, label_distributions_, feature_names_in_ : ndarray
         Those of `best_estimator_`.
 
     Examples
@@ -83,7 +92,9 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
     True
     """
 
-    __metadata_request__fit: ClassVar = {"sample_weight": metadata_routing.WARN}
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ["sample_weight", "groups"], metadata_routing.WARN
+    )
 
     def __init__(
         self,
@@ -92,7 +103,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         *,
         scoring: Any = None,
         cv: Any = 5,
-        refit: bool | str = True,
+        refit: bool | str | Callable = True,
         n_jobs: int | None = None,
         error_score: Any = np.nan,
         verbose: int = 0,
@@ -106,7 +117,15 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         self.error_score = error_score
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, adjacency: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        adjacency: Any = None,
+        groups: Any = None,
+    ) -> Self:
         """Score every candidate, and fit the best.
 
         Parameters
@@ -116,17 +135,20 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         y : array-like of shape (n_samples,)
             The labels, with unlabelled rows marked.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many rows each row stands for, as in the classifiers' `fit`. From scikit-learn
-            1.7 on, the scores are weighted by it too.
+            How many rows each row stands for, as in the classifiers' `fit`. The scores are
+            weighted by it too.
         adjacency : {array-like, sparse matrix, networkx graph}, default=None
             The edges of a network whose node features are X, as in the classifiers' `fit`.
+        groups : array-like of shape (n_samples,), default=None
+            The group of each row, for the splitter. A tested group's rows stay in the graph, with
+            their labels hidden.
 
         Returns
         -------
         self
             The fitted search.
         """
-        candidates = self._candidates()
+        candidates, scorers = self._candidates(), read_scorers(self.scoring)
         table, columns = read_training_features(self.estimator, X)
         edges = read_network(adjacency, X, table.shape[0])
         has_other = any(candidate.other_class is not None for candidate in candidates)
@@ -138,28 +160,31 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             )
         weights = read_weights(sample_weight, table.shape[0])
         rows = np.flatnonzero(labels.labeled if weights is None else labels.labeled * weights)
-        classes = labels.classes[labels.codes[rows]]
-        folds = self._folds(rows, classes)
+        labels, folds = labels.showing(rows), read_folds(self.cv, labels, rows, groups)
         graphs = SharedGraphs.build(candidates, table, edges, weights, columns)
 
         grids = [self.param_grid] if isinstance(self.param_grid, Mapping) else self.param_grid
         search = GridSearchCV(
             OnGraph(self.estimator, TrainingSet(graphs, labels)),
             [{_PREFIX + name: values for name, values in grid.items()} for grid in grids],
-            scoring=self.scoring,
+            scoring=on_graph(scorers, weights),
             cv=folds,
-            refit=self.refit,
+            refit=partial(_choose, self.refit) if callable(self.refit) else self.refit,
             n_jobs=self.n_jobs,
             error_score=self.error_score,
             verbose=self.verbose,
         )
-        # Without routing, the search hands the weights to every scorer that takes them.
         with config_context(enable_metadata_routing=False):
-            weighting = {} if weights is None else {"sample_weight": weights[rows]}
-            search.fit(rows[:, None], classes, **weighting)
+            search.fit(rows[:, None], labels.classes[labels.codes[rows]])
+        if np.isnan(getattr(search, "best_score_", 0)):
+            raise ValueError(
+                "Every candidate's score is NaN, so none is best. An AUC needs two classes among "
+                "the tested labels of each fold: label more rows of the rare classes, or choose "
+                "scoring='neg_log_loss'. If a scorer failed, error_score='raise' shows why."
+            )
 
-        fitted = {"cv_results_": _without_prefix(search.cv_results_), "n_splits_": len(folds)}
-        for name in "best_index_", "best_score_":
+        fitted = {"cv_results_": _without_prefix(search.cv_results_), "scorer_": scorers}
+        for name in "n_splits_", "multimetric_", "best_index_", "best_score_", "refit_time_":
             if hasattr(search, name):
                 fitted[name] = getattr(search, name)
         if "best_index_" in fitted:
@@ -182,8 +207,24 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         return self._best().predict_proba(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the accuracy of `best_estimator_` on the labelled rows."""
-        return self._best().score(X, y, sample_weight)
+        """Score `best_estimator_` on the labelled rows, by the scorer that decided the search."""
+        best = self._best()
+        if self.scoring is None:
+            return best.score(X, y, sample_weight)
+        labels = parse_labels(y, best.unlabeled, best.classes_)
+        rows = labeled_rows(labels, count_rows(X))
+        weights = read_weights(sample_weight, len(labels.codes))
+        probabilities = np.asarray(best.predict_proba(X))
+        answers = Answers(best.classes_, best.classes_[probabilities.argmax(axis=1)], probabilities)
+        known = read_labeled_graph(best).labels
+        answers = answers.over(np.union1d(known.classes[known.counts > 0], labels.classes))
+        scorer, truth = read_scorers(self.scoring), labels.classes[labels.codes[rows]]
+        if isinstance(scorer, dict):
+            scorer = scorer[self._deciding_name()]
+        score = score_answers(
+            scorer, answers, rows, truth, None if weights is None else weights[rows]
+        )
+        return score[self._deciding_name()] if isinstance(score, dict) else score
 
     @property
     def classes_(self) -> NDArray:
@@ -205,6 +246,19 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         """The number of columns of X."""
         return self._best().n_features_in_
 
+    @property
+    def feature_names_in_(self) -> NDArray:
+        """The names of those columns, if they had any."""
+        return self._best().feature_names_in_
+
+    def _deciding_name(self) -> str:
+        if not isinstance(self.refit, str):
+            raise ValueError(
+                "There are several scorers, and refit names none of them. Call a scorer on "
+                "best_estimator_, or set refit to the name of one."
+            )
+        return self.refit
+
     def _best(self) -> BaseSchemeClassifier:
         check_is_fitted(self, "best_estimator_", msg="Call %(name)s.fit, with refit set, first.")
         return self.__dict__["best_estimator_"]
@@ -219,19 +273,14 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             clone(self.estimator).set_params(**point) for point in ParameterGrid(self.param_grid)
         ]
 
-    def _folds(self, rows: NDArray, classes: NDArray) -> list[tuple]:
-        """Return the folds as positions among `rows`, the labelled rows."""
-        if self.cv is None or isinstance(self.cv, Integral):
-            splitter = SemiSupervisedKFold(5 if self.cv is None else int(self.cv), unlabeled=None)
-            return list(splitter.split(rows, classes))
-        if hasattr(self.cv, "split"):
-            return list(self.cv.split(rows[:, None], classes))
-        return [tuple(np.flatnonzero(np.isin(rows, part)) for part in fold) for fold in self.cv]
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags = get_tags(self.estimator).input_tags
         return tags
+
+
+def _choose(refit: Callable, results: dict[str, Any]) -> int:
+    return refit(_without_prefix(results))
 
 
 def _without_prefix(results: dict[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,11 @@
 """Split the labelled rows into folds."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.model_selection import BaseCrossValidator
+from sklearn.model_selection import BaseCrossValidator, StratifiedGroupKFold
 from sklearn.utils import check_consistent_length
 
 from skmbo._input.labels import Labels, parse_labels
@@ -19,6 +19,9 @@ class SemiSupervisedKFold(BaseCrossValidator):
     Test folds hold no marker of unlabelled rows, so every scorer works, with any semi-supervised
     estimator. There are no more folds than the rarest class has labels, so that each fold tests
     each class. A class's only label is never tested: it stays in training.
+
+    With `groups`, each group is tested whole, and its unlabelled rows leave the training rows with
+    it. There are then no more folds than the rarest class has groups.
 
     Parameters
     ----------
@@ -40,6 +43,8 @@ class SemiSupervisedKFold(BaseCrossValidator):
     [1 2 4 5] [0 3]
     [0 2 3 5] [1 4]
     """
+
+    __metadata_request__split: ClassVar = {"groups": True}
 
     def __init__(
         self,
@@ -65,8 +70,8 @@ class SemiSupervisedKFold(BaseCrossValidator):
             The rows. Only their number is used.
         y : array-like of shape (n_samples,)
             The labels, with unlabelled rows marked.
-        groups : None
-            Ignored.
+        groups : array-like of shape (n_samples,), default=None
+            The group of each row, such as its customer. No group is on both sides of a split.
 
         Yields
         ------
@@ -75,20 +80,20 @@ class SemiSupervisedKFold(BaseCrossValidator):
         """
         labels = parse_labels(y, self.unlabeled)
         check_consistent_length(X, labels.codes)
-        n_folds = self._count_folds(labels)
-        if (single := labels.counts == 1).any():
+        _warn_of_objects(y, labels)
+        units = read_groups(groups, len(labels.codes))
+        folds = self._deal(labels, units, has_groups=groups is not None)
+        if (is_alone := _count_units(labels, units) == 1).any():
             warn(
-                f"The classes {labels.classes[single].tolist()} have one label each. It stays in "
-                "training, so the scores say nothing of them. Label a second row to test them."
+                f"The classes {labels.classes[is_alone].tolist()} have "
+                f"{'one label' if groups is None else 'labels in one group'} each. That stays in "
+                "training, so the scores say nothing of them. Label more rows to test them. Until "
+                "then, scorers of probabilities work in TransductiveGridSearchCV and compare, and "
+                "give NaN in scikit-learn's own searches."
             )
-        rows = np.flatnonzero(labels.labeled & ~single[labels.codes])
-        if self.shuffle:
-            np.random.default_rng(draw_seed(self.random_state)).shuffle(rows)
-        rows = rows[np.argsort(labels.codes[rows], kind="stable")]
-        for fold in range(n_folds):
-            tested = np.zeros(len(labels.codes), bool)
-            tested[rows[fold::n_folds]] = True
-            yield np.flatnonzero(~tested), np.flatnonzero(tested)
+        for rows in folds:
+            train = np.flatnonzero(~np.isin(units, units[rows]))
+            yield train, np.sort(rows)
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """Return the number of folds.
@@ -99,21 +104,83 @@ class SemiSupervisedKFold(BaseCrossValidator):
             Ignored.
         y : array-like of shape (n_samples,), default=None
             The labels. Without them, `n_splits` is returned.
-        groups : None
-            Ignored.
+        groups : array-like of shape (n_samples,), default=None
+            As in `split`.
 
         Returns
         -------
         int
             The number of folds that `split` yields.
         """
-        return self.n_splits if y is None else self._count_folds(parse_labels(y, self.unlabeled))
+        if y is None:
+            return self.n_splits
+        labels = parse_labels(y, self.unlabeled)
+        units = read_groups(groups, len(labels.codes))
+        return len(self._deal(labels, units, has_groups=groups is not None))
 
-    def _count_folds(self, labels: Labels) -> int:
-        testable = labels.counts[labels.counts > 1]
-        if len(testable) == 0:
+    def _deal(self, labels: Labels, units: NDArray, has_groups: bool) -> list[NDArray]:
+        """Return the tested rows of each fold. A unit is a group, or else a row."""
+        rows = np.flatnonzero(labels.labeled)
+        is_alone = (_count_units(labels, units) == 1)[labels.codes[rows]]
+        rows = rows[~np.isin(units[rows], units[rows[is_alone]])]
+        if len(rows) == 0:
             raise ValueError(
-                "Nothing can be validated: no class has two labels, and a class's only label must "
-                "stay in training. Label more rows, or fit with the defaults."
+                "Nothing can be validated: no class has two labels, in two groups if there are "
+                "any, and a class's last label must stay in training. Label more rows, or fit "
+                "with the defaults."
             )
-        return int(min(self.n_splits, testable.min()))
+        counts = _count_units(labels.showing(rows), units)
+        n_folds = int(min(self.n_splits, max(counts.min(), 2), len(np.unique(units[rows]))))
+        random_seed = draw_seed(self.random_state) if self.shuffle else None
+        if has_groups:
+            return _deal_groups(rows, labels.codes[rows], units[rows], n_folds, random_seed)
+        if self.shuffle:
+            np.random.default_rng(random_seed).shuffle(rows)
+        rows = rows[np.argsort(labels.codes[rows], kind="stable")]
+        return [rows[fold::n_folds] for fold in range(n_folds)]
+
+
+def _deal_groups(
+    rows: NDArray, codes: NDArray, groups: NDArray, n_folds: int, random_seed: int | None
+) -> list[NDArray]:
+    if len(np.unique(groups)) == n_folds:
+        return [rows[groups == group] for group in np.unique(groups)]
+    splitter = StratifiedGroupKFold(
+        n_folds, shuffle=random_seed is not None, random_state=random_seed
+    )
+    return [rows[tested] for _, tested in splitter.split(rows, codes, groups) if len(tested)]
+
+
+def read_groups(groups: Any, n_rows: int) -> NDArray:
+    """Return a number for each row's group. Without any, each row is its own."""
+    if groups is None:
+        return np.arange(n_rows)
+    names = np.asarray(groups)
+    if names.shape != (n_rows,):
+        raise ValueError(
+            f"groups has shape {names.shape}, and there are {n_rows:,} rows. Pass one group for "
+            "each row, labelled or not."
+        )
+    try:
+        return np.unique(names, return_inverse=True)[1]
+    except TypeError as error:
+        raise ValueError(
+            "groups mixes kinds of values, or has gaps. Use only numbers or only strings, and "
+            "give each row that has no group one of its own."
+        ) from error
+
+
+def _count_units(labels: Labels, units: NDArray) -> NDArray:
+    """Count the units in which each class has a label."""
+    pairs = np.unique(np.c_[labels.codes, units][labels.labeled], axis=0)
+    return np.bincount(pairs[:, 0], minlength=len(labels.classes))
+
+
+def _warn_of_objects(y: Any, labels: Labels) -> None:
+    dtype = getattr(y, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind == "O" and labels.classes.dtype.kind in "biuf":
+        warn(
+            "y holds numbers as objects. scikit-learn's scorers cannot read those, so its "
+            "searches give NaN for any scoring but the default. Pass y.astype(float), or use "
+            "TransductiveGridSearchCV."
+        )

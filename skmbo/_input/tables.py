@@ -1,0 +1,58 @@
+"""Select and join rows, in whatever container the user keeps them."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+
+def count_rows(table: Any) -> int:
+    """Return the number of rows."""
+    if isinstance(table, list | tuple):
+        return len(table)
+    return (table if hasattr(table, "shape") else np.asarray(table)).shape[0]
+
+
+def take_rows(table: Any, rows: NDArray) -> Any:
+    """Return the rows at these positions, in the same kind of container."""
+    if hasattr(table, "iloc"):
+        return table.iloc[rows]
+    if sp.issparse(table):
+        return table.tocsr()[rows]
+    if hasattr(table, "num_rows"):  # pyarrow
+        return table.take(rows)
+    if isinstance(table, list | tuple):
+        return [table[row] for row in rows]
+    return (table if hasattr(table, "shape") else np.asarray(table))[rows]
+
+
+def stack_rows(top: Any, bottom: Any) -> Any:
+    """Return the rows of both. Two data frames stay one, and are matched by column name."""
+    if sp.issparse(top) or sp.issparse(bottom):
+        return sp.vstack([top, bottom], format="csr")
+    if hasattr(top, "iloc") and hasattr(bottom, "iloc"):
+        import pandas as pd
+
+        return pd.concat([top, bottom])
+    if hasattr(top, "vstack") and hasattr(bottom, "vstack"):  # polars
+        return top.vstack(bottom.select(top.columns))
+    if isinstance(top, list) and isinstance(bottom, list):
+        return top + bottom
+    return np.concatenate([np.asarray(top), np.asarray(bottom)])
+
+
+def read_row_numbers(name: str, rows: Any, n_rows: int) -> NDArray:
+    """Return positions among `n_rows` rows, which were given as such or by a mask."""
+    given = np.asarray(list(rows) if isinstance(rows, set | frozenset) else rows)
+    if given.size == 0:
+        return np.empty(0, int)
+    if given.dtype == bool and given.shape == (n_rows,):
+        return np.flatnonzero(given)
+    if given.ndim == 1 and given.dtype.kind in "iu" and 0 <= given.min() <= given.max() < n_rows:
+        return given
+    raise ValueError(
+        f"{name} must hold positions from 0 to {n_rows - 1:,}, or a boolean for each of the "
+        f"{n_rows:,} rows, but holds {given.size:,} values such as {given.ravel()[:3].tolist()}. "
+        "For names in a data frame's index, pass X.index.get_indexer(names)."
+    )

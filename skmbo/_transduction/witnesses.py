@@ -1,0 +1,91 @@
+"""The seeds as witnesses: what they show of the blend, when each is scored without its labels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+from scipy.special import log_softmax, softmax
+
+from skmbo._constants import Constants
+from skmbo._feature_models.algebra import drop_noise
+from skmbo._transduction.calibration import Calibration
+from skmbo._transduction.probabilities import potential_strength
+from skmbo._transduction.seeded_graph import SeededGraph
+from skmbo._transduction.shift import Shift
+from skmbo._transduction.summary import summarize
+from skmbo._transduction.tilt import Tilt
+
+_TINY = 1e-100
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    """The held-out scores of the seeds, and the model of the labels that was fitted to them.
+
+    Attributes
+    ----------
+    seeded : SeededGraph
+        With the labels as they were given.
+    scores : ndarray of shape (n_vertices, n_classes)
+        The blend's soft potential.
+    held_out : ndarray of shape (n_seeds, n_classes)
+        The same at each seed, as it would be without that seed's labels.
+    calibration : Calibration
+        That model.
+    """
+
+    seeded: SeededGraph
+    scores: NDArray
+    held_out: NDArray
+    calibration: Calibration
+
+    @classmethod
+    def hear(
+        cls, seeded: SeededGraph, scores: NDArray, held_out: NDArray, constants: Constants
+    ) -> Self:
+        """Fit the model of the labels."""
+        return cls(seeded, scores, held_out, Calibration.fit(held_out, seeded, constants))
+
+    @cached_property
+    def shift(self) -> Shift:
+        """Return what the unlabelled rows say of their own class mix."""
+        return Shift.measure(self.seeded, self.scores, self.calibration)
+
+    @property
+    def beliefs(self) -> NDArray:
+        """Return the class probabilities of each seed, without its labels."""
+        return softmax(self.calibration.logits(self.held_out), axis=1)
+
+    def power(self, constants: Constants) -> float:
+        """Return the exponent that makes the probabilities as sure as the labels bear out."""
+        n_classes = self.seeded.seeds.n_classes
+        sureness = self.calibration.slope / potential_strength(n_classes, constants)
+        by_default = constants.power * n_classes**constants.power_growth
+        return float(by_default * sureness**constants.power_trust)
+
+    def corrected(self, shares: NDArray, constants: Constants) -> NDArray:
+        """Move the shares as far as probabilities with that mean miss the hidden labels.
+
+        Where the classes lie apart, nothing is missed. Where they overlap, the result is close to
+        the labelled fractions.
+        """
+        seeds, slope = self.seeded.seeds, self.calibration.slope
+        rows, weights = summarize(self.scores, self.seeded.vertex_weights)
+        unbiased = softmax(slope * rows, axis=1)
+        tilt = Tilt(np.ones(len(shares))).fit(unbiased, weights, shares, leeway=1)
+        offsets = np.log(tilt.factors + _TINY)
+        logits = slope * self.held_out[seeds.can_hide] + offsets
+        offsets += _likeliest_biases(logits, seeds.counts[seeds.can_hide], constants.bias_spread)
+        return weights @ softmax(slope * rows + offsets, axis=1)
+
+
+def _likeliest_biases(logits: NDArray, counts: NDArray, spread: float) -> NDArray:
+    def loss(biases: NDArray) -> tuple[float, NDArray]:
+        logs, offsets = log_softmax(logits + biases, axis=1), biases / spread
+        gradient = counts.sum(axis=1) @ np.exp(logs) - counts.sum(axis=0)
+        return offsets @ offsets / 2 - float(np.vdot(counts, logs)), gradient + offsets / spread
+
+    return drop_noise(minimize(loss, np.zeros(logits.shape[1]), jac=True, method="L-BFGS-B").x)

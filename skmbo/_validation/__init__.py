@@ -1,0 +1,1 @@
+"""What the tools share: predictions with labels hidden, and scores of them."""

@@ -1,0 +1,131 @@
+"""Predict each labelled row with its label hidden, on the stored graph."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+
+from skmbo._estimator.seam import (
+    BaseSchemeClassifier,
+    fitted_classifier,
+    layers_around,
+    read_labeled_graph,
+    relabel,
+)
+from skmbo._input.labels import Labels
+from skmbo._input.parameters import check_count
+from skmbo._input.prior import read_prior
+from skmbo._runtime.warn import warn
+from skmbo._transduction.labeled_graph import LabeledGraph
+
+_NEVER = -1  # the fold of a label that cannot be hidden
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """What a model would say of each labelled row, if it did not know that label.
+
+    Attributes
+    ----------
+    classifier : BaseSchemeClassifier
+        The model.
+    fitted : LabeledGraph
+        What it knows with all labels.
+    rows : ndarray of shape (n_labels,)
+        The labelled rows, in rising order.
+    probabilities : ndarray of shape (n_labels, n_classes)
+        Theirs.
+    is_tested : ndarray of shape (n_labels,)
+        False for a label without which its class would have none. Its row has the class shares.
+    ease : ndarray of shape (n_labels,)
+        The share of the unlabelled rows of which the same fit was less sure. For labels that were
+        drawn at random, it is spread evenly from 0 to 1.
+    """
+
+    classifier: BaseSchemeClassifier
+    fitted: LabeledGraph
+    rows: NDArray
+    probabilities: NDArray
+    is_tested: NDArray
+    ease: NDArray
+
+    @classmethod
+    def predict(cls, model: Any, n_splits: int) -> Self:
+        """Hide one fold of the labels at a time, and label the graph again."""
+        classifier = fitted_classifier(model)
+        check_count("n_splits", n_splits, least=2)
+        _warn_of_supervised_steps(model)
+        fitted = read_labeled_graph(classifier)
+        rows = np.flatnonzero(fitted.labels.labeled)
+        folds, vertices = _deal(fitted, rows, n_splits), fitted.graph.vertex_of_row[rows]
+        probabilities, ease = np.tile(fitted.shares, (len(rows), 1)), np.full(len(rows), 0.5)
+        for fold in np.unique(folds[folds != _NEVER]):
+            hidden = folds == fold
+            unaware = _probabilities_under(classifier, fitted, fitted.labels.hiding(rows[hidden]))
+            probabilities[hidden] = unaware[vertices[hidden]]
+            ease[hidden] = _ease(unaware.max(axis=1), vertices[hidden], fitted.unlabeled_sizes)
+        return cls(classifier, fitted, rows, probabilities, folds != _NEVER, ease)
+
+    @property
+    def codes(self) -> NDArray:
+        """Return the position of each hidden label among the classes."""
+        return self.fitted.labels.codes[self.rows]
+
+    @property
+    def untested_classes(self) -> list:
+        """Return the classes that hold a label which could not be hidden."""
+        return self.fitted.labels.classes[np.unique(self.codes[~self.is_tested])].tolist()
+
+
+def _deal(fitted: LabeledGraph, rows: NDArray, n_splits: int) -> NDArray:
+    """Deal each class's labelled rows to the folds in turn.
+
+    Copies of a row go together, or each would give the other away. If there are unlabelled copies
+    too, those have the same help, and it is fair.
+    """
+    codes, vertices = fitted.labels.codes[rows], fitted.graph.vertex_of_row[rows]
+    _, first, inverse = np.unique(vertices, return_index=True, return_inverse=True)
+    leaders = np.where(fitted.unlabeled_sizes[vertices] > 0, np.arange(len(rows)), first[inverse])
+    dealt = np.unique(leaders)
+    folds = np.empty(len(rows), int)
+    folds[dealt[np.argsort(codes[dealt], kind="stable")]] = np.arange(len(dealt)) % n_splits
+    folds = folds[leaders]
+    for code in np.unique(codes):
+        if np.ptp(folds[codes == code]) == 0:
+            folds[np.isin(leaders, leaders[codes == code])] = _NEVER
+    return folds
+
+
+def _probabilities_under(
+    classifier: BaseSchemeClassifier, fitted: LabeledGraph, labels: Labels
+) -> NDArray:
+    weights, pin_labels = fitted.graph.row_weights, bool(classifier.pin_labels)
+    prior = read_prior(classifier.class_prior, labels, weights, pin_labels)
+    outcome = relabel(classifier, fitted.graph, labels, prior)
+    return outcome.tilts.finish(outcome.probabilities, outcome.shares)
+
+
+def _ease(confidence: NDArray, vertices: NDArray, unlabeled_sizes: NDArray) -> NDArray | float:
+    if not unlabeled_sizes.any():
+        return 0.5
+    order = np.argsort(confidence)
+    below = np.r_[0, unlabeled_sizes[order].cumsum()] / unlabeled_sizes.sum()
+    ranked, own = confidence[order], confidence[vertices]
+    return (below[ranked.searchsorted(own, "left")] + below[ranked.searchsorted(own, "right")]) / 2
+
+
+def _warn_of_supervised_steps(model: Any) -> None:
+    pipelines = [layer for layer in layers_around(model) if isinstance(layer, Pipeline)]
+    parts = [part for pipeline in pipelines for part in pipeline[:-1].get_params().values()]
+    for part in parts:
+        if isinstance(part, BaseEstimator) and get_tags(part).target_tags.required:
+            warn(
+                f"The Pipeline's step {part!r} has learned from all labels, so hiding them on the "
+                "stored graph makes the model look better than it is. For a fair score, pass the "
+                "Pipeline to skmbo.model_selection.compare, which fits every step again."
+            )
+            return

@@ -1,0 +1,185 @@
+"""Keep the predictions that can be trusted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skmbo._constants import FITTED_VALIDATION, ValidationConstants
+from skmbo._estimator.seam import fitted_classifier
+from skmbo._input.parameters import check_flag, check_number
+from skmbo._runtime.threads import blocks
+from skmbo._validation.held_out import HeldOut
+from skmbo._validation.sample import effective_number, sample_weights
+from skmbo.labeling._error_model import ErrorModel, error_odds
+
+_ROWS_AT_ONCE = 4096
+_UNCHECKED = "No class has two labels, so no prediction can be checked. Label more rows."
+
+
+@dataclass(frozen=True)
+class PseudoLabels:
+    """The unlabelled rows whose predictions can be trusted. `pseudo_labels` returns it.
+
+    Attributes
+    ----------
+    rows : ndarray of shape (n_taken,)
+        Positions in the training data, in rising order.
+    labels : ndarray of shape (n_taken,)
+        Their classes in `transduction_`.
+    expected_error_rate : float
+        The share of them that is expected to be wrong. NaN if there are none.
+    reason : str or None
+        Why no row was taken, or none of some class. None if every class has rows.
+
+    Examples
+    --------
+    >>> from skmbo import MassConservingMBOClassifier
+    >>> from skmbo.labeling import pseudo_labels
+    >>> model = MassConservingMBOClassifier().fit([[0], [1], [8], [9]], ["a", None, None, "b"])
+    >>> pseudo_labels(model).reason
+    'No class has two labels, so no prediction can be checked. Label more rows.'
+    """
+
+    rows: NDArray
+    labels: NDArray
+    expected_error_rate: float
+    reason: str | None
+
+
+def pseudo_labels(
+    model: Any, error_rate: Any = 0.05, *, per_class: bool = False, n_splits: int = 5
+) -> PseudoLabels:
+    """Take as many of the surest predictions as keep the share of wrong ones under a limit.
+
+    The predictions of `held_out_proba` show how often the model errs at each level of confidence.
+    The limit must hold with room for what so few labels leave unknown. So more labels let more
+    rows through, and with few, none may pass. The model is not changed.
+
+    Parameters
+    ----------
+    model : classifier
+        A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
+    error_rate : float or dict, default=0.05
+        The greatest share of wrong labels among the rows that are taken. A dict gives a limit for
+        each class, and takes no row of a class that it leaves out.
+    per_class : bool, default=False
+        Whether the limit holds for the rows of each class. Otherwise it holds for all together,
+        and those of a rare class may be wrong more often.
+    n_splits : int, default=5
+        The number of folds. Each costs one `update_labels`.
+
+    Returns
+    -------
+    PseudoLabels
+        The `rows` and their `labels`. Rows that no label reaches are never taken, nor are those of
+        a class whose labels are too few to be hidden.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.datasets import load_digits
+    >>> from skmbo import MassConservingMBOClassifier
+    >>> from skmbo.labeling import pseudo_labels
+    >>> X, truth = load_digits(return_X_y=True)
+    >>> y = np.where(np.arange(len(X)) % 17 == 0, truth, -1)
+    >>> trusted = pseudo_labels(MassConservingMBOClassifier().fit(X, y), error_rate=0.02)
+    >>> len(trusted.rows) > 1000, bool(np.mean(trusted.labels != truth[trusted.rows]) < 0.02)
+    (True, True)
+    """
+    check_flag("per_class", per_class)
+    classes = fitted_classifier(model).classes_
+    limits = _read_limits(error_rate, classes.tolist(), per_class)
+    return take_trusted(HeldOut.predict(model, n_splits), limits)
+
+
+def take_trusted(
+    held: HeldOut,
+    limits: list[tuple[list[int], float]],
+    constants: ValidationConstants = FITTED_VALIDATION,
+) -> PseudoLabels:
+    """Take rows under each of the `limits`: the positions of some classes, and their error rate."""
+    model, classes, tested = held.classifier, held.fitted.labels.classes, held.is_tested
+    if not tested.any():
+        return PseudoLabels(np.empty(0, int), classes[:0], np.nan, _UNCHECKED)
+    weights = sample_weights(held, constants)[tested]
+    weights *= effective_number(weights) / weights.sum()
+    errors = ErrorModel.fit(held.probabilities[tested], held.codes[tested], weights, constants)
+
+    graph, probabilities = held.fitted.graph, model.label_distributions_
+    odds, winners = error_odds(probabilities), probabilities.argmax(axis=1)
+    is_open = ~held.fitted.labels.labeled & ~model.unreached_ & (graph.vertex_of_row >= 0)
+    is_open &= np.isin(winners, held.codes[tested])
+    sizes = np.ones(len(odds)) if graph.row_weights is None else graph.row_weights
+    expected = np.full(len(odds), np.nan)
+    for members, limit in limits:
+        rows = np.flatnonzero(is_open & np.isin(winners, members))
+        rows, chances = _surest(errors, rows, odds, winners, sizes, limit, constants)
+        expected[rows] = chances
+
+    rows = np.flatnonzero(~np.isnan(expected))
+    wanted = [code for members, _ in limits for code in members]
+    reason = _reason(held, np.setdiff1d(wanted, winners[rows]), len(rows))
+    error_rate = np.average(expected[rows], weights=sizes[rows]) if len(rows) else np.nan
+    return PseudoLabels(rows, classes[winners[rows]], float(error_rate), reason)
+
+
+def _surest(
+    errors: ErrorModel,
+    rows: NDArray,
+    odds: NDArray,
+    winners: NDArray,
+    sizes: NDArray,
+    limit: float,
+    constants: ValidationConstants,
+) -> tuple[NDArray, NDArray]:
+    """Return the most of these `rows` that meet the limit, and each one's chance of an error."""
+    if len(rows) == 0:
+        return rows, np.empty(0)
+    cuts = list(blocks(len(rows), _ROWS_AT_ONCE))
+    means = np.concatenate(
+        [errors.chances(odds[rows[cut]], winners[rows[cut]]).mean(axis=1) for cut in cuts]
+    )
+    order = np.argsort(means, kind="stable")
+    rows, means, weights = rows[order], means[order], sizes[rows[order]] / sizes[rows].max()
+
+    # The rate among the first rows is unsure twice: the chances are, and so is each row's luck.
+    totals, spreads, before = weights.cumsum(), np.empty(len(rows)), 0.0
+    for cut in cuts:
+        chances = errors.chances(odds[rows[cut]], winners[rows[cut]])
+        wrong = before + (weights[cut, None] * chances).cumsum(axis=0)
+        spreads[cut], before = wrong.var(axis=1), wrong[-1]
+    spreads += (weights**2 * means * (1 - means)).cumsum()
+    bounds = ((weights * means).cumsum() + constants.pseudo_caution * np.sqrt(spreads)) / totals
+    count = np.flatnonzero(np.minimum(bounds, 1) <= limit).max(initial=-1) + 1
+    return rows[:count], means[:count]
+
+
+def _reason(held: HeldOut, lacking: NDArray, n_taken: int) -> str | None:
+    if held.fitted.n_unlabeled == 0:
+        return "Every row is labelled already."
+    if len(lacking) == 0:
+        return None
+    names = held.fitted.labels.classes[lacking].tolist()
+    n_tested = np.count_nonzero(held.is_tested)
+    n_missed = np.count_nonzero((held.probabilities.argmax(axis=1) != held.codes)[held.is_tested])
+    return (
+        f"No row{f' of the classes {names}' if n_taken else ''} is sure enough: the model missed "
+        f"{n_missed:,} of {n_tested:,} hidden labels, which cannot vouch for this error rate. "
+        "Label more rows, or raise error_rate."
+    )
+
+
+def _read_limits(error_rate: Any, names: list, per_class: bool) -> list[tuple[list[int], float]]:
+    if not hasattr(error_rate, "items"):
+        check_number("error_rate", error_rate, 1)
+        codes = list(range(len(names)))
+        return [([code], error_rate) for code in codes] if per_class else [(codes, error_rate)]
+    limits = []
+    for name, limit in error_rate.items():
+        if name not in names:
+            raise ValueError(f"error_rate names {name!r}, which is none of the classes {names}.")
+        check_number(f"error_rate[{name!r}]", limit, 1)
+        limits.append(([names.index(name)], limit))
+    return limits

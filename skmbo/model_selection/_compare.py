@@ -1,0 +1,220 @@
+"""Put several classifiers on the same folds of the labels."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils.parallel import Parallel, delayed
+
+from skmbo._input.labels import Labels, read_training_labels
+from skmbo._input.parameters import draw_seed
+from skmbo._input.tables import count_rows, take_rows
+from skmbo._validation.answers import Answers, read_scorer, score_answers
+from skmbo._validation.resampling import TestedRows, interval, resampled_scores
+from skmbo.model_selection._folds import read_folds
+from skmbo.model_selection._labeled_only import LabeledOnly
+from skmbo.model_selection._peers import (
+    last_step,
+    marker_of,
+    read_classes,
+    takes_unlabeled_rows,
+    write_labels,
+)
+from skmbo.model_selection._split import read_groups
+
+_FIGURES = "score", "low", "high", "difference", "difference_low", "difference_high"
+
+
+class Comparison(dict):
+    """The table that `compare` returns: a dict of columns, with a row for each estimator.
+
+    It prints as a table, and ``pandas.DataFrame`` takes it.
+
+    - ``name``: the estimator's.
+    - ``score``, ``low``, ``high``: its score, and the ends of a 95% interval.
+    - ``difference``, ``difference_low``, ``difference_high``: the same for its score less that of
+      the first estimator. If this interval lies below 0, the first is surely better.
+
+    Examples
+    --------
+    >>> from skmbo.model_selection import Comparison
+    >>> Comparison(name=["skmbo", "linear"], score=[0.91, 0.8])
+    name    score
+    skmbo   0.910
+    linear  0.800
+    """
+
+    def __repr__(self) -> str:
+        columns = []
+        for title, values in self.items():
+            is_text = title == "name"
+            cells = [title, *(str(value) if is_text else f"{value:.3f}" for value in values)]
+            width = max(map(len, cells))
+            columns.append([cell.ljust(width) if is_text else cell.rjust(width) for cell in cells])
+        return "\n".join("  ".join(line) for line in zip(*columns, strict=True))
+
+
+def compare(
+    estimators: Any,
+    X: Any,
+    y: Any,
+    *,
+    scoring: Any = "accuracy",
+    cv: Any = 5,
+    groups: Any = None,
+    params: Mapping[str, dict[str, Any]] | None = None,
+    unlabeled: Any = "auto",
+    n_jobs: int | None = None,
+    random_state: Any = None,
+) -> Comparison:
+    """Score classifiers on the same folds of the labels, with intervals for their differences.
+
+    Each fold hides some labels, and fits every estimator anew, with all its steps. One that ends
+    in a classifier of skmbo or of `sklearn.semi_supervised` keeps all rows. Any other is fitted on
+    the labelled rows alone. The predictions of all folds are scored together.
+
+    Parameters
+    ----------
+    estimators : dict or list
+        Classifiers, Pipelines or searches: by name, or as a list, or as pairs of both. The first
+        is the one that the others are measured against.
+    X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        All rows, labelled or not.
+    y : array-like of shape (n_samples,)
+        The labels, with unlabelled rows marked.
+    scoring : str or callable, default="accuracy"
+        As in `estimate_score`.
+    cv : int, splitter or iterable, default=5
+        As in `TransductiveGridSearchCV`.
+    groups : array-like of shape (n_samples,), default=None
+        The group of each row, for the splitter. The intervals then count groups, and not rows.
+    params : dict, default=None
+        Keywords for `fit`, by the estimator's name, such as ``{"skmbo": {"adjacency": edges}}``.
+    unlabeled : object, default="auto"
+        The marker of unlabelled rows. "auto" takes that of an estimator which names one.
+    n_jobs : int, default=None
+        The number of fits to run at once.
+    random_state : int or RandomState, default=None
+        Seeds the draws for the intervals. None is a fixed seed.
+
+    Returns
+    -------
+    Comparison
+        The scores and the differences. They hold for rows like the labelled ones.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.datasets import load_digits
+    >>> from sklearn.naive_bayes import GaussianNB
+    >>> from skmbo import MassConservingMBOClassifier
+    >>> from skmbo.model_selection import compare
+    >>> X, truth = load_digits(return_X_y=True)
+    >>> y = np.where(np.arange(len(X)) % 17 == 0, truth, -1)
+    >>> table = compare({"skmbo": MassConservingMBOClassifier(), "Bayes": GaussianNB()}, X, y)
+    >>> bool(table["difference_high"][1] < 0)  # skmbo is surely better
+    True
+    """
+    named, params = _read_estimators(estimators, params or {}), params or {}
+    scorer, random_seed = read_scorer(scoring), draw_seed(random_state)
+    markers = [unlabeled, *map(marker_of, named.values())]
+    marker = next((each for each in markers if str(each) != "auto"), "auto")
+    labels = read_training_labels(y, marker, count_rows(X))
+    rows = np.flatnonzero(labels.labeled)
+    folds = [(rows[shown], rows[tested]) for shown, tested in read_folds(cv, labels, rows, groups)]
+
+    found = Parallel(n_jobs)(
+        delayed(_answer)(estimator, X, labels.showing(shown), tested, params.get(name, {}))
+        for name, estimator in named.items()
+        for shown, tested in folds
+    )
+    models = [
+        Answers.join(
+            [answers.over(labels.classes) for answers in found[start : start + len(folds)]]
+        )
+        for start in range(0, len(found), len(folds))
+    ]
+    rows = np.concatenate([tested for _, tested in folds])
+    units = rows if groups is None else read_groups(groups, len(labels.codes))[rows]
+    tested_rows = TestedRows.alike(labels.classes[labels.codes[rows]], units)
+    figures = _figures(scorer, models, tested_rows, random_seed)
+    return Comparison(name=list(named), **dict(zip(_FIGURES, figures.T, strict=True)))
+
+
+def _figures(
+    scorer: Callable, models: list[Answers], tested: TestedRows, random_seed: int
+) -> NDArray:
+    """Return a row of `_FIGURES` for each model."""
+    rows = np.arange(len(tested.truth))
+    scores = [score_answers(scorer, answers, rows, tested.truth) for answers in models]
+    resampled = resampled_scores(scorer, models, tested, random_seed)
+    figures = []
+    for score, draws in zip(scores, resampled, strict=True):
+        lead = score - scores[0]
+        figures.append(
+            [score, *interval(score, draws), lead, *interval(lead, draws - resampled[0])]
+        )
+    return np.array(figures)
+
+
+def _answer(
+    estimator: Any, X: Any, shown: Labels, tested: NDArray, params: dict[str, Any]
+) -> Answers:
+    """Fit on the labels that are shown, and answer for the tested rows."""
+    if takes_unlabeled_rows(estimator):
+        model = clone(estimator).fit(X, write_labels(shown, estimator), **params)
+    else:
+        model = LabeledOnly(estimator, unlabeled=None)
+        model.fit(X, write_labels(shown, model), **params)
+    classes = read_classes(shown, model)
+    if hasattr(last := last_step(model), "label_distributions_"):
+        probabilities = _proper(last.label_distributions_[tested])
+        return Answers(classes, classes[probabilities.argmax(axis=1)], probabilities)
+
+    queries = take_rows(X, tested)
+    predictions = classes[np.searchsorted(model.classes_, model.predict(queries))]
+    if hasattr(model, "predict_proba"):
+        return Answers(classes, predictions, model.predict_proba(queries))
+    decisions = model.decision_function(queries) if hasattr(model, "decision_function") else None
+    if decisions is not None and decisions.ndim == 1:
+        decisions = np.c_[-decisions, decisions]
+    return Answers(classes, predictions, decisions=decisions)
+
+
+def _proper(probabilities: NDArray) -> NDArray:
+    """Give even chances to a row that has none, as LabelSpreading's unreached rows have."""
+    return np.where(
+        probabilities.sum(axis=1, keepdims=True) > 0, probabilities, 1 / probabilities.shape[1]
+    )
+
+
+def _read_estimators(estimators: Any, params: Mapping[str, Any]) -> dict[str, Any]:
+    given = list(estimators.items()) if isinstance(estimators, Mapping) else estimators
+    if not isinstance(given, list | tuple) or len(given) == 0:
+        raise ValueError(
+            "estimators must be a list of classifiers, or a dict of them by name, such as "
+            f"{{'skmbo': model, 'linear': LogisticRegression()}}, but is {estimators!r}."
+        )
+    named: dict[str, Any] = {}
+    for entry in given:
+        name, estimator = entry if isinstance(entry, tuple) else (_name_of(entry), entry)
+        if isinstance(last_step(estimator), FrozenEstimator):
+            raise ValueError(
+                f"{name!r} is frozen, so it cannot forget the labels that a fold tests. Pass the "
+                "estimator inside the FrozenEstimator."
+            )
+        named[f"{name} {len(named) + 1}" if name in named else name] = estimator
+    if unknown := params.keys() - named.keys():
+        raise ValueError(
+            f"params names {sorted(unknown)}, but the estimators are {list(named)}. Pass a dict of "
+            "keywords for each estimator that needs any."
+        )
+    return named
+
+
+def _name_of(estimator: Any) -> str:
+    last = last_step(estimator)
+    return _name_of(last.estimator) if isinstance(last, LabeledOnly) else type(last).__name__

@@ -1,0 +1,61 @@
+"""Tell what an estimator expects of y, and write the labels so."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.pipeline import Pipeline
+from sklearn.semi_supervised import LabelPropagation, LabelSpreading, SelfTrainingClassifier
+
+from skmbo._input.labels import Labels
+
+
+def last_step(estimator: Any) -> Any:
+    """Return the classifier at the end of any Pipelines and searches: the best, once fitted."""
+    if isinstance(estimator, Pipeline):
+        return last_step(estimator[-1])
+    if hasattr(estimator, "param_grid") or hasattr(estimator, "param_distributions"):
+        return last_step(getattr(estimator, "best_estimator_", estimator.estimator))
+    return estimator
+
+
+def reads_markers(estimator: Any) -> bool:
+    """Say whether it reads y as skmbo does, by a parameter `unlabeled`."""
+    return hasattr(last_step(estimator), "unlabeled")
+
+
+def marker_of(estimator: Any) -> Any:
+    """Return what marks an unlabelled row for it."""
+    return getattr(last_step(estimator), "unlabeled", "auto")
+
+
+def takes_unlabeled_rows(estimator: Any) -> bool:
+    """Say whether it is known to take a partly labelled y."""
+    peers = LabelPropagation | LabelSpreading | SelfTrainingClassifier
+    return reads_markers(estimator) or isinstance(last_step(estimator), peers)
+
+
+def write_labels(labels: Labels, estimator: Any) -> NDArray:
+    """Return a y for a semi-supervised estimator.
+
+    skmbo's get the classes' own names, which their parameters may use. All others get numbers and
+    −1, as scikit-learn has it.
+    """
+    if not reads_markers(estimator):
+        return labels.codes
+    names = labels.classes[labels.codes]
+    if names.dtype.kind not in "biuf":
+        names = names.astype(object)
+        names[~labels.labeled] = None
+        return names
+    if isinstance(marker_of(estimator), str) and marker_of(estimator) == "auto":
+        return np.where(labels.labeled, names.astype(np.int64), -1)
+    return np.where(labels.labeled, names, np.nan)
+
+
+def read_classes(labels: Labels, fitted: Any) -> NDArray:
+    """Return the names of the classes of an estimator that was fitted on `write_labels`."""
+    if not reads_markers(fitted):
+        return labels.classes[fitted.classes_]
+    is_same = np.array_equal(fitted.classes_, labels.classes)
+    return labels.classes if is_same else fitted.classes_
