@@ -23,8 +23,8 @@ from variants import graph_of, label_by
 
 from skmbo._constants import FITTED, FITTED_EDGES
 from skmbo._runtime.threads import SERIAL, thread_pool
+from skmbo._transduction.forecast import make_forecast
 from skmbo._transduction.pipeline import Method
-from skmbo._transduction.probabilities import class_probabilities
 from skmbo.graph._edges import weigh_edges
 
 IN_USE = asdict(FITTED_EDGES) | asdict(FITTED)
@@ -38,6 +38,12 @@ CALIBRATION = [
     "potential_weight",
     "class_offset",
     "potential_ceiling",
+    "copy_doubt",
+    "power",
+    "power_growth",
+    "power_trust",
+    "floor_labels",
+    "floor_of_graph",
 ]
 # gate.py and networks.py fit these.
 ELSEWHERE = ("kernel_gate", "mean_gate", "network_")
@@ -125,12 +131,12 @@ def calibration_cases(name, n_draws):
     X, truth = SETS[name]()
     graph, inputs, cases = graph_of(X), [], []
 
-    def keep_inputs(seeded, potential, state, constants):
-        inputs[:] = seeded, potential, state
-        return state
+    def keep_inputs(*arguments):
+        inputs[:] = arguments[:-1]
+        return make_forecast(*arguments)
 
     for y in draws(truth, n_draws):
-        label_by(Method(probabilities=keep_inputs), graph, y)
+        label_by(Method(forecast=keep_inputs), graph, y)
         reached = inputs[0].reached
         rows = np.flatnonzero((y < 0) & reached[graph.vertex_of_row])
         vertices = np.cumsum(reached)[graph.vertex_of_row[rows]] - 1
@@ -141,8 +147,10 @@ def calibration_cases(name, n_draws):
 def log_loss(cases, constants):
     losses = []
     for inputs, entries in cases:
-        right = class_probabilities(*inputs, constants)[entries]
-        losses.append(-np.log(np.maximum(right, 1e-6)).mean())  # a copy of a seed may get 0
+        forecast = make_forecast(*inputs, constants)
+        losses.append(
+            -np.log(forecast.tilts.all_rows.apply(forecast.probabilities)[entries]).mean()
+        )
     return np.mean(losses)
 
 

@@ -56,12 +56,12 @@ def shift_mix(truth, y, seed):
     return np.flatnonzero((y >= 0) | (rng.random(len(y)) * mix.max() < mix[truth]))
 
 
-def flip_labels(y, seed):
-    """Return y with a fifth of its labels changed at random. Each class keeps a right one."""
+def flip_labels(y, seed, share=0.2):
+    """Return y with a share of its labels changed at random. Each class keeps a right one."""
     rng, n_classes, y = np.random.default_rng([seed, 2]), y.max() + 1, y.copy()
     labeled = np.flatnonzero(y >= 0)
     spare = np.delete(labeled, np.unique(y[labeled], return_index=True)[1])
-    wrong = rng.permutation(spare)[: len(labeled) // 5]
+    wrong = rng.permutation(spare)[: int(share * len(labeled))]
     y[wrong] = (y[wrong] + rng.integers(1, n_classes, len(wrong))) % n_classes
     return y
 

@@ -151,11 +151,13 @@ class ValidationConstants:
     """The constants of the tools that judge a model by its hidden labels."""
 
     # The log-odds that the labels are a random sample, before they are seen
-    sample_trust: float = 4.5
-    chosen_trust: float = 1.0  # under class_prior="graph"
+    sample_trust: float = 4.0
+    chosen_trust: float = 0.5  # under class_prior="graph"
 
     # Intervals
-    imagined_rows: float = 4.0  # half of them right and half wrong
+    imagined_rows: float = 3.0  # half of them right and half wrong
+    fold_worth: float = 0.75  # of a tested row: the folds share their labels, and so their errors
+    learning_gain: float = 0.8  # the most by which errors fall, over the share of labels added
 
     # Pseudo-labels: how far the log-odds of an error are expected from what the model says
     error_spread: float = 0.7
@@ -165,8 +167,9 @@ class ValidationConstants:
 
     # Wrong labels: their share has a beta prior
     wrong_labels: float = 1.0
-    right_labels: float = 15.0
+    right_labels: float = 13.0
     margin_spread: float = 0.3  # of the logarithm of the slope of the hidden margins
+    margin_growth: float = 2.0  # of that logarithm with their share: wrong labels blur the margins
 
 
 FITTED_EDGES = EdgeConstants()

@@ -14,12 +14,12 @@ from skmbo._runtime.threads import Pool
 from skmbo._transduction.blend import Blend
 from skmbo._transduction.doubt import label_pull, reconsider
 from skmbo._transduction.feature_scores import Features
+from skmbo._transduction.forecast import Forecast, make_forecast
 from skmbo._transduction.lessons import learn_beside_edges, learn_beside_neighbors
 from skmbo._transduction.masses import Masses, decide_masses, leave_free
 from skmbo._transduction.other import explained, guess_other
 from skmbo._transduction.potential import Potential, label_potential
 from skmbo._transduction.prediction import Tilts, find_outskirts
-from skmbo._transduction.probabilities import class_probabilities, soften_copies
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo._transduction.seeded_graph import SeededGraph, plant_seeds
 from skmbo._transduction.seeds import Seeds, bounded
@@ -39,9 +39,7 @@ class Method:
     potential: Callable[[SeededGraph, Constants], Potential] = label_potential
     masses: Callable[[Blend, Trials, Witnesses, Prior, Constants], Masses] = decide_masses
     start: Callable[[SeededGraph, NDArray, Problem, Constants], NDArray] = smooth_start
-    probabilities: Callable[[SeededGraph, NDArray, NDArray, Constants], NDArray] = (
-        class_probabilities
-    )
+    forecast: Callable[..., Forecast] = make_forecast
     constants: Constants = FITTED
 
 
@@ -132,46 +130,25 @@ def transduce(
         state = result.last.state
 
     with runtime.stage("probabilities"):
-        shares = seeded.shares_of(state) if masses.shares is None else masses.shares
-        probabilities = method.probabilities(seeded, blend.soft_potential, state, constants)
-        beliefs, labeled = witnesses.beliefs[~seeded.seeds.is_guess], seeded.labeled
-        has_copy = graph.sizes_of(~labels.labeled)[seeded.reached][labeled.vertices] > 0
-        soften_copies(probabilities, labeled, beliefs, has_copy, constants)
-        feature_model, by_features = blend.feature_model(seeded, shares, constants)
-        as_if_new = None
-        if feature_model is not None and by_features is not None:
-            as_if_new = feature_model.join(probabilities, by_features[seeded.reached])
-        tilts = Tilts.fit(
-            witnesses,
-            shares,
-            masses.doubt,
-            probabilities,
-            as_if_new,
-            blend.feature_weight,
-            constants,
-        )
+        is_unlabeled = graph.sizes_of(~labels.labeled)[seeded.reached] > 0
+        forecast = method.forecast(seeded, blend, witnesses, masses, state, is_unlabeled, constants)
 
-    state, probabilities = seeded.pad(state, shares), seeded.pad(probabilities, shares)
+    shares = forecast.shares
+    state, probabilities = seeded.pad(state, shares), seeded.pad(forecast.probabilities, shares)
     if not seeded.reached.all():
         placed, leaders, guesses = place_unreached(
-            graph.index,
-            seeded.reached,
-            probabilities,
-            by_features,
-            blend.feature_weight,
-            shares,
-            pool,
+            graph.index, seeded.reached, probabilities, forecast, blend.feature_weight, pool
         )
         state[placed], probabilities[placed] = leaders, guesses
     return Transduction(
         state,
         probabilities,
-        tilts,
+        forecast.tilts,
         explained(graph, seeded, state, labels.other),
         shares,
         masses,
         blend.feature_weight,
-        feature_model,
+        forecast.feature_model,
         find_outskirts(graph.index, state, labels.other, pool),
         result.taus,
         result.energies,

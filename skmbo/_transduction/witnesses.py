@@ -56,8 +56,10 @@ class Witnesses:
 
     @property
     def beliefs(self) -> NDArray:
-        """Return the class probabilities of each seed, without its labels."""
-        return softmax(self.calibration.logits(self.held_out), axis=1)
+        """Return the class probabilities of each seed: without its labels, if it can be hidden."""
+        seeds = self.seeded.seeds
+        scores = np.where(seeds.can_hide[:, None], self.held_out, self.scores[seeds.vertices])
+        return softmax(self.calibration.logits(drop_noise(scores)), axis=1)
 
     def power(self, constants: Constants) -> float:
         """Return the exponent that makes the probabilities as sure as the labels bear out."""

@@ -44,6 +44,8 @@ class HeldOut:
     ease : ndarray of shape (n_labels,)
         The share of the unlabelled rows of which the same fit was less sure. For labels that were
         drawn at random, it is spread evenly from 0 to 1.
+    n_splits : int
+        The number of folds.
     """
 
     classifier: BaseSchemeClassifier
@@ -52,6 +54,7 @@ class HeldOut:
     probabilities: NDArray
     is_tested: NDArray
     ease: NDArray
+    n_splits: int
 
     @classmethod
     def predict(cls, model: Any, n_splits: int) -> Self:
@@ -68,7 +71,15 @@ class HeldOut:
             unaware = _probabilities_under(classifier, fitted, fitted.labels.hiding(rows[hidden]))
             probabilities[hidden] = unaware[vertices[hidden]]
             ease[hidden] = _ease(unaware.max(axis=1), vertices[hidden], fitted.unlabeled_sizes)
-        return cls(classifier, fitted, rows, probabilities, folds != _NEVER, ease)
+        return cls(classifier, fitted, rows, probabilities, folds != _NEVER, ease, n_splits)
+
+    def require_tested(self) -> None:
+        """Refuse to go on if no label could be hidden."""
+        if not self.is_tested.any():
+            raise ValueError(
+                "Nothing can be validated: no class has two labels, and a class's only label "
+                "cannot be hidden. Label more rows."
+            )
 
     @property
     def codes(self) -> NDArray:

@@ -20,7 +20,7 @@ _NOTABLE = 0.9  # the chance of a correction at which the user is told
 
 def sample_weights(held: HeldOut, constants: ValidationConstants = FITTED_VALIDATION) -> NDArray:
     """Return a weight for each labelled row. They sum to 1."""
-    _check_testable(held)
+    _warn_of_other(held)
     row_weights = held.fitted.graph.row_weights
     weights = _normalized(
         np.ones(len(held.rows)) if row_weights is None else row_weights[held.rows]
@@ -92,13 +92,8 @@ def _knows_shares(held: HeldOut) -> bool:
     return not isinstance(prior := held.classifier.class_prior, str) or prior == "uniform"
 
 
-def _check_testable(held: HeldOut) -> None:
+def _warn_of_other(held: HeldOut) -> None:
     labels = held.fitted.labels
-    if not held.is_tested.any():
-        raise ValueError(
-            "Nothing can be validated: no class has two labels, and a class's only label cannot "
-            "be hidden. Label more rows."
-        )
     if labels.other is not None and not labels.counts[labels.other]:
         warn(
             "other_class has no label, so the result holds only for rows of the labelled classes. "

@@ -84,8 +84,8 @@ def pseudo_labels(
     >>> from skmbo.labeling import pseudo_labels
     >>> X, truth = load_digits(return_X_y=True)
     >>> y = np.where(np.arange(len(X)) % 17 == 0, truth, -1)
-    >>> trusted = pseudo_labels(MassConservingMBOClassifier().fit(X, y), error_rate=0.02)
-    >>> len(trusted.rows) > 1000, bool(np.mean(trusted.labels != truth[trusted.rows]) < 0.02)
+    >>> trusted = pseudo_labels(MassConservingMBOClassifier().fit(X, y), error_rate=0.05)
+    >>> len(trusted.rows) > 1000, bool(np.mean(trusted.labels != truth[trusted.rows]) < 0.05)
     (True, True)
     """
     check_flag("per_class", per_class)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._constants import FITTED_VALIDATION, ValidationConstants
 from skmbo._validation.held_out import HeldOut
 from skmbo.labeling._wrong_labels import chance_wrong
 
@@ -19,8 +20,8 @@ class LabelRanking:
     rows : ndarray of shape (n_labels,)
         Positions in the training data.
     chance_wrong : ndarray of shape (n_labels,)
-        The chance that the label is wrong. Its sum is the number of wrong labels to expect. NaN,
-        and last, for a class's only label, which nothing can confirm.
+        The chance that the label is wrong. NaN, and last, for a class's only label, which
+        nothing can confirm.
     disagreement : ndarray of shape (n_labels,)
         From 0 to 1, and above ½ where the rest of the graph prefers another class. That is mostly
         the model's error and not the label's, so cut at `chance_wrong`. Both have the same order.
@@ -75,12 +76,20 @@ def rank_labels(model: Any, n_splits: int = 10) -> LabelRanking:
     >>> int(ranking.rows[0]), int(ranking.suggested[0]), bool(ranking.chance_wrong[0] > 0.5)
     (20, 0, True)
     """
-    held = HeldOut.predict(model, n_splits)
+    return rank_held_out(HeldOut.predict(model, n_splits))
+
+
+def rank_held_out(
+    held: HeldOut, constants: ValidationConstants = FITTED_VALIDATION
+) -> LabelRanking:
+    """Rank the labels by their held-out predictions."""
     classes, given, tested = held.fitted.labels.classes, held.codes, held.is_tested
     suggested = np.where(tested, held.probabilities.argmax(axis=1), given)
     disagreement, chances = np.full((2, len(given)), np.nan)
     disagreement[tested] = _disagreement(held.probabilities[tested], given[tested])
-    chances[tested] = chance_wrong(held.probabilities[tested], given[tested], disagreement[tested])
+    chances[tested] = chance_wrong(
+        held.probabilities[tested], given[tested], disagreement[tested], constants
+    )
     order = np.argsort(-disagreement, kind="stable")
     return LabelRanking(
         held.rows[order],

@@ -38,7 +38,7 @@ def suggest_rows(
     Parameters
     ----------
     model : classifier
-        A fitted skmbo classifier, or a Pipeline or search that ends in one.
+        A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
     n_rows : int, default=10
         How many to propose. Fewer come back only when fewer distinct rows are left.
     exclude : array-like, default=()

@@ -13,7 +13,7 @@ from skmbo._input.labels import Labels, read_training_labels
 from skmbo._input.parameters import draw_seed
 from skmbo._input.tables import count_rows, take_rows
 from skmbo._validation.answers import Answers, read_scorer, score_answers
-from skmbo._validation.resampling import TestedRows, interval, resampled_scores
+from skmbo._validation.resampling import Exam, interval, resampled_scores
 from skmbo.model_selection._folds import read_folds
 from skmbo.model_selection._labeled_only import LabeledOnly
 from skmbo.model_selection._peers import (
@@ -90,7 +90,7 @@ def compare(
     cv : int, splitter or iterable, default=5
         As in `TransductiveGridSearchCV`.
     groups : array-like of shape (n_samples,), default=None
-        The group of each row, for the splitter. The intervals then count groups, and not rows.
+        The group of each row, for the splitter. The intervals then draw whole groups.
     params : dict, default=None
         Keywords for `fit`, by the estimator's name, such as ``{"skmbo": {"adjacency": edges}}``.
     unlabeled : object, default="auto"
@@ -139,18 +139,16 @@ def compare(
     ]
     rows = np.concatenate([tested for _, tested in folds])
     units = rows if groups is None else read_groups(groups, len(labels.codes))[rows]
-    tested_rows = TestedRows.alike(labels.classes[labels.codes[rows]], units)
-    figures = _figures(scorer, models, tested_rows, random_seed)
+    exam = Exam.plain(labels.classes[labels.codes[rows]], units)
+    figures = _figures(scorer, models, exam, random_seed)
     return Comparison(name=list(named), **dict(zip(_FIGURES, figures.T, strict=True)))
 
 
-def _figures(
-    scorer: Callable, models: list[Answers], tested: TestedRows, random_seed: int
-) -> NDArray:
+def _figures(scorer: Callable, models: list[Answers], exam: Exam, random_seed: int) -> NDArray:
     """Return a row of `_FIGURES` for each model."""
-    rows = np.arange(len(tested.truth))
-    scores = [score_answers(scorer, answers, rows, tested.truth) for answers in models]
-    resampled = resampled_scores(scorer, models, tested, random_seed)
+    rows = np.arange(len(exam.truth))
+    scores = [score_answers(scorer, answers, rows, exam.truth) for answers in models]
+    resampled = resampled_scores(scorer, models, exam, random_seed)
     figures = []
     for score, draws in zip(scores, resampled, strict=True):
         lead = score - scores[0]

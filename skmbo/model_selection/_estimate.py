@@ -1,16 +1,18 @@
 """How good a fitted model is, as far as its own labels can tell."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._constants import FITTED_VALIDATION, ValidationConstants
 from skmbo._input.parameters import draw_seed
 from skmbo._runtime.warn import warn
 from skmbo._validation.answers import Answers, read_scorer, score_answers
 from skmbo._validation.held_out import HeldOut
-from skmbo._validation.resampling import TestedRows, interval, resampled_scores
+from skmbo._validation.resampling import Exam, interval, resampled_scores
 from skmbo._validation.sample import effective_number, sample_weights
 
 _COPIES = 10  # of a row of mean weight: any scorer can count copies, and not all take weights
@@ -124,9 +126,19 @@ def estimate_score(
     """
     scorer, random_seed = read_scorer(scoring), draw_seed(random_state)
     held = HeldOut.predict(model, n_splits)
-    weights = sample_weights(held)
+    held.require_tested()
     _warn_of_untested(held, "The score is a guess for them, and the interval allows for that")
+    return score_held_out(held, scorer, random_seed)
 
+
+def score_held_out(
+    held: HeldOut,
+    scorer: Callable,
+    random_seed: int,
+    constants: ValidationConstants = FITTED_VALIDATION,
+) -> ScoreEstimate:
+    """Score the held-out predictions as if they were those of the unlabelled rows."""
+    weights = sample_weights(held, constants)
     classes = held.fitted.labels.classes
     truth, predictions = classes[held.codes], classes[held.probabilities.argmax(axis=1)]
     answers = Answers(classes, predictions, held.probabilities).among(truth)
@@ -136,8 +148,8 @@ def estimate_score(
 
     # The unlabelled rows are a sample too. Without any, the estimate is for endless new rows.
     size = 1 / (1 / effective_number(weights) + 1 / (held.fitted.n_unlabeled or np.inf))
-    tested = TestedRows(truth, weights, held.is_tested, size)
-    (resampled,) = resampled_scores(scorer, [answers], tested, random_seed)
+    exam = Exam(truth, np.arange(len(truth)), size * weights, held.is_tested, 1 / held.n_splits)
+    (resampled,) = resampled_scores(scorer, [answers], exam, random_seed, constants)
     return ScoreEstimate(score, *interval(score, resampled))
 
 

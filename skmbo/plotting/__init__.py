@@ -3,5 +3,6 @@
 from skmbo.plotting._energy import EnergyDisplay
 from skmbo.plotting._labeling import LabelingDisplay
 from skmbo.plotting._masses import ClassMassDisplay
+from skmbo.plotting._reliability import ReliabilityDisplay
 
-__all__ = ["ClassMassDisplay", "EnergyDisplay", "LabelingDisplay"]
+__all__ = ["ClassMassDisplay", "EnergyDisplay", "LabelingDisplay", "ReliabilityDisplay"]

@@ -44,7 +44,7 @@ class EnergyDisplay:
         Parameters
         ----------
         estimator : classifier
-            A fitted skmbo classifier, or a Pipeline or search that ends in one.
+            A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
 

@@ -69,7 +69,7 @@ class LabelingDisplay:
         Parameters
         ----------
         estimator : classifier
-            A fitted skmbo classifier, or a Pipeline or search that ends in one.
+            A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
         X : {array-like, sparse matrix} of shape (n_samples, n_columns)
             The training rows, or any embedding of them, such as t-SNE's. More than two columns
             are reduced by PCA.

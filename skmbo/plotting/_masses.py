@@ -4,10 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import betaincinv
 
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
-from skmbo.plotting._style import COLORS, PLAIN_TEXT, get_axes
+from skmbo.plotting._style import COLORS, PLAIN_TEXT, get_axes, jeffreys_intervals
 
 
 class ClassMassDisplay:
@@ -63,7 +62,7 @@ class ClassMassDisplay:
         Parameters
         ----------
         estimator : classifier
-            A fitted skmbo classifier, or a Pipeline or search that ends in one.
+            A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
 
@@ -84,7 +83,8 @@ class ClassMassDisplay:
         places = np.arange(len(self.classes))
         ax = get_axes(ax, height=1.6 + 0.22 * len(places))
         self.bars_ = ax.barh(places, self.masses, color=COLORS[4], label="Mass used")
-        self.intervals_ = ax.hlines(places, *_intervals(self.label_counts), color="k")
+        ends = jeffreys_intervals(self.label_counts, self.label_counts.sum())
+        self.intervals_ = ax.hlines(places, *ends, color="k")
         fractions = self.label_counts / self.label_counts.sum()
         ax.plot(fractions, places, "ko", markersize=5, label="Labelled fraction, 95% interval")
         self.ranges_ = None if self.ranges is None else _draw_ranges(ax, self.ranges)
@@ -93,11 +93,6 @@ class ClassMassDisplay:
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
         self.ax_, self.figure_ = ax, ax.figure
         return self
-
-
-def _intervals(counts: NDArray) -> list[NDArray]:
-    """Return the ends of the 95% Jeffreys interval of each class's fraction among the labels."""
-    return [betaincinv(counts + 0.5, counts.sum() - counts + 0.5, q) for q in (0.025, 0.975)]
 
 
 def _draw_ranges(ax: Any, ranges: NDArray) -> Any:

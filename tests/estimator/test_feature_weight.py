@@ -143,9 +143,11 @@ def test_wide_sparse_rows_are_never_made_dense():
 def test_a_new_row_mixes_its_neighbours_with_the_feature_models():
     """At a weight of 1 the neighbours play no part, so the result is smooth along a line."""
     line = np.linspace(-1, 1, 400)[:, None] * np.ones(12)
-    steps = {w: np.diff(MBO(feature_weight=w).fit(X, Y).predict_proba(line)[:, 1]) for w in (0, 1)}
-    # One step, where the class changes, may be larger: the tilt lets the new class lead.
-    assert np.sort(np.abs(steps[1]))[-2] < 0.01 < np.sort(np.abs(steps[0]))[-2]
+    curves = {w: MBO(feature_weight=w).fit(X, Y).predict_proba(line)[:, 1] for w in (0, 1)}
+    kinks = {w: np.count_nonzero(np.abs(np.diff(curves[w], 2)) > 0.002) for w in curves}
+    # Where the class changes there may be a step: the tilt lets the new class lead.
+    assert kinks[1] <= 3
+    assert kinks[0] > 10
 
 
 def test_rows_that_no_label_reaches_follow_the_features_too():

@@ -28,8 +28,9 @@ def test_far_and_zero_queries_get_the_average_of_their_nearest_rows(Classifier, 
     distances, rows = NearestNeighbors(n_neighbors=15, metric=metric).fit(X).kneighbors(queries)
     gaussian = np.exp(-4 * (distances / distances[:, -1:]) ** 2)
     fitted = read_labeled_graph(model)
-    expected = np.einsum("qn,qnk->qk", gaussian, fitted.probabilities[rows]) * fitted.tilts.all_rows
-    assert_allclose(model.predict_proba(queries), expected / expected.sum(axis=1)[:, None], 1e-5)
+    expected = np.einsum("qn,qnk->qk", gaussian, fitted.probabilities[rows])
+    expected = fitted.tilted(expected / expected.sum(axis=1)[:, None])
+    assert_allclose(model.predict_proba(queries), expected, 1e-5)
     assert model.predict(queries[:3]).tolist() == [0, 1, 2]
     assert Classifier(metric=metric).fit(X, y).predict(queries[:3]).tolist() == [0, 1, 2]
 

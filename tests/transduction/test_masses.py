@@ -14,6 +14,7 @@ from skmbo._transduction.drawing import draw_toward
 from skmbo._transduction.masses import Masses, decide_masses, leave_free
 from skmbo._transduction.potential import label_potential
 from skmbo._transduction.trials import Trials
+from skmbo._transduction.witnesses import Witnesses
 from tests.transduction.cases import communities, seeded_graph
 
 OPEN = np.array([[0.0, 0], [1, 1]])
@@ -29,7 +30,9 @@ def two_communities(counts, n_drawn):
 
 def masses_for(seeded, scores, prior, feature_weight=0):
     trials = Trials(seeded, replace(label_potential(seeded, FITTED), scores=scores), prior, FITTED)
-    return decide_masses(seeded, Blend(scores, scores, feature_weight), trials, prior, FITTED)
+    blend = Blend(scores, scores, feature_weight)
+    witnesses = Witnesses.hear(seeded, scores, blend.held_out(trials.potential), FITTED)
+    return decide_masses(blend, trials, witnesses, prior, FITTED)
 
 
 @pytest.mark.parametrize(

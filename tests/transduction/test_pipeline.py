@@ -7,6 +7,7 @@ from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._constants import FITTED
 from skmbo._estimator.seam import read_labeled_graph, relabel
 from skmbo._input.prior import Prior
+from skmbo._transduction.forecast import make_forecast
 from skmbo._transduction.masses import Masses
 from skmbo._transduction.pipeline import Method
 from skmbo._transduction.potential import label_potential
@@ -48,7 +49,7 @@ def test_another_start_is_taken_and_other_probabilities_are_returned():
     method = Method(
         masses=lambda *_: Masses(start.mean(axis=0), follow_counts=False),
         start=lambda *_: start,
-        probabilities=lambda seeded, potential, state, constants: 2 * state,
+        forecast=lambda *parts: replace(make_forecast(*parts), probabilities=2 * parts[4]),
     )
     assert_allclose(label_by(method, tau=1e-3, fidelity=0).probabilities, 2 * start)
 

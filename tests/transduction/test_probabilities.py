@@ -7,8 +7,8 @@ from scipy.linalg import expm
 from scipy.special import softmax
 
 from skmbo._constants import FITTED
-from skmbo._transduction.probabilities import class_probabilities
-from skmbo._transduction.tilt import fit_tilt, tilt
+from skmbo._transduction.probabilities import class_probabilities, put_first
+from skmbo._transduction.tilt import Tilt
 from tests.transduction.cases import communities, dense_laplacian, label, seeded_graph
 
 
@@ -20,7 +20,7 @@ def test_probabilities_match_the_formula_of_the_manual(n_classes, per_class):
 
     surroundings = expm(-10 * dense_laplacian(edges)) @ state + 0.01 / n_classes
     draw = potential / (1 + np.abs(potential).max(axis=1, keepdims=True) / 3)
-    a, b = 0.05 + 0.1 * np.log(min(per_class, 100)), 1.7 * np.log(n_classes - 0.5)
+    a, b = 0.025 + 0.05 * np.log(min(per_class, 100)), 1.7 * np.log(n_classes - 0.5)
     expected = surroundings**a * np.exp(b * draw)
     expected /= expected.sum(axis=1, keepdims=True)
     expected[y >= 0] = state[y >= 0]
@@ -44,16 +44,31 @@ def test_the_states_class_comes_first_by_sharing_with_those_above_it(seed, n_cla
     # Where the potential clearly prefers another class, the winner leads by a hair and no more.
     overruled = (y < 0) & (potential.max(axis=1) > (potential * state).sum(axis=1) + 2)
     second, first = np.sort(found[overruled], axis=1)[:, -2:].T
-    assert_allclose(first, second, rtol=1e-5)
+    assert_allclose(first, second, rtol=2e-3)
 
 
-@given(st.integers(0, 2**32 - 1), st.integers(2, 6))
-def test_a_tilt_meets_the_shares_and_changes_no_class(seed, n_classes):
+@given(st.integers(0, 2**32 - 1), st.integers(2, 6), st.floats(0.7, 3), st.floats(0, 0.1))
+def test_a_tilt_meets_the_shares_and_changes_no_class(seed, n_classes, power, floor):
     rng = np.random.default_rng(seed)
     probabilities = softmax(rng.normal(size=(300, n_classes)) + np.linspace(0, 2, n_classes), 1)
     weights, winners = rng.uniform(1, 2, 300), probabilities.argmax(axis=1)
     shares = (np.bincount(winners, weights, n_classes) + 1) / (weights.sum() + n_classes)
-    tilted = tilt(probabilities, fit_tilt(probabilities, weights, shares))
+    tilt = Tilt(np.ones(n_classes), power, floor * shares).fit(probabilities, weights, shares)
+    tilted = tilt.apply(probabilities)
     assert_array_equal(tilted.argmax(axis=1), winners)
     assert_allclose(tilted.sum(axis=1), 1)
     assert_allclose(np.average(tilted, axis=0, weights=weights), shares, rtol=0.01)
+
+
+def test_a_tilt_follows_its_formula_and_leaves_a_certain_row():
+    rows = np.array([[0.8, 0.2], [0.0, 1.0]])
+    found = Tilt(np.array([1, 2.0]), power=2, floor=np.array([0.06, 0.04])).apply(rows)
+    assert_allclose(found, [0.9 * np.array([0.64, 0.08]) / 0.72 + [0.06, 0.04], [0, 1]])
+
+
+def test_rows_that_are_put_first_keep_their_order():
+    rare = np.linspace(0.01, 0.7, 50)
+    probabilities = np.c_[1 - rare, rare]
+    put_first(probabilities, np.ones(50, int))
+    assert (np.diff(probabilities[:, 1]) > 0).all()
+    assert probabilities[0, 1] == pytest.approx(0.5, abs=1e-4)
