@@ -68,3 +68,12 @@ def network(inside=0.45, apart=1.2, per_class=20, n_nodes=900, seed=0):
     edges = sp.csr_array((np.ones(len(ends)), (starts, ends)), shape=(n_nodes, n_nodes))
     X = rng.standard_normal((n_nodes, 30)) + apart * np.eye(3, 30)[truth]
     return X, hide(truth, per_class, seed), truth, (edges + edges.T).sign()
+
+
+def skewed(n_rows=1500, share=0.1, n_labels=120, noise=1.0, seed=0):
+    """Return X, y and the truth for a table whose rare class overlaps the other."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n_rows, 6))
+    risk = X[:, 0] + X[:, 1] + noise * rng.standard_normal(n_rows)
+    truth = (risk > np.quantile(risk, 1 - share)).astype(int)
+    return X, np.where(np.arange(n_rows) < n_labels, truth, -1), truth

@@ -3,9 +3,11 @@
 import re
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from sklearn.metrics import balanced_accuracy_score, f1_score, log_loss, roc_auc_score
 
 ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -61,6 +63,15 @@ def check_text(names, output):
     assert "['signals' 'algebra']" in output
 
 
+def check_use_it_or_not(names, output):
+    assert "Use skmbo: it is surely ahead" in output
+    truth, trusted, estimate = names["truth"].to_numpy(), names["trusted"], names["estimate"]
+    is_open, found = names["y"].isna().to_numpy(), names["model"][-1].transduction_
+    assert estimate.low < balanced_accuracy_score(truth[is_open], found[is_open]) < estimate.high
+    for label, limit in ("fine", 0.02), ("fails", 0.2):
+        assert np.mean(truth[trusted.rows[trusted.labels == label]] != label) < limit
+
+
 def check_versus_label_spreading(names, output):
     ours, theirs = (np.array(row.split(), float) for row in re.findall(r"\[(.*)\]", output))
     assert (ours > theirs).all()
@@ -75,6 +86,31 @@ def check_guide(names, output):
     assert np.mean(names["model"].transduction_ == names["truth"]) > 0.96
     assert names["search"].best_score_ > 0.85
     assert np.mean(names["network"].transduction_ == names["truth"]) > 0.9
+
+
+def check_validation(names, output):
+    """Hold each recipe against the labels that it never saw."""
+    page = SimpleNamespace(**names)
+    X, truth = page.X[~page.labeled], page.truth[~page.labeled]
+    ours, linear = page.model.predict_proba(X), page.linear.predict_proba(X)
+    auc = roc_auc_score(truth, ours[:, 1])
+    lead = roc_auc_score(truth, linear[:, 1]) - auc
+    assert page.table["difference_low"][1] < lead < page.table["difference_high"][1] < 0
+    f1 = f1_score(truth, page.model.predict(X))
+    assert page.estimate.low < f1 < page.estimate.high
+    assert len(page.trusted.rows) > 1000
+    assert np.mean(page.trusted.labels != page.truth[page.trusted.rows]) < 0.03
+    assert "of the classes [1]" in page.by_class.reason
+
+    assert f1_score(truth, page.flagged) > f1 - 0.05 > 0.5
+    for probabilities in page.calibrated, page.stacked:
+        assert log_loss(truth, probabilities) < 1.03 * log_loss(truth, ours)
+    for model in page.selected, page.voting, page.stacking, page.halving:
+        assert model.classes_.tolist() == [0, 1]
+        assert log_loss(truth, model.predict_proba(X)) < 0.9 * log_loss(truth, linear)
+    assert page.linear_scores.mean() == pytest.approx(page.linear.score(X, truth), abs=0.03)
+    assert roc_auc_score(page.y_known, page.out_of_fold[:, 1]) == pytest.approx(auc, abs=0.06)
+    assert 0.75 < page.curve[0].mean() < page.curve[1].mean()
 
 
 def check_label_spreading(names, output):

@@ -237,7 +237,11 @@ def _natural_type(classes: NDArray) -> NDArray:
             )
     if classes.dtype.kind == "f" and not np.isfinite(classes).all():
         raise ValueError("Input y contains infinity. Mark unlabelled rows with -1 or NaN.")
-    if classes.dtype.kind == "c" or (classes.dtype.kind == "f" and (classes % 1 != 0).any()):
+    if classes.dtype.kind == "c":
+        raise ValueError(
+            "Unknown label type: Complex data not supported. Use whole numbers or strings in y."
+        )
+    if classes.dtype.kind == "f" and (classes % 1 != 0).any():
         raise ValueError(
             "Unknown label type: continuous. A classifier needs classes: use whole numbers or "
             "strings, or bin the values."

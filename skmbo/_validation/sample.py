@@ -15,7 +15,7 @@ from skmbo._validation.held_out import HeldOut
 
 _EASE_VARIANCE = 1 / 12  # of an even spread from 0 to 1
 _MAX_SLOPE = 8.0  # of the logarithm of a weight, with the ease
-_NOTABLE = 0.9  # the chance of a correction at which the user is told
+_NEGLIGIBLE, _NOTABLE = 0.15, 0.88  # chances: no correction below, and a warning above
 
 
 def sample_weights(held: HeldOut, constants: ValidationConstants = FITTED_VALIDATION) -> NDArray:
@@ -58,7 +58,7 @@ def _match_classes(
     shares = (fitted.unlabeled_sizes @ fitted.tilted(fitted.probabilities))[present]
     shares, fractions = _normalized(shares + 1e-9 * shares.sum()), np.bincount(codes, weights)
     gain = _n_compared(held, weights) * rel_entr(fractions, shares).sum()
-    chance = float(expit(gain - (len(present) - 1) - constants.sample_trust))
+    chance = _belief(gain - (len(present) - 1) - constants.sample_trust)
     return _normalized(weights * (shares / fractions)[codes] ** chance), chance
 
 
@@ -77,10 +77,15 @@ def _match_ease(
         held.classifier.class_prior == "graph"
     )
     trust = constants.chosen_trust if is_declared else constants.sample_trust
-    chance, slope = float(expit(gain - trust)), -np.sign(mean_offset(0)) * _MAX_SLOPE
+    chance, slope = _belief(gain - trust), -np.sign(mean_offset(0)) * _MAX_SLOPE
     if mean_offset(0) * mean_offset(slope) < 0:
         slope = brentq(mean_offset, 0, slope)
     return _normalized(weights * np.exp(chance * slope * offsets)), chance, float(slope)
+
+
+def _belief(log_odds: float) -> float:
+    """Return a chance that starts at exactly 0, so that an ordinary sample stays as it is."""
+    return max(float(expit(log_odds)) - _NEGLIGIBLE, 0) / (1 - _NEGLIGIBLE)
 
 
 def _n_compared(held: HeldOut, weights: NDArray) -> float:

@@ -164,10 +164,10 @@ def _reason(held: HeldOut, lacking: NDArray, n_taken: int) -> str | None:
     names = held.fitted.labels.classes[lacking].tolist()
     n_tested = np.count_nonzero(held.is_tested)
     n_missed = np.count_nonzero((held.probabilities.argmax(axis=1) != held.codes)[held.is_tested])
+    which = f" of the classes {names}" if n_taken else ""
     return (
-        f"No row{f' of the classes {names}' if n_taken else ''} is sure enough: the model missed "
-        f"{n_missed:,} of {n_tested:,} hidden labels, which cannot vouch for this error rate. "
-        "Label more rows, or raise error_rate."
+        f"No row{which} is sure enough for this error rate. The model missed {n_missed:,} of "
+        f"{n_tested:,} hidden labels. Label more rows, or raise error_rate."
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.model_selection import BaseCrossValidator, StratifiedGroupKFold
+from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_consistent_length
 
 from skmbo._input.labels import Labels, parse_labels
@@ -131,24 +131,34 @@ class SemiSupervisedKFold(BaseCrossValidator):
             )
         counts = _count_units(labels.showing(rows), units)
         n_folds = int(min(self.n_splits, max(counts.min(), 2), len(np.unique(units[rows]))))
-        random_seed = draw_seed(self.random_state) if self.shuffle else None
+        rng = np.random.default_rng(draw_seed(self.random_state)) if self.shuffle else None
         if has_groups:
-            return _deal_groups(rows, labels.codes[rows], units[rows], n_folds, random_seed)
-        if self.shuffle:
-            np.random.default_rng(random_seed).shuffle(rows)
+            return _deal_groups(rows, labels.codes[rows], units[rows], n_folds, rng)
+        if rng is not None:
+            rng.shuffle(rows)
         rows = rows[np.argsort(labels.codes[rows], kind="stable")]
         return [rows[fold::n_folds] for fold in range(n_folds)]
 
 
 def _deal_groups(
-    rows: NDArray, codes: NDArray, groups: NDArray, n_folds: int, random_seed: int | None
+    rows: NDArray, codes: NDArray, groups: NDArray, n_folds: int, rng: np.random.Generator | None
 ) -> list[NDArray]:
-    if len(np.unique(groups)) == n_folds:
-        return [rows[groups == group] for group in np.unique(groups)]
-    splitter = StratifiedGroupKFold(
-        n_folds, shuffle=random_seed is not None, random_state=random_seed
-    )
-    return [rows[tested] for _, tested in splitter.split(rows, codes, groups) if len(tested)]
+    """Give each group to the fold that has fewest labels of its rarest class.
+
+    StratifiedGroupKFold may put all groups of a rare class in one fold, and leave none to train on.
+    """
+    groups = np.unique(groups, return_inverse=True)[1]
+    counts = np.zeros((groups.max() + 1, codes.max() + 1), int)
+    np.add.at(counts, (groups, codes), 1)
+    spreads = np.where(counts > 0, np.count_nonzero(counts, axis=0), len(counts) + 1)
+    ties = np.arange(len(counts)) if rng is None else rng.permutation(len(counts))
+    fold_of, filled = np.empty(len(counts), int), np.zeros((n_folds, counts.shape[1]), int)
+    for group in np.lexsort((ties, spreads.min(axis=1))):
+        takes_all = (filled + counts[group] == counts.sum(axis=0))[:, counts[group] > 0].any(axis=1)
+        fold = np.lexsort((filled.sum(axis=1), filled[:, spreads[group].argmin()], takes_all))[0]
+        fold_of[group] = fold
+        filled[fold] += counts[group]
+    return [rows[fold_of[groups] == fold] for fold in np.unique(fold_of)]
 
 
 def read_groups(groups: Any, n_rows: int) -> NDArray:

@@ -5,7 +5,7 @@ from sklearn.metrics import roc_auc_score
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.labeling import rank_labels
-from tests.data import blobs, digits
+from tests.data import blobs, digits, skewed
 
 
 def test_flipped_labels_rank_first(Classifier):
@@ -18,6 +18,9 @@ def test_flipped_labels_rank_first(Classifier):
     wrong = np.isin(ranking.rows, flipped)
     assert roc_auc_score(wrong, ranking.disagreement) > 0.97
     assert (np.diff(ranking.disagreement) <= 0).all()
+    assert (np.diff(ranking.chance_wrong) <= 0).all()
+    assert ranking.chance_wrong.sum() == pytest.approx(10, abs=3)
+    assert wrong[ranking.chance_wrong > 0.5].mean() > 0.75
     assert_array_equal(ranking.given, y[ranking.rows])
     assert np.mean((ranking.suggested == truth[ranking.rows])[wrong]) >= 0.8
     assert_array_equal(model.label_distributions_, before)
@@ -37,4 +40,20 @@ def test_an_only_label_is_not_judged():
     y[np.flatnonzero(y == 0)[1:]] = -1
     ranking = rank_labels(MBO().fit(X, y))
     assert np.isnan(ranking.disagreement).tolist() == [False] * 6 + [True]
+    assert np.isnan(ranking.chance_wrong[-1])
     assert ranking.given[-1] == 0
+
+
+def test_right_labels_are_not_flagged_for_lying_where_the_classes_overlap():
+    X, y, _ = skewed(share=0.3, n_labels=200)
+    ranking = rank_labels(MBO().fit(X, y))
+    assert np.sum(ranking.disagreement > 0.5) > 25
+    assert np.sum(ranking.chance_wrong > 0.5) <= 2
+
+
+def test_a_wrong_label_on_two_identical_rows_is_suspect():
+    X, y, truth = blobs(spread=1.5, per_class=8)
+    row = np.flatnonzero(y < 0)[0]
+    y[row] = (truth[row] + 1) % 3
+    ranking = rank_labels(MBO().fit(np.r_[X, X[[row]]], np.r_[y, y[row]]))
+    assert ranking.rows[:2].tolist() == [row, 120]

@@ -54,3 +54,24 @@ def test_masses_that_follow_the_labels_are_pointed_out(prior):
     y[np.flatnonzero(truth == 1)[:15]] = 1
     with pytest.warns(UserWarning, match="class_prior='graph'"):
         suggest_rows(MBO(class_prior=prior).fit(X, y))
+
+
+def test_skipped_rows_and_their_copies_are_not_proposed_again():
+    X, y, _ = blobs(spread=2)
+    model = MBO(class_prior="graph").fit(np.r_[X, X], np.r_[y, y])
+    skipped = suggest_rows(model, 10)
+    for exclude in skipped + 120, set(skipped.tolist()), np.isin(np.arange(240), skipped):
+        assert set(suggest_rows(model, 500, exclude=exclude)) == set(np.flatnonzero(y < 0)) - set(
+            skipped
+        )
+    with pytest.raises(ValueError, match="exclude must hold positions from 0 to 239"):
+        suggest_rows(model, exclude=[240])
+
+
+def test_a_pending_row_covers_its_part_and_a_skipped_one_does_not():
+    X, y, truth = blobs(sizes=(40, 40, 30, 60), spread=0.3)
+    with pytest.warns(UserWarning, match="no path"):
+        model = MBO(class_prior="graph").fit(X, np.where(truth < 2, y, -1))
+    first = suggest_rows(model, 1)
+    assert truth[suggest_rows(model, 1, exclude=first)] == truth[first] == 3
+    assert truth[suggest_rows(model, 1, pending=first)] == 2

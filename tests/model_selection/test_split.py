@@ -78,3 +78,14 @@ def test_it_serves_label_spreading():
 def test_a_plain_grid_search_scores_labelled_rows_alone(Classifier):
     X, y, _ = digits(per_class=5)
     assert GridSearchCV(Classifier(), {"fidelity": [0.1, 1]}).fit(X, y).best_score_ > 0.85
+
+
+@pytest.mark.filterwarnings("ignore:.*in one group")
+@given(st.integers(0, 2**32 - 1), st.integers(2, 6))
+def test_no_group_is_split_and_every_class_stays_in_training(seed, n_splits):
+    rng = np.random.default_rng(seed)
+    y = rng.choice([-1, 0, 1, 2], 60, p=[0.5, 0.35, 0.1, 0.05])
+    groups = rng.integers(12, size=60)
+    for train, test in SemiSupervisedKFold(n_splits, shuffle=True).split(y, y, groups):
+        assert not set(groups[train]) & set(groups[test])
+        assert set(y[train]) | {-1} == set(y)

@@ -6,11 +6,13 @@ import scipy.sparse as sp
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import beta
+from sklearn.calibration import calibration_curve
 
 from skmbo import AllenCahnClassifier
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo.plotting import ClassMassDisplay, EnergyDisplay, LabelingDisplay
-from tests.data import blobs
+from skmbo.model_selection import held_out_proba
+from skmbo.plotting import ClassMassDisplay, EnergyDisplay, LabelingDisplay, ReliabilityDisplay
+from tests.data import blobs, skewed
 
 NAMES = [r"$\bad{$", "$5 to $9", "_other"]
 
@@ -93,3 +95,17 @@ def test_the_ranges_of_a_prior_are_drawn_around_their_bars():
     assert_allclose([(bar.get_x(), bar.get_width()) for bar in frames], [(0.2, 0.1), (0.25, 0)])
     assert_allclose([bar.get_center()[1] for bar in frames], [0, 2], atol=1e-12)
     assert ClassMassDisplay.from_estimator(MBO().fit(X, y)).ranges_ is None
+
+
+@pytest.mark.parametrize("pos_label", [None, 1])
+def test_the_reliability_is_the_calibration_curve_of_the_hidden_labels(pos_label):
+    X, y, _ = skewed(600, share=0.3)
+    model = MBO().fit(X, y)
+    held_out = held_out_proba(model)
+    events = held_out.argmax(axis=1) if pos_label is None else pos_label
+    observed, predicted = calibration_curve(y[:120] == events, held_out[np.arange(120), events])
+    display = ReliabilityDisplay.from_estimator(model, pos_label=pos_label)
+    assert_allclose(display.line_.get_xydata(), np.c_[predicted, observed])
+    assert display.counts_.sum() == 120
+    with pytest.raises(ValueError, match="pos_label must be one of"):
+        ReliabilityDisplay.from_estimator(model, pos_label="rare")
