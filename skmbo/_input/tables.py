@@ -1,5 +1,6 @@
 """Select and join rows, in whatever container the user keeps them."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,13 @@ def count_rows(table: Any) -> int:
     """Return the number of rows."""
     if isinstance(table, list | tuple):
         return len(table)
-    return (table if hasattr(table, "shape") else np.asarray(table)).shape[0]
+    n_rows = (table if hasattr(table, "shape") else np.asarray(table)).shape[0]
+    if not isinstance(n_rows, Integral):
+        raise ValueError(
+            "Rows cannot be picked from a Dask collection of unknown length. Pass "
+            "X.to_dask_array(lengths=True), or for an array, X.compute_chunk_sizes()."
+        )
+    return int(n_rows)
 
 
 def take_rows(table: Any, rows: NDArray) -> Any:
@@ -32,14 +39,24 @@ def stack_rows(top: Any, bottom: Any) -> Any:
     if sp.issparse(top) or sp.issparse(bottom):
         return sp.vstack([top, bottom], format="csr")
     if hasattr(top, "iloc") and hasattr(bottom, "iloc"):
-        import pandas as pd
-
-        return pd.concat([top, bottom])
+        return _stack_frames(top, bottom)
     if hasattr(top, "vstack") and hasattr(bottom, "vstack"):  # polars
-        return top.vstack(bottom.select(top.columns))
+        import polars as pl
+
+        return pl.concat([top, bottom.select(top.columns)], how="vertical_relaxed")
     if isinstance(top, list) and isinstance(bottom, list):
         return top + bottom
     return np.concatenate([np.asarray(top), np.asarray(bottom)])
+
+
+def _stack_frames(top: Any, bottom: Any) -> Any:
+    import pandas as pd
+
+    both = pd.concat([top, bottom])
+    if top.ndim == 1:
+        return both
+    # pandas drops the type of a column whose categories differ, and a selector would then skip it.
+    return both.astype(dict.fromkeys(top.select_dtypes("category").columns, "category"))
 
 
 def read_row_numbers(name: str, rows: Any, n_rows: int) -> NDArray:

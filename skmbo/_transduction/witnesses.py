@@ -65,6 +65,8 @@ class Witnesses:
         """Return the exponent that makes the probabilities as sure as the labels bear out."""
         n_classes = self.seeded.seeds.n_classes
         sureness = self.calibration.slope / potential_strength(n_classes, constants)
+        if not self.seeded.pins_labels:  # some of what was put down to noise is the model's error
+            sureness /= np.sqrt(constants.noisy_slope)
         by_default = constants.power * n_classes**constants.power_growth
         return float(by_default * sureness**constants.power_trust)
 

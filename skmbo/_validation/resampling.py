@@ -61,14 +61,17 @@ def resampled_scores(
     any class, and is answered right or wrong by the toss of a coin. And since the hidden labels
     would have prevented some errors, each draw forgives a few.
     """
+    _check_is_mean(scorer, models[0], exam.truth)
     rng, classes = np.random.default_rng(random_seed), np.unique(exam.truth)
     codes = np.r_[np.searchsorted(classes, exam.truth), np.arange(len(classes))]
     is_known = np.r_[exam.is_tested, np.zeros(len(classes), bool)]
     sheets = [_Sheet.of(answers, classes) for answers in models]
+    per_class = len(exam.truth) / len(classes)
+    gain = constants.learning_gain / np.sqrt(1 + per_class / constants.learning_labels)
     scores = np.empty((len(models), _N_DRAWS))
     with config_context(skip_parameter_validation=True):
         for draw, drawn in enumerate(_draws(exam, codes, rng, constants)):
-            mercy = rng.uniform(0, constants.learning_gain * exam.hidden_share)
+            mercy = rng.uniform(0, gain * exam.hidden_share)
             for position, sheet in enumerate(sheets):
                 rows = sheet.answer(drawn, codes[drawn], is_known[drawn], mercy, rng)
                 truth = classes[codes[drawn]]
@@ -80,6 +83,16 @@ def interval(score: float, resampled: NDArray) -> tuple[float, float]:
     """Return the middle 95% of the resampled scores, widened to hold the score itself."""
     low, high = np.quantile(resampled, _TAILS)
     return float(min(low, score)), float(max(high, score))
+
+
+def _check_is_mean(scorer: Callable, answers: Answers, truth: NDArray) -> None:
+    rows = np.arange(len(truth))
+    once, twice = (score_answers(scorer, answers, r, truth[r]) for r in (rows, np.r_[rows, rows]))
+    if once != 0 and np.isclose(twice / once, 2):
+        raise ValueError(
+            f"The scorer {scorer!r} adds up over the rows, so it says nothing of another number of "
+            "them. Let it return the mean for one row, and multiply the result."
+        )
 
 
 def _draws(

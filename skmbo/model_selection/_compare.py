@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.parallel import Parallel, delayed
 
 from skmbo._input.labels import Labels, read_training_labels
 from skmbo._input.parameters import draw_seed
 from skmbo._input.tables import count_rows, take_rows
+from skmbo._runtime.warn import warn
 from skmbo._validation.answers import Answers, read_scorer, score_answers
 from skmbo._validation.resampling import Exam, interval, resampled_scores
 from skmbo.model_selection._folds import read_folds
 from skmbo.model_selection._labeled_only import LabeledOnly
 from skmbo.model_selection._peers import (
+    fit_copy,
     last_step,
     marker_of,
     read_classes,
     takes_unlabeled_rows,
-    write_labels,
 )
 from skmbo.model_selection._split import read_groups
 
@@ -122,7 +122,8 @@ def compare(
     scorer, random_seed = read_scorer(scoring), draw_seed(random_state)
     markers = [unlabeled, *map(marker_of, named.values())]
     marker = next((each for each in markers if str(each) != "auto"), "auto")
-    labels = read_training_labels(y, marker, count_rows(X))
+    others = (getattr(last_step(each), "other_class", None) for each in named.values())
+    labels = read_training_labels(y, marker, count_rows(X), all(o is not None for o in others))
     rows = np.flatnonzero(labels.labeled)
     folds = [(rows[shown], rows[tested]) for shown, tested in read_folds(cv, labels, rows, groups)]
 
@@ -162,11 +163,9 @@ def _answer(
     estimator: Any, X: Any, shown: Labels, tested: NDArray, params: dict[str, Any]
 ) -> Answers:
     """Fit on the labels that are shown, and answer for the tested rows."""
-    if takes_unlabeled_rows(estimator):
-        model = clone(estimator).fit(X, write_labels(shown, estimator), **params)
-    else:
-        model = LabeledOnly(estimator, unlabeled=None)
-        model.fit(X, write_labels(shown, model), **params)
+    if not takes_unlabeled_rows(estimator):
+        estimator = LabeledOnly(estimator)
+    model = fit_copy(estimator, X, shown, **params)
     classes = read_classes(shown, model)
     if hasattr(last := last_step(model), "label_distributions_"):
         probabilities = _proper(last.label_distributions_[tested])
@@ -209,6 +208,12 @@ def _read_estimators(estimators: Any, params: Mapping[str, Any]) -> dict[str, An
         raise ValueError(
             f"params names {sorted(unknown)}, but the estimators are {list(named)}. Pass a dict of "
             "keywords for each estimator that needs any."
+        )
+    if any(key.endswith("sample_weight") for keywords in params.values() for key in keywords):
+        warn(
+            "sample_weight reaches the fits, but the scores count every labelled row alike. Mark "
+            "the rows of weight 0 as unlabelled in y. For weighted scores of skmbo alone, use "
+            "estimate_score."
         )
     return named
 

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, clone
 
 from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
 from skmbo._input.labels import Labels
-from skmbo._validation.answers import Answers, read_scorer, score_answers
+from skmbo._validation.answers import Answers, score_answers
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,6 @@ class OnGraphScorer:
         rows = rows[:, 0]
         weights = None if self.weights is None else self.weights[rows]
         return score_answers(self.scorer, fitted.answers_, rows, truth, weights)
-
-
-def read_scorers(scoring: Any) -> Callable | dict[str, Callable]:
-    """Return the scorer that `scoring` names, or several by name."""
-    if isinstance(scoring, dict):
-        return {name: read_scorer(each) for name, each in scoring.items()}
-    if isinstance(scoring, list | tuple | set):
-        return {name: read_scorer(name) for name in scoring}
-    return read_scorer(scoring)
 
 
 def on_graph(scorers: Callable | dict[str, Callable], weights: NDArray | None) -> Any:

@@ -12,16 +12,15 @@ from sklearn.model_selection import GridSearchCV, ParameterGrid
 from sklearn.utils import Tags, get_tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs, read_labeled_graph
+from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
 from skmbo._input.features import read_training_features
-from skmbo._input.labels import labeled_rows, parse_labels, read_training_labels
+from skmbo._input.labels import read_training_labels
 from skmbo._input.network import read_network
-from skmbo._input.tables import count_rows
 from skmbo._input.weights import read_weights
 from skmbo._runtime.warn import warn
-from skmbo._validation.answers import Answers, score_answers
 from skmbo.model_selection._folds import read_folds
-from skmbo.model_selection._on_graph import OnGraph, TrainingSet, on_graph, read_scorers
+from skmbo.model_selection._on_graph import OnGraph, TrainingSet, on_graph
+from skmbo.model_selection._scoring import read_scorers, score_labeled_rows
 
 _PREFIX = "model__"
 
@@ -207,24 +206,17 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         return self._best().predict_proba(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Score `best_estimator_` on the labelled rows, by the scorer that decided the search."""
-        best = self._best()
-        if self.scoring is None:
+        """Score `best_estimator_` on the labelled rows, by the scorer that decided the search.
+
+        That is the accuracy if there are several scorers, and `refit` names none.
+        """
+        best, scorer = self._best(), read_scorers(self.scoring)
+        if isinstance(scorer, dict) and isinstance(self.refit, str):
+            scorer = scorer[self.refit]
+        if self.scoring is None or isinstance(scorer, dict):
             return best.score(X, y, sample_weight)
-        labels = parse_labels(y, best.unlabeled, best.classes_)
-        rows = labeled_rows(labels, count_rows(X))
-        weights = read_weights(sample_weight, len(labels.codes))
-        probabilities = np.asarray(best.predict_proba(X))
-        answers = Answers(best.classes_, best.classes_[probabilities.argmax(axis=1)], probabilities)
-        known = read_labeled_graph(best).labels
-        answers = answers.over(np.union1d(known.classes[known.counts > 0], labels.classes))
-        scorer, truth = read_scorers(self.scoring), labels.classes[labels.codes[rows]]
-        if isinstance(scorer, dict):
-            scorer = scorer[self._deciding_name()]
-        score = score_answers(
-            scorer, answers, rows, truth, None if weights is None else weights[rows]
-        )
-        return score[self._deciding_name()] if isinstance(score, dict) else score
+        score = score_labeled_rows(scorer, best, X, y, sample_weight)
+        return score[self.refit] if isinstance(score, dict) and self.refit in score else score
 
     @property
     def classes_(self) -> NDArray:
@@ -250,14 +242,6 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
     def feature_names_in_(self) -> NDArray:
         """The names of those columns, if they had any."""
         return self._best().feature_names_in_
-
-    def _deciding_name(self) -> str:
-        if not isinstance(self.refit, str):
-            raise ValueError(
-                "There are several scorers, and refit names none of them. Call a scorer on "
-                "best_estimator_, or set refit to the name of one."
-            )
-        return self.refit
 
     def _best(self) -> BaseSchemeClassifier:
         check_is_fitted(self, "best_estimator_", msg="Call %(name)s.fit, with refit set, first.")

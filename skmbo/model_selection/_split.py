@@ -1,6 +1,7 @@
 """Split the labelled rows into folds."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -171,13 +172,13 @@ def read_groups(groups: Any, n_rows: int) -> NDArray:
             f"groups has shape {names.shape}, and there are {n_rows:,} rows. Pass one group for "
             "each row, labelled or not."
         )
-    try:
-        return np.unique(names, return_inverse=True)[1]
-    except TypeError as error:
-        raise ValueError(
-            "groups mixes kinds of values, or has gaps. Use only numbers or only strings, and "
-            "give each row that has no group one of its own."
-        ) from error
+    with suppress(TypeError):
+        if (names == names).all():
+            return np.unique(names, return_inverse=True)[1]
+    raise ValueError(
+        "groups mixes kinds of values, or has gaps. Use only numbers or only strings, and give "
+        "each row that has no group one of its own."
+    )
 
 
 def _count_units(labels: Labels, units: NDArray) -> NDArray:

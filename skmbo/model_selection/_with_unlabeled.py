@@ -5,13 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._input.labels import read_training_labels
 from skmbo._input.tables import count_rows, stack_rows
-from skmbo.model_selection._peers import marker_of, read_classes, write_labels
+from skmbo._runtime.warn import warn
+from skmbo.model_selection._peers import fit_copy, read_classes
 
 
 class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
@@ -21,6 +22,9 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     works with all of scikit-learn's tools, also those that take a marker for a class: voting,
     stacking, calibration, halving searches, `learning_curve` and `cross_val_predict`. Each fit
     searches the neighbours anew.
+
+    Many of those tools rename the classes 0, 1, 2 and so on. Inside them, give `class_prior` as an
+    array in the order of the classes, and use no `other_class`.
 
     Parameters
     ----------
@@ -71,11 +75,15 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             The fitted wrapper.
         """
         self._check_columns(X)
-        labels = read_training_labels(y, marker_of(self.estimator), count_rows(X))
+        labels = read_training_labels(y, None, count_rows(X))
+        if len(labels.classes) > 2 and labels.classes.tolist()[labels.counts.argmax()] == -1:
+            warn(
+                "Most rows of y have the class -1. If that marks unlabelled rows, move them from X "
+                "to X_unlabeled: WithUnlabeled takes every value of y for a class."
+            )
         unlabeled = np.full(count_rows(self.X_unlabeled), -1)
         labels = replace(labels, codes=np.r_[labels.codes, unlabeled])
-        rows, y = stack_rows(X, self.X_unlabeled), write_labels(labels, self.estimator)
-        fitted = clone(self.estimator).fit(rows, y)
+        fitted = fit_copy(self.estimator, stack_rows(X, self.X_unlabeled), labels)
         self.estimator_, self.classes_ = fitted, read_classes(labels, fitted)
         return self
 
@@ -116,6 +124,11 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             raise ValueError(
                 "Only one of X and X_unlabeled is a data frame, as when an earlier step has "
                 "transformed X. Put that step inside WithUnlabeled, or pass both as arrays."
+            )
+        elif len({table.shape[1:] for table in tables if hasattr(table, "shape")}) > 1:
+            raise ValueError(
+                f"X has the shape {X.shape}, and X_unlabeled {self.X_unlabeled.shape}. Give both "
+                "the same columns, and put any step that selects columns inside WithUnlabeled."
             )
 
     def __sklearn_tags__(self) -> Tags:

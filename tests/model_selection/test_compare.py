@@ -125,3 +125,30 @@ def test_fit_parameters_go_to_their_estimator():
 def test_bad_arguments_are_refused(estimators, arguments, message):
     with pytest.raises(ValueError, match=message):
         compare(estimators, X, Y, **arguments)
+
+
+@pytest.mark.parametrize("names", [(-1, 1, 0), (-1, 5, 99)])
+def test_minus_one_stays_a_class_under_another_marker(names):
+    rivals = [make_pipeline(LabeledOnly(SelectKBest(k=3)), MBO()), LogisticRegression()]
+    found = compare(rivals, X, np.array(names)[Y], unlabeled=names[2], cv=2)
+    assert_allclose(found["score"], compare(rivals, X, Y, cv=2)["score"])
+
+
+def test_weights_that_reach_only_the_fits_draw_a_warning():
+    with pytest.warns(UserWarning, match="count every labelled row alike"):
+        compare({"a": MBO()}, X, Y, params={"a": {"sample_weight": 1 + TRUTH}}, cv=2)
+
+
+def test_one_class_will_do_beside_other_class():
+    X, y, _ = blobs(per_class=10)
+    model = MBO(other_class=9, class_prior={9: 2 / 3})
+    assert compare([model], X, np.where(y == 0, 0, -1), cv=2)["score"][0] == 1
+
+
+def test_dask_rows_need_a_length():
+    da = pytest.importorskip("dask.array")
+    rows = da.from_array(X, (100, -1))
+    rows = rows[rows[:, 0] < 99]
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        compare([MBO()], rows, Y)
+    assert compare([MBO()], rows.compute_chunk_sizes(), Y, cv=2)["score"][0] > 0.8

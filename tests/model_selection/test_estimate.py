@@ -4,7 +4,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import binomtest
 from sklearn.feature_selection import SelectKBest
 from sklearn.frozen import FrozenEstimator
-from sklearn.metrics import f1_score, get_scorer, log_loss, make_scorer, roc_auc_score
+from sklearn.metrics import (
+    f1_score,
+    get_scorer,
+    log_loss,
+    make_scorer,
+    roc_auc_score,
+    zero_one_loss,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -146,7 +153,11 @@ def test_a_class_without_labels_is_left_out_with_a_warning():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [({"scoring": ["f1", "recall"]}, "one scorer"), ({"n_splits": 1}, "n_splits")],
+    [
+        ({"scoring": ["f1", "recall"]}, "one scorer"),
+        ({"n_splits": 1}, "n_splits"),
+        ({"scoring": make_scorer(zero_one_loss, normalize=False)}, "adds up"),
+    ],
 )
 def test_bad_arguments_are_refused(model, arguments, message):
     with pytest.raises(ValueError, match=message):

@@ -89,3 +89,9 @@ def test_no_group_is_split_and_every_class_stays_in_training(seed, n_splits):
     for train, test in SemiSupervisedKFold(n_splits, shuffle=True).split(y, y, groups):
         assert not set(groups[train]) & set(groups[test])
         assert set(y[train]) | {-1} == set(y)
+
+
+@pytest.mark.parametrize("groups", [[1, 2, np.nan, 3], ["a", "b", None, "c"], [1, 2]])
+def test_groups_with_gaps_are_refused(groups):
+    with pytest.raises(ValueError, match="groups"):
+        list(SemiSupervisedKFold().split(range(4), [0, 0, 1, 1], groups))
