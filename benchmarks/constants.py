@@ -42,6 +42,7 @@ CALIBRATION = [
     "power",
     "power_growth",
     "power_trust",
+    "mean_spread",
     "floor_labels",
     "floor_of_graph",
 ]

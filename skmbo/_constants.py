@@ -142,6 +142,7 @@ class Constants:
     power: float = 0.82  # that the probabilities are raised to, if the labels say nothing
     power_growth: float = 0.15  # its exponent of the number of classes
     power_trust: float = 0.85  # its exponent of the slope that the hidden labels show
+    mean_spread: float = 1.2  # in log-odds: how far their mean is expected from the masses
     floor_labels: float = 0.27  # in labels a class, times the feature weight: the base rate's say
     floor_of_graph: float = 0.1  # added to that weight
 

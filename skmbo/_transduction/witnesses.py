@@ -81,8 +81,10 @@ class Witnesses:
         unbiased = softmax(slope * rows, axis=1)
         tilt = Tilt(np.ones(len(shares))).fit(unbiased, weights, shares, leeway=1)
         offsets = np.log(tilt.factors + _TINY)
-        logits = slope * self.held_out[seeds.can_hide] + offsets
-        offsets += _likeliest_biases(logits, seeds.counts[seeds.can_hide], constants.bias_spread)
+        # A class's only label cannot be predicted, but it still shows that the class occurs.
+        logits = slope * self.held_out + offsets
+        logits[~seeds.can_hide] = np.log(shares + _TINY)
+        offsets += _likeliest_biases(logits, seeds.counts, constants.mean_spread)
         return weights @ softmax(slope * rows + offsets, axis=1)
 
 

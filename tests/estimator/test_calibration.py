@@ -73,3 +73,9 @@ def test_without_copies_a_labelled_row_predicts_its_label():
     X, y, _ = skewed()
     model = MBO().fit(X, y)
     assert_allclose(model.predict_proba(X), model.label_distributions_)
+
+
+def test_a_rare_class_with_one_label_is_not_talked_down():
+    X, y, _ = skewed(share=0.03, n_labels=50, noise=3)
+    y[:50] = np.arange(50) == 0
+    assert MBO().fit(X, y).label_distributions_[:, 1].mean() > 0.02
