@@ -80,7 +80,8 @@ _PARTS = {
     transduction_ : ndarray of shape (n_samples,)
         The class of each training row. Labelled rows keep theirs, unless `pin_labels` is False.
     label_distributions_ : ndarray of shape (n_samples, n_classes)
-        Class probabilities, whose argmax is `transduction_` and whose mean is `class_masses_`.
+        Class probabilities, calibrated on the labels. Their argmax is `transduction_`. Their mean
+        is `class_masses_`, unless those are estimated and the labels show that they miss.
     state_ : ndarray of shape (n_samples, n_classes)
         The scheme's last state U, with rows on the simplex.
     class_masses_ : ndarray of shape (n_classes,)
