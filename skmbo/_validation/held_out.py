@@ -21,6 +21,7 @@ from skmbo._input.parameters import check_count
 from skmbo._input.prior import read_prior
 from skmbo._runtime.warn import warn
 from skmbo._transduction.labeled_graph import LabeledGraph
+from skmbo._transduction.pipeline import Transduction
 
 _NEVER = -1  # the fold of a label that cannot be hidden
 
@@ -37,8 +38,8 @@ class HeldOut:
         What it knows with all labels.
     rows : ndarray of shape (n_labels,)
         The labelled rows, in rising order.
-    probabilities : ndarray of shape (n_labels, n_classes)
-        Theirs.
+    probabilities, untilted : ndarray of shape (n_labels, n_classes)
+        Theirs: as the user gets them, and before the tilt.
     is_tested : ndarray of shape (n_labels,)
         False for a label without which its class would have none. Its row has the class shares.
     ease : ndarray of shape (n_labels,)
@@ -52,6 +53,7 @@ class HeldOut:
     fitted: LabeledGraph
     rows: NDArray
     probabilities: NDArray
+    untilted: NDArray
     is_tested: NDArray
     ease: NDArray
     n_splits: int
@@ -66,12 +68,17 @@ class HeldOut:
         rows = np.flatnonzero(fitted.labels.labeled)
         folds, vertices = _deal(fitted, rows, n_splits), fitted.graph.vertex_of_row[rows]
         probabilities, ease = np.tile(fitted.shares, (len(rows), 1)), np.full(len(rows), 0.5)
+        untilted = probabilities.copy()
         for fold in np.unique(folds[folds != _NEVER]):
             hidden = folds == fold
-            unaware = _probabilities_under(classifier, fitted, fitted.labels.hiding(rows[hidden]))
+            outcome = _label_again(classifier, fitted, fitted.labels.hiding(rows[hidden]))
+            unaware = outcome.tilts.finish(outcome.probabilities, outcome.shares)
+            untilted[hidden] = outcome.probabilities[vertices[hidden]]
             probabilities[hidden] = unaware[vertices[hidden]]
             ease[hidden] = _ease(unaware.max(axis=1), vertices[hidden], fitted.unlabeled_sizes)
-        return cls(classifier, fitted, rows, probabilities, folds != _NEVER, ease, n_splits)
+        return cls(
+            classifier, fitted, rows, probabilities, untilted, folds != _NEVER, ease, n_splits
+        )
 
     def require_tested(self) -> None:
         """Refuse to go on if no label could be hidden."""
@@ -111,13 +118,12 @@ def _deal(fitted: LabeledGraph, rows: NDArray, n_splits: int) -> NDArray:
     return folds
 
 
-def _probabilities_under(
+def _label_again(
     classifier: BaseSchemeClassifier, fitted: LabeledGraph, labels: Labels
-) -> NDArray:
+) -> Transduction:
     weights, pin_labels = fitted.graph.row_weights, bool(classifier.pin_labels)
     prior = read_prior(classifier.class_prior, labels, weights, pin_labels)
-    outcome = relabel(classifier, fitted.graph, labels, prior)
-    return outcome.tilts.finish(outcome.probabilities, outcome.shares)
+    return relabel(classifier, fitted.graph, labels, prior)
 
 
 def _ease(confidence: NDArray, vertices: NDArray, unlabeled_sizes: NDArray) -> NDArray | float:

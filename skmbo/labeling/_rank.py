@@ -86,10 +86,11 @@ def rank_held_out(
     classes, given, tested = held.fitted.labels.classes, held.codes, held.is_tested
     suggested = np.where(tested, held.probabilities.argmax(axis=1), given)
     disagreement, chances = np.full((2, len(given)), np.nan)
-    disagreement[tested] = _disagreement(held.probabilities[tested], given[tested])
-    chances[tested] = chance_wrong(
-        held.probabilities[tested], given[tested], disagreement[tested], constants
-    )
+    # The tilt weighs a label by the size of its class, which makes a rare class's look wrong.
+    untilted, tilts = held.untilted[tested], held.fitted.tilts
+    disagreement[tested] = _disagreement(untilted, given[tested])
+    power = 1.0 if tilts is None else tilts.all_rows.power
+    chances[tested] = chance_wrong(untilted, given[tested], disagreement[tested], power, constants)
     order = np.argsort(-disagreement, kind="stable")
     return LabelRanking(
         held.rows[order],

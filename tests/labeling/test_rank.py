@@ -4,6 +4,7 @@ from numpy.testing import assert_array_equal
 from sklearn.metrics import roc_auc_score
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._estimator.seam import read_labeled_graph
 from skmbo.labeling import rank_labels
 from tests.data import blobs, digits, skewed
 
@@ -32,7 +33,9 @@ def test_hidden_labels_are_predicted_under_the_models_masses():
     ranking = rank_labels(model.fit(X, y), n_splits=8)
     for row, disagreement in zip(ranking.rows, ranking.disagreement, strict=True):
         model.update_labels(np.where(np.arange(120) == row, -1, y))
-        assert disagreement == pytest.approx(model.label_distributions_[row, 1 - y[row]])
+        assert disagreement == pytest.approx(
+            read_labeled_graph(model).probabilities[row, 1 - y[row]]
+        )
 
 
 def test_an_only_label_is_not_judged():
