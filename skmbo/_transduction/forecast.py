@@ -14,6 +14,7 @@ from skmbo._transduction.probabilities import class_probabilities, soften_copies
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.tilt import Tilt
 from skmbo._transduction.witnesses import Witnesses
+from skmbo.graph._edges import average_along
 
 
 @dataclass(frozen=True)
@@ -61,15 +62,18 @@ def make_forecast(
         means = shares + masses.doubt * (witnesses.corrected(shares, constants) - shares)
     floor = means * _say_of_base_rate(seeded, blend.feature_weight, constants)
     shape = Tilt(np.ones(len(shares)), witnesses.power(constants), floor)
+    weights, ratios = seeded.vertex_weights, shape.factors
+    all_rows = shape.fit(probabilities, weights, means, masses.doubt)
 
-    def fit(rows: NDArray) -> Tilt:
-        return shape.fit(rows, seeded.vertex_weights, means, leeway=masses.doubt)
-
-    all_rows, ratios = fit(probabilities), shape.factors
     model, by_features = blend.feature_model(seeded, shares, constants)
     if model is not None and by_features is not None:
-        as_if_new = model.join(probabilities, by_features[seeded.reached])
-        ratios = fit(as_if_new).factors / all_rows.factors
+        # A new row hears its neighbours, and no label of its own.
+        heard = probabilities.copy()
+        heard[labeled.vertices] = average_along(
+            seeded.edges[labeled.vertices], probabilities, shares
+        )
+        as_if_new = model.join(heard, by_features[seeded.reached])
+        ratios = shape.fit(as_if_new, weights, means, masses.doubt).factors / all_rows.factors
     new_rows = Tilt((ratios / ratios.max()) ** (1 / shape.power))  # the power comes after it
     return Forecast(shares, probabilities, Tilts(all_rows, new_rows), model, by_features)
 

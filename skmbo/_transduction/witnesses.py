@@ -76,16 +76,20 @@ class Witnesses:
         Where the classes lie apart, nothing is missed. Where they overlap, the result is close to
         the labelled fractions.
         """
-        seeds, slope = self.seeded.seeds, self.calibration.slope
-        rows, weights = summarize(self.scores, self.seeded.vertex_weights)
-        unbiased = softmax(slope * rows, axis=1)
-        tilt = Tilt(np.ones(len(shares))).fit(unbiased, weights, shares, leeway=1)
+        seeded, slope = self.seeded, self.calibration.slope
+        seeds, is_free, pinned = seeded.seeds, ~seeded.pinned, seeded.pinned_shares
+        free_shares = np.maximum(shares - pinned, 0)
+        if not (is_free.any() and free_shares.any()):
+            return shares
+        rows, weights = summarize(self.scores[is_free], seeded.vertex_weights[is_free])
+        unbiased, mix = softmax(slope * rows, axis=1), free_shares / free_shares.sum()
+        tilt = Tilt(np.ones(len(shares))).fit(unbiased, weights, mix, leeway=1)
         offsets = np.log(tilt.factors + _TINY)
         # A class's only label cannot be predicted, but it still shows that the class occurs.
         logits = slope * self.held_out + offsets
         logits[~seeds.can_hide] = np.log(shares + _TINY)
         offsets += _likeliest_biases(logits, seeds.counts, constants.mean_spread)
-        return weights @ softmax(slope * rows + offsets, axis=1)
+        return pinned + free_shares.sum() * (weights @ softmax(slope * rows + offsets, axis=1))
 
 
 def _likeliest_biases(logits: NDArray, counts: NDArray, spread: float) -> NDArray:

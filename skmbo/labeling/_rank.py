@@ -86,7 +86,7 @@ def rank_held_out(
     classes, given, tested = held.fitted.labels.classes, held.codes, held.is_tested
     suggested = np.where(tested, held.probabilities.argmax(axis=1), given)
     disagreement, chances = np.full((2, len(given)), np.nan)
-    # The tilt weighs a label by the size of its class, which makes a rare class's look wrong.
+    # The tilted probabilities find flipped labels less well, and flag more right ones.
     untilted, tilts = held.untilted[tested], held.fitted.tilts
     disagreement[tested] = _disagreement(untilted, given[tested])
     power = 1.0 if tilts is None else tilts.all_rows.power

@@ -21,8 +21,8 @@ def chance_wrong(
     """Return a chance for each label, which rises with its `disagreement`.
 
     The true class follows the held-out `probabilities`, raised to about `power`. At some rate,
-    the label then slips to another class at random. Both numbers are averaged over a grid, by how well
-    they explain the labels.
+    the label then slips to another class at random. Both numbers are averaged over a grid, by how
+    well they explain the labels.
     """
     rates, n_rivals = _SLIP_RATES[:, None], probabilities.shape[1] - 1
     logs, margins = np.log(probabilities + _TINY), logit(np.clip(disagreement, _TINY, 1 - _TINY))

@@ -79,3 +79,11 @@ def test_a_rare_class_with_one_label_is_not_talked_down():
     X, y, _ = skewed(share=0.03, n_labels=50, noise=3)
     y[:50] = np.arange(50) == 0
     assert MBO().fit(X, y).label_distributions_[:, 1].mean() > 0.02
+
+
+@pytest.mark.parametrize("n_labels", [1000, 1195, 1200])
+def test_new_rows_stay_calibrated_when_nearly_all_rows_are_labelled(n_labels):
+    X, y, truth = skewed(2000, n_labels=n_labels)
+    linear = LogisticRegression().fit(X[:n_labels], y[:n_labels])  # the true model
+    ours, best = (m.predict_proba(X[1200:]) for m in (MBO().fit(X[:1200], y[:1200]), linear))
+    assert log_loss(truth[1200:], ours) < 1.2 * log_loss(truth[1200:], best)
