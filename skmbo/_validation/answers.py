@@ -39,11 +39,12 @@ class Answers(ClassifierMixin, BaseEstimator):
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
         """Return the rows of all parts, which have the same classes."""
-        columns = zip(
-            *((each.predictions, each.probabilities, each.decisions) for each in parts), strict=True
-        )
-        joined = [None if values[0] is None else np.concatenate(values) for values in columns]
-        return cls(parts[0].classes, *joined)  # type: ignore[arg-type]
+
+        def joined(name: str) -> Any:
+            values = [getattr(part, name) for part in parts]
+            return None if values[0] is None else np.concatenate(values)
+
+        return cls(parts[0].classes, *map(joined, ["predictions", "probabilities", "decisions"]))
 
     @property
     def classes_(self) -> NDArray:

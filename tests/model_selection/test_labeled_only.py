@@ -77,7 +77,7 @@ def test_a_target_encoder_keeps_each_label_out_of_its_own_row(output):
     frame = (
         pl.DataFrame(columns) if output == "polars" else pd.DataFrame(columns, np.arange(400)[::-1])
     )
-    steps = (LabeledOnly(TargetEncoder()), ["id", "kind"]), (StandardScaler(), ["x"])
+    steps = (LabeledOnly(TargetEncoder()), [0, 1]), (StandardScaler(), [2])
     encoded = make_column_transformer(*steps).set_output(transform=output).fit_transform(frame, Y)
     assert isinstance(encoded, np.ndarray if output == "default" else type(frame))
     by_id, by_kind, _ = np.asarray(encoded).T
