@@ -11,7 +11,7 @@ from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler, TargetEncoder
+from sklearn.preprocessing import TargetEncoder
 from sklearn.svm import SVC, LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -73,14 +73,16 @@ def test_a_selector_finds_the_columns_of_the_classes_and_not_of_the_marker():
 
 @pytest.mark.parametrize("output", ["default", "pandas", "polars"])
 def test_a_target_encoder_keeps_each_label_out_of_its_own_row(output):
-    columns = {"id": np.arange(400), "kind": TRUTH, "x": X[:, 0]}
+    columns = {"id": np.arange(400), "kind": TRUTH}
     frame = (
         pl.DataFrame(columns) if output == "polars" else pd.DataFrame(columns, np.arange(400)[::-1])
     )
-    steps = (LabeledOnly(TargetEncoder()), [0, 1]), (StandardScaler(), [2])
-    encoded = make_column_transformer(*steps).set_output(transform=output).fit_transform(frame, Y)
+    encoder = LabeledOnly(TargetEncoder())
+    if output != "polars":  # scikit-learn 1.6 cannot split the columns of today's polars
+        encoder = make_column_transformer((encoder, ["id", "kind"]))
+    encoded = encoder.set_output(transform=output).fit_transform(frame, Y)
     assert isinstance(encoded, np.ndarray if output == "default" else type(frame))
-    by_id, by_kind, _ = np.asarray(encoded).T
+    by_id, by_kind = np.asarray(encoded).T
     assert_allclose(by_id, TRUTH[LABELED].mean(), atol=0.03)
     assert_allclose(by_kind, TRUTH)
 
