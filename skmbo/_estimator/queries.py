@@ -6,11 +6,11 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._estimator.fitted import read_labeled_graph
 from skmbo._input.features import check_chunked, check_in_memory
+from skmbo._input.tables import count_rows, take_rows
 from skmbo._runtime.dask_scheduler import compute, is_dask, with_lengths
 from skmbo._runtime.threads import thread_pool
 from skmbo._transduction.labeled_graph import LabeledGraph
@@ -57,18 +57,10 @@ class _MemoryQueries(Queries):
             return self.labeled_graph.predict_proba(X, pool)
 
     def count(self) -> int:
-        return self._table.shape[0]
+        return count_rows(self.X)
 
     def predict_at(self, rows: NDArray) -> NDArray:
-        table = self._table
-        return self.model.predict(table.iloc[rows] if hasattr(table, "iloc") else table[rows])
-
-    @cached_property
-    def _table(self) -> Any:
-        """Return X in a form from which rows can be selected."""
-        if sp.issparse(self.X):
-            return self.X.tocsr()
-        return self.X if hasattr(self.X, "shape") else np.asarray(self.X)
+        return self.model.predict(take_rows(self.X, rows))
 
 
 class _LazyQueries(Queries):

@@ -26,7 +26,7 @@ def labeled_accuracy(queries: Queries, labels: Labels, sample_weight: Any) -> fl
             f"y holds labels such as {labels.classes.tolist()[0]!r}, but the model's classes are "
             f"such as {classes.tolist()[0]!r}. Convert y to the type used in fit."
         )
-    is_right = queries.predict_at(rows) == labels.classes[labels.codes[rows]]
+    is_right = queries.predict_at(rows) == labels.at(rows)
     return float(np.average(is_right, weights=sample_weight[rows]))
 
 

@@ -51,3 +51,8 @@ def scale_columns(rows: Any, factors: NDArray) -> Any:
 def drop_noise(scores: NDArray) -> NDArray:
     """Round away the last digits, which depend on how the rows were ordered and cut into blocks."""
     return np.round(scores / _RESOLUTION) * _RESOLUTION
+
+
+def effective_number(weights: NDArray) -> float:
+    """Count weighted things as Kish does: fewer, the more their weights differ."""
+    return float(weights.sum() ** 2 / (weights @ weights))

@@ -56,6 +56,10 @@ class Labels:
             return self.counts
         return np.bincount(self.codes[self.labeled], weights[self.labeled], len(self.classes))
 
+    def at(self, rows: NDArray) -> NDArray:
+        """Return the labels of these labelled rows."""
+        return self.classes[self.codes[rows]]
+
     def hiding(self, rows: NDArray) -> Self:
         """Return the same labels, with these rows unlabelled."""
         codes = self.codes.copy()

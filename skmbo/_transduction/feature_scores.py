@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from skmbo._constants import Constants
-from skmbo._feature_models.algebra import column_moments, drop_noise, variances
+from skmbo._feature_models.algebra import column_moments, drop_noise, effective_number, variances
 from skmbo._feature_models.frame import Frame
 from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.landmarks import choose_landmarks
@@ -66,7 +66,7 @@ class Features:
     @property
     def effective_columns(self) -> float:
         """Count the columns by their variances, so that nearly constant ones count little."""
-        return float(self.spread.sum() ** 2 / (self.spread @ self.spread))
+        return effective_number(self.spread)
 
 
 @dataclass(frozen=True)

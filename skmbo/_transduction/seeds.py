@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from skmbo._constants import Constants
+from skmbo._feature_models.algebra import effective_number
 from skmbo._input.labels import Labels
 from skmbo.graph._sample_graph import SampleGraph
 
@@ -67,8 +68,7 @@ class Seeds:
     @property
     def effective_number(self) -> float:
         """Count the seeds as Kish does: fewer, the more their weights differ."""
-        weights = self.counts.sum(axis=1)
-        return float(weights.sum() ** 2 / (weights @ weights))
+        return effective_number(self.counts.sum(axis=1))
 
     @property
     def can_hide(self) -> NDArray:

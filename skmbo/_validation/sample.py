@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, rel_entr
 
 from skmbo._constants import FITTED_VALIDATION, ValidationConstants
+from skmbo._feature_models.algebra import effective_number
 from skmbo._runtime.warn import warn
 from skmbo._validation.held_out import HeldOut
 
@@ -44,9 +45,12 @@ def sample_weights(held: HeldOut, constants: ValidationConstants = FITTED_VALIDA
     return weights
 
 
-def effective_number(weights: NDArray) -> float:
-    """Count weighted rows as Kish does: fewer, the more their weights differ."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+def joint_size(held: HeldOut, weights: NDArray) -> float:
+    """Return the size of one sample that varies as much as the labelled and the other rows differ.
+
+    The unlabelled rows are a sample too. Without any, endless new rows stand in for them.
+    """
+    return 1 / (1 / effective_number(weights) + 1 / (held.fitted.n_unlabeled or np.inf))
 
 
 def _match_classes(
@@ -57,7 +61,7 @@ def _match_classes(
     present, codes = np.unique(held.codes, return_inverse=True)
     shares = (fitted.unlabeled_sizes @ fitted.tilted(fitted.probabilities))[present]
     shares, fractions = _normalized(shares + 1e-9 * shares.sum()), np.bincount(codes, weights)
-    gain = _n_compared(held, weights) * rel_entr(fractions, shares).sum()
+    gain = joint_size(held, weights) * rel_entr(fractions, shares).sum()
     chance = _belief(gain - (len(present) - 1) - constants.sample_trust)
     return _normalized(weights * (shares / fractions)[codes] ** chance), chance
 
@@ -71,7 +75,7 @@ def _match_ease(
     def mean_offset(slope: float) -> float:
         return float(_normalized(weights * np.exp(slope * offsets)) @ offsets)
 
-    gain = _n_compared(held, weights) * mean_offset(0) ** 2 / (2 * _EASE_VARIANCE)
+    gain = joint_size(held, weights) * mean_offset(0) ** 2 / (2 * _EASE_VARIANCE)
     # That setting is how a user says that the rows were chosen.
     is_declared = isinstance(held.classifier.class_prior, str) and (
         held.classifier.class_prior == "graph"
@@ -86,11 +90,6 @@ def _match_ease(
 def _belief(log_odds: float) -> float:
     """Return a chance that starts at exactly 0, so that an ordinary sample stays as it is."""
     return max(float(expit(log_odds)) - _NEGLIGIBLE, 0) / (1 - _NEGLIGIBLE)
-
-
-def _n_compared(held: HeldOut, weights: NDArray) -> float:
-    """Return the size of one sample that varies as much as the two do from each other."""
-    return 1 / (1 / effective_number(weights) + 1 / held.fitted.n_unlabeled)
 
 
 def _knows_shares(held: HeldOut) -> bool:

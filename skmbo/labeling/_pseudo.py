@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from skmbo._constants import FITTED_VALIDATION, ValidationConstants
 from skmbo._estimator.seam import fitted_classifier
+from skmbo._feature_models.algebra import effective_number
 from skmbo._input.parameters import check_flag, check_number
 from skmbo._runtime.threads import blocks
 from skmbo._validation.held_out import HeldOut
-from skmbo._validation.sample import effective_number, sample_weights
+from skmbo._validation.sample import sample_weights
 from skmbo.labeling._error_model import ErrorModel, error_odds
 
 _ROWS_AT_ONCE = 4096

@@ -140,7 +140,7 @@ def compare(
     ]
     rows = np.concatenate([tested for _, tested in folds])
     units = rows if groups is None else read_groups(groups, len(labels.codes))[rows]
-    exam = Exam.plain(labels.classes[labels.codes[rows]], units)
+    exam = Exam.plain(labels.at(rows), units)
     figures = _figures(scorer, models, exam, random_seed)
     return Comparison(name=list(named), **dict(zip(_FIGURES, figures.T, strict=True)))
 

@@ -13,7 +13,7 @@ from skmbo._runtime.warn import warn
 from skmbo._validation.answers import Answers, read_scorer, score_answers
 from skmbo._validation.held_out import HeldOut
 from skmbo._validation.resampling import Exam, interval, resampled_scores
-from skmbo._validation.sample import effective_number, sample_weights
+from skmbo._validation.sample import joint_size, sample_weights
 
 _COPIES = 10  # of a row of mean weight: any scorer can count copies, and not all take weights
 
@@ -146,9 +146,8 @@ def score_held_out(
     rows = np.repeat(np.arange(len(truth)), copies)
     score = float(score_answers(scorer, answers, rows, truth[rows]))
 
-    # The unlabelled rows are a sample too. Without any, the estimate is for endless new rows.
-    size = 1 / (1 / effective_number(weights) + 1 / (held.fitted.n_unlabeled or np.inf))
-    exam = Exam(truth, np.arange(len(truth)), size * weights, held.is_tested, 1 / held.n_splits)
+    worths = joint_size(held, weights) * weights
+    exam = Exam(truth, np.arange(len(truth)), worths, held.is_tested, 1 / held.n_splits)
     (resampled,) = resampled_scores(scorer, [answers], exam, random_seed, constants)
     return ScoreEstimate(score, *interval(score, resampled))
 

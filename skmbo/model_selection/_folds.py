@@ -20,7 +20,7 @@ def read_folds(
         cv = SemiSupervisedKFold(5 if cv is None else int(cv), unlabeled=None)
     if hasattr(cv, "split") and not isinstance(cv, str):
         grouping = [] if groups is None else [read_groups(groups, n_rows)[rows]]
-        folds = list(cv.split(rows[:, None], labels.classes[labels.codes[rows]], *grouping))
+        folds = list(cv.split(rows[:, None], labels.at(rows), *grouping))
         # A PredefinedSplit does not look at the rows that it is given.
         is_of_all_rows = any(_extent(part) > len(rows) for fold in folds for part in fold)
     elif np.iterable(cv) and not isinstance(cv, str):

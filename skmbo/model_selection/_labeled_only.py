@@ -124,7 +124,7 @@ class LabeledOnly(MetaEstimatorMixin, BaseEstimator):
         labels = parse_labels(y, self.unlabeled, self.classes_)
         rows = labeled_rows(labels, count_rows(X))
         params = {} if sample_weight is None else {"sample_weight": take_rows(sample_weight, rows)}
-        truth = labels.classes[labels.codes[rows]]
+        truth = labels.at(rows)
         return self.estimator_.score(self._columns(take_rows(X, rows), self._rows), truth, **params)
 
     @available_if(_inner_has("get_feature_names_out"))
@@ -171,7 +171,7 @@ class LabeledOnly(MetaEstimatorMixin, BaseEstimator):
         if len(rows) < n_rows:
             X = self._columns(take_rows(X, rows), rows)
             params = {name: _cut(value, rows, n_rows) for name, value in params.items()}
-        result = getattr(estimator, method)(X, labels.classes[labels.codes[rows]], **params)
+        result = getattr(estimator, method)(X, labels.at(rows), **params)
         self.estimator_, self.classes_ = estimator, getattr(estimator, "classes_", labels.classes)
         self._rows, self._n_rows = rows, n_rows
         return result

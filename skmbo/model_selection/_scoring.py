@@ -31,5 +31,5 @@ def score_labeled_rows(
     has_label = read_labeled_graph(model).labels.counts > 0
     answers = Answers(classes, classes[probabilities.argmax(axis=1)], probabilities)
     answers = answers.over(np.union1d(classes[has_label], labels.classes))
-    truth = labels.classes[labels.codes[rows]]
+    truth = labels.at(rows)
     return score_answers(scorer, answers, rows, truth, None if weights is None else weights[rows])

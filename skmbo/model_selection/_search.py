@@ -174,7 +174,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             verbose=self.verbose,
         )
         with config_context(enable_metadata_routing=False):
-            search.fit(rows[:, None], labels.classes[labels.codes[rows]])
+            search.fit(rows[:, None], labels.at(rows))
         if np.isnan(getattr(search, "best_score_", 0)):
             raise ValueError(
                 "Every candidate's score is NaN, so none is best. An AUC needs two classes among "
