@@ -6,6 +6,7 @@ from skmbo._classifiers import (
     MassConservingMBOClassifier,
     MultiClassObstacleClassifier,
 )
+from skmbo._runtime.warn import SkmboWarning
 
 __version__ = "0.1.0"
 
@@ -13,6 +14,7 @@ __all__ = [
     "AllenCahnClassifier",
     "MassConservingMBOClassifier",
     "MultiClassObstacleClassifier",
+    "SkmboWarning",
     "dynamics",
     "graph",
     "labeling",

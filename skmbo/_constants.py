@@ -174,6 +174,30 @@ class ValidationConstants:
     margin_growth: float = 2.0  # of that logarithm with their share: wrong labels blur the margins
 
 
+@dataclass(frozen=True)
+class AlarmConstants:
+    """The constants of the warnings about doubtful input. They change no result."""
+
+    # Markers
+    alarm: float = 3.0  # a class whose suspicion and scatter add up to more is named
+    odd_name: float = 4.25
+    series: float = -1.5  # for a name such as 3 beside 4
+    majority: float = 4.0  # times the root of the log-odds of a class that has most of all rows
+    unknown_scatter: float = -1.2  # where there is no graph
+    mixing_error: float = 0.15  # that remains however many labels there are
+    mixing_weight: float = 0.5
+    stray_weight: float = 3.0  # of how clearly a class's rows belong to others
+    doubted_labels: float = 3.0  # of the other classes, counted as missed before any is seen
+    cohesion: float = 0.5  # of rows that lie together: 0 is chance, and 1 is a cluster
+
+    # X
+    dominant_share: float = 0.85  # of the squared distance, or of the edge weight
+    dominant_lead: float = 5.0  # of such a column's spread, over that of the next
+    heavy_edge: float = 100.0  # times the heaviest edge of a usual vertex
+    mistaken_kind: float = 0.4  # the lead of the rows that speak for the other kind of matrix
+
+
 FITTED_EDGES = EdgeConstants()
 FITTED = Constants()
 FITTED_VALIDATION = ValidationConstants()
+FITTED_ALARMS = AlarmConstants()

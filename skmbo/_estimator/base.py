@@ -3,23 +3,22 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
-import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags, metadata_routing
 
-from skmbo._estimator.diagnostics import warn_of_outcome
-from skmbo._estimator.fitted import FittedState, read_labeled_graph
+from skmbo._estimator.diagnostics import warn_of_labels, warn_of_outcome
+from skmbo._estimator.fitted import FittedState, read_labeled_graph, snapshot
 from skmbo._estimator.queries import name_winners, open_queries
-from skmbo._estimator.saving import pack, unpack
+from skmbo._estimator.saving import default_attributes, pack, unpack
 from skmbo._estimator.scoring import labeled_accuracy
-from skmbo._input.features import Columns, read_training_features
-from skmbo._input.labels import Labels, parse_labels, read_training_labels
-from skmbo._input.network import read_network
+from skmbo._input.features import Columns
+from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.parameters import draw_seed, read_memory, read_verbose
 from skmbo._input.prior import Prior
-from skmbo._input.targets import read_targets
-from skmbo._input.weights import read_weights
+from skmbo._input.row_names import labels_by_row, labels_for
+from skmbo._input.targets import read_targets, read_training_labels
+from skmbo._input.training_rows import TrainingRows
 from skmbo._runtime.progress import open_runtime
 from skmbo._transduction.pipeline import transduce
 from skmbo._transduction.schedule import SchemeSettings
@@ -59,9 +58,12 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ----------
         X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
             All rows, labelled or not. With a "precomputed" `metric` or `affinity`, a square
-            matrix of distances or of edge weights.
-        y : array-like of shape (n_samples,)
-            The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`.
+            matrix of distances or of edge weights. A networkx graph is read as edge weights, and
+            its nodes are the rows, in the graph's own order.
+        y : array-like of shape (n_samples,), or mapping
+            The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`. A mapping
+            gives the labelled rows alone, by their nodes, or else by the index of X, or else by
+            their numbers.
         sample_weight : array-like of shape (n_samples,), default=None
             How many rows each row stands for, labelled or not: a weight of 2 is the same as two
             copies. A row of weight 0 takes no part, and is classified as a new row would be.
@@ -77,12 +79,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             The fitted model. If the fit fails, the model stays as it was.
         """
         scheme = self._scheme_settings()
-        rows, columns = read_training_features(self, X)
-        labels = self._read_labels(y, rows.shape[0])
-        weights = read_weights(sample_weight, rows.shape[0])
-        labels, prior = read_targets(self, labels, weights)
-        graph = self._build_graph(rows, read_network(adjacency, X, rows.shape[0]), weights)
-        return self._label(columns, graph, labels, prior, scheme)
+        rows = TrainingRows.read(self, X, y, sample_weight, adjacency)
+        labels = self._read_labels(rows.in_order(y), rows.count)
+        labels, prior = read_targets(self, labels, rows.weights)
+        return self._label(rows.columns, self._build_graph(rows), labels, prior, scheme)
 
     def update_labels(self, y: Any) -> Self:
         """Fit new labels on the stored graph. The result is that of a fresh fit.
@@ -101,11 +101,12 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             The refitted model.
         """
         graph, scheme = read_labeled_graph(self).graph, self._scheme_settings()
-        if self._graph_settings() != graph.index.settings:
+        if self._graph_settings().suiting(graph.are_nodes) != graph.index.settings:
             raise ValueError(
                 "n_neighbors, metric, affinity or neighbors_algorithm has changed since the "
                 "graph was built. Call fit to build it anew."
             )
+        y = labels_by_row(y, graph.row_names, are_nodes=graph.are_nodes)
         labels = self._read_labels(y, len(graph.vertex_of_row))
         labels, prior = read_targets(self, labels, graph.row_weights)
         return self._label(Columns.of(self), graph, labels, prior, scheme)
@@ -168,8 +169,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ndarray of shape (n_queries,)
             Classes. For Dask input, a lazy Dask array.
         """
-        probabilities = self.predict_proba(X)
-        return name_winners(self.classes_, probabilities)
+        model = snapshot(self)
+        probabilities = model.predict_proba(X)
+        return name_winners(model.classes_, probabilities)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the labelled rows. Unlabelled rows are ignored.
@@ -189,7 +191,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             The share of the labelled rows that is predicted right.
         """
         queries = open_queries(self, X)
-        labels = parse_labels(y, self.unlabeled, self.classes_)
+        labels = parse_labels(
+            labels_for(X, y, queries.count()), self.unlabeled, queries.model.classes_
+        )
         return labeled_accuracy(queries, labels, sample_weight)
 
     def _graph_settings(self) -> GraphSettings:
@@ -203,13 +207,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def _read_labels(self, y: Any, n_rows: int) -> Labels:
         return read_training_labels(y, self.unlabeled, n_rows, self.other_class is not None)
 
-    def _build_graph(
-        self, X: Any, adjacency: sp.csr_array | None, weights: NDArray | None
-    ) -> SampleGraph:
+    def _build_graph(self, rows: TrainingRows) -> SampleGraph:
         memory, random_seed = read_memory(self.memory), draw_seed(self.random_state)
         with open_runtime(self.n_jobs, read_verbose(self.verbose)) as runtime:
-            settings = self._graph_settings()
-            return build_graph(X, adjacency, weights, settings, random_seed, memory, runtime)
+            return build_graph(rows, self._graph_settings(), random_seed, memory, runtime)
 
     def _label(
         self,
@@ -225,6 +226,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
                 columns, graph, labels, prior, outcome, scheme.pin_labels, runtime.pool
             )
         # Warn first: a warning that is raised as an error must leave the model as it was.
+        warn_of_labels(outcome, graph, labels, self.unlabeled)
         warn_of_outcome(outcome, graph, labels, prior, scheme)
         fitted.swap_into(self)
         return self
@@ -241,4 +243,4 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         # A subclass may have gained parameters. Ours are filled in by `unpack`.
-        self.__dict__.update(vars(type(self)()), **unpack(saved))
+        self.__dict__.update(default_attributes(type(self)), **unpack(saved))

@@ -1,15 +1,26 @@
 """Warn of what the user should know about a fit."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
 from skmbo._input.labels import Labels
 from skmbo._input.prior import Prior
+from skmbo._input.suspects import warn_of_clustered_minus_one, warn_of_markers
 from skmbo._runtime.warn import warn
 from skmbo._transduction.pipeline import Transduction
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo.graph._sample_graph import SampleGraph
+
+
+def warn_of_labels(
+    outcome: Transduction, graph: SampleGraph, labels: Labels, unlabeled: Any
+) -> None:
+    """Warn where the graph shows that a marker was taken for a class, or a class for a marker."""
+    warn_of_markers(labels, unlabeled, outcome.scatter)
+    warn_of_clustered_minus_one(labels, unlabeled, graph.edges, graph.vertex_of_row)
 
 
 def warn_of_outcome(

@@ -91,6 +91,13 @@ class FittedState:
         model.__dict__ = attributes
 
 
+def snapshot(model: Any) -> Any:
+    """Return a twin of the model that keeps its present state if another thread refits it."""
+    twin = object.__new__(type(model))
+    twin.__dict__ = model.__dict__
+    return twin
+
+
 def read_labeled_graph(model: Any) -> LabeledGraph:
     """Return a model's labelled graph, with any classes or masses that the user has assigned."""
     check_is_fitted(model)

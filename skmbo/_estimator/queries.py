@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._estimator.fitted import read_labeled_graph
+from skmbo._estimator.fitted import read_labeled_graph, snapshot
+from skmbo._input.adjacency import is_graph
 from skmbo._input.features import check_chunked, check_in_memory
+from skmbo._input.row_names import edges_to_training_nodes
 from skmbo._input.tables import count_rows, take_rows
 from skmbo._runtime.dask_scheduler import compute, is_dask, with_lengths
 from skmbo._runtime.threads import thread_pool
@@ -39,7 +41,11 @@ class Queries(ABC):
 
 def open_queries(model: Any, X: Any) -> Queries:
     """Choose how X is answered."""
-    return (_LazyQueries if is_dask(X) else _MemoryQueries)(model, read_labeled_graph(model), X)
+    model = snapshot(model)
+    fitted = read_labeled_graph(model)
+    if is_graph(X):
+        X = edges_to_training_nodes(X, fitted.graph.row_names if fitted.graph.are_nodes else None)
+    return (_LazyQueries if is_dask(X) else _MemoryQueries)(model, fitted, X)
 
 
 def name_winners(classes: NDArray, probabilities: Any) -> Any:

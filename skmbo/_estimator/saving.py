@@ -4,6 +4,7 @@ A change to what is stored, or to the row fingerprints in it, needs a new versio
 The keys belong to the format, and do not follow the names in the code.
 """
 
+import inspect
 from dataclasses import asdict
 from typing import Any
 
@@ -19,7 +20,7 @@ from skmbo.graph._index.choice import load_index
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._sample_graph import SampleGraph
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -57,6 +58,8 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
         saved = _from_version_2(saved)
     if saved["format_version"] == 3:
         saved = _from_version_3(saved)
+    if saved["format_version"] == 4:
+        saved = _from_version_4(saved)
     attributes = dict(saved["attributes"])
     if saved["graph"] is None:
         return attributes
@@ -76,6 +79,17 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
         outskirts=None if outskirts is None else Outskirts(**outskirts),
     )
     return attributes | {"_labeled_graph": fitted, "graph_": graph.row_edges}
+
+
+def default_attributes(cls: type) -> dict[str, Any]:
+    """Return the attributes of a new model, as far as its class has defaults for them."""
+    signature = inspect.signature(cls)
+    try:
+        signature.bind()
+    except TypeError:
+        parameters = signature.parameters.values()
+        return {each.name: each.default for each in parameters if each.default is not each.empty}
+    return vars(cls())
 
 
 def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
@@ -105,6 +119,12 @@ def _from_version_3(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {"format_version": 4, "attributes": attributes}
 
 
+def _from_version_4(saved: dict[str, Any]) -> dict[str, Any]:
+    """Leave the rows of an older model without names."""
+    graph = saved["graph"] and saved["graph"] | {"row_names": None, "are_nodes": False}
+    return saved | {"format_version": 5, "graph": graph}
+
+
 def _pack_features(model: FeatureModel | None) -> dict[str, Any] | None:
     if model is None:
         return None
@@ -124,13 +144,17 @@ def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
         "weights": _pack_matrix(graph.edges),
         "row_weights": graph.row_weights,
         "absent_rows": _pack_matrix(graph.absent_rows),
+        "row_names": graph.row_names,
+        "are_nodes": graph.are_nodes,
     }
 
 
 def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
     index = load_index(saved | {"points": _unpack_matrix(saved["points"])})
     edges, absent_rows = _unpack_matrix(saved["weights"]), _unpack_matrix(saved["absent_rows"])
-    return SampleGraph(edges, index, saved["row_weights"], absent_rows)
+    return SampleGraph(
+        edges, index, saved["row_weights"], absent_rows, saved["row_names"], saved["are_nodes"]
+    )
 
 
 def _pack_matrix(matrix: Any) -> Any:

@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
-from numpy.typing import NDArray
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
@@ -18,6 +17,7 @@ from skmbo._input.features import Columns
 from skmbo._input.labels import Labels
 from skmbo._input.prior import Prior
 from skmbo._input.targets import read_targets
+from skmbo._input.training_rows import TrainingRows
 from skmbo._runtime.progress import open_runtime
 from skmbo._transduction.pipeline import DEFAULT_METHOD, Method, Transduction, transduce
 from skmbo.graph._sample_graph import SampleGraph
@@ -77,14 +77,7 @@ class SharedGraphs:
     graphs: dict[GraphSettings, SampleGraph | Exception]
 
     @classmethod
-    def build(
-        cls,
-        classifiers: Iterable[BaseSchemeClassifier],
-        X: Any,
-        adjacency: Any,
-        weights: NDArray | None,
-        columns: Columns,
-    ) -> Self:
+    def build(cls, classifiers: Iterable[BaseSchemeClassifier], rows: TrainingRows) -> Self:
         """Build each graph that the classifiers need, once. A failure is kept for their `fit`."""
         graphs: dict[GraphSettings, SampleGraph | Exception] = {}
         for classifier in classifiers:
@@ -94,10 +87,10 @@ class SharedGraphs:
                 continue
             if settings not in graphs:
                 try:
-                    graphs[settings] = classifier._build_graph(X, adjacency, weights)
+                    graphs[settings] = classifier._build_graph(rows)
                 except (TypeError, ValueError) as error:
                     graphs[settings] = error
-        return cls(columns, graphs)
+        return cls(rows.columns, graphs)
 
     def fit(self, classifier: BaseSchemeClassifier, labels: Labels) -> BaseSchemeClassifier:
         """Fit the classifier on its graph, with the result of its own `fit`."""

@@ -15,6 +15,8 @@ def as_row_chunks(X: Any) -> Any:
     if _is_frame(X):
         check_row_order(X, "X")
         X = (_with_plain_columns(X) if X.ndim == 2 else X).to_dask_array()
+    if hasattr(type(X), "dims"):  # an xarray wraps a Dask array
+        X = getattr(X, "data", X)
     if not hasattr(type(X), "rechunk"):
         raise ValueError(
             f"X is a Dask {type(X).__name__}, and must be a Dask array or frame. Convert it, as "

@@ -1,6 +1,8 @@
 """Check X."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
+from skmbo._input.cells import explain_cells, has_hidden_gaps
 from skmbo._input.dask_collections import as_row_chunks
 from skmbo._runtime.dask_scheduler import is_dask, with_lengths
 
@@ -41,15 +44,16 @@ def check_rows(X: Any) -> Any:
     """Return X as `read_training_features` does, for a caller that is no estimator."""
     if is_dask(X):
         return with_lengths(as_row_chunks(X))
-    return check_array(X, accept_sparse="csr", ensure_min_samples=2, input_name="X")
+    return _checked(
+        X, partial(check_array, accept_sparse="csr", ensure_min_samples=2, input_name="X")
+    )
 
 
 def check_in_memory(X: Any, model: BaseEstimator, *, reset: bool, **checks: Any) -> Any:
     """Return X as a finite array or CSR matrix, and record or check its columns."""
     if hasattr(X, "columns") and len(X.columns) == 0:
         raise ValueError("X has no columns. If it comes from a CSV file, check the separator.")
-    with np.errstate(all="ignore"):  # the check for infinity sums X
-        return validate_data(model, X, reset=reset, accept_sparse="csr", **checks)
+    return _checked(X, partial(validate_data, model, reset=reset, accept_sparse="csr", **checks))
 
 
 def check_chunked(X: Any, model: BaseEstimator, *, reset: bool) -> Any:
@@ -68,5 +72,21 @@ def check_chunk(chunk: Any) -> NDArray:
     """Check one chunk as it is read, as all of X is checked in memory."""
     if sp.issparse(chunk):
         raise ValueError("The chunks of X are sparse. Make them dense, or pass X.compute().")
-    with np.errstate(all="ignore"):
-        return check_array(chunk, ensure_min_samples=0, input_name="X", estimator="skmbo")
+    check = partial(check_array, ensure_min_samples=0, input_name="X", estimator="skmbo")
+    return _checked(chunk, check, "In a chunk, whose rows are counted from its start, ")
+
+
+def _checked(X: Any, check: Callable[[Any], Any], scope: str = "") -> Any:
+    """Run one of scikit-learn's checks. Where cells fail it, or slip past it, say which."""
+    if has_hidden_gaps(X):
+        raise ValueError(scope + explain_cells(X))
+    try:
+        with np.errstate(all="ignore"):  # the check for infinity sums X
+            array = check(X)
+    except (TypeError, ValueError) as error:
+        if not (faults := explain_cells(X)):
+            raise
+        raise ValueError(scope + faults) from error
+    if array.dtype.kind in "mM" and np.isnat(array).any():
+        raise ValueError(scope + explain_cells(X))
+    return array

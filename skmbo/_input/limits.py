@@ -1,6 +1,6 @@
 """Refuse problems that cannot fit, before any work is done."""
 
-from skmbo._runtime.machine import physical_memory
+from skmbo._runtime.machine import memory_limit
 
 MAX_CLASSES = 4096  # the prices of K classes take K×K arrays
 MAX_ROWS = 2**31 - 2  # vertices are numbered in 32 bits
@@ -17,7 +17,7 @@ def check_size(n_rows: int, n_classes: int) -> None:
             f"X has {n_rows:,} rows, and the limit is {MAX_ROWS:,}. Fit a sample, and predict "
             "the rest."
         )
-    needed, limit = BYTES_PER_ENTRY * n_rows * n_classes, physical_memory()
+    needed, limit = BYTES_PER_ENTRY * n_rows * n_classes, memory_limit()
     if needed > limit:
         raise ValueError(
             f"{n_rows:,} rows and {n_classes:,} classes need about {needed / 1e9:,.0f} GB, and the "

@@ -1,13 +1,13 @@
-"""Read the edges that are given beside node features. networkx is never imported here."""
+"""Read the edges that are given beside node features."""
 
-import sys
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from skmbo._input.adjacency import read_adjacency
+from skmbo._input.adjacency import graph_matrix, is_graph, read_adjacency
+from skmbo._input.row_names import index_names
 from skmbo._runtime.dask_scheduler import is_dask
 from skmbo._runtime.warn import warn
 
@@ -17,41 +17,29 @@ _PASS_A_MATRIX = (
 )
 
 
-def read_network(adjacency: Any, X: Any, n_rows: int) -> sp.csr_array | None:
-    """Return the edge weights in the order of the rows of X, which is as the user gave it."""
-    if adjacency is None:
-        return None
+def read_network(adjacency: Any, X: Any, n_rows: int) -> tuple[sp.csr_array, list[Any]]:
+    """Return the edge weights in the order of the rows of X, and those rows' nodes, if named."""
     if is_dask(adjacency):
         raise ValueError(
             "adjacency must be in memory. Pass adjacency.compute(), as a sparse matrix if large."
         )
-    networkx = sys.modules.get("networkx")
-    if networkx and isinstance(adjacency, networkx.Graph):
-        nodes = _nodes_by_row(list(adjacency), _row_names(X), n_rows)
-        whole = adjacency.copy()
-        whole.add_nodes_from(nodes)
-        adjacency = networkx.to_scipy_sparse_array(whole, nodes, dtype=np.float64)
+    nodes: list[Any] = []
+    if is_graph(adjacency):
+        nodes = _nodes_by_row(list(adjacency), index_names(X), n_rows)
+        adjacency = graph_matrix(adjacency, nodes)
     if (shape := np.shape(adjacency)) != (n_rows, n_rows):
         raise ValueError(
             f"adjacency needs a row and a column for each of the {n_rows:,} rows of X, but has "
             f"shape {shape}. Turn a list of edges into a sparse matrix or a networkx graph. To "
             "cross-validate, use TransductiveGridSearchCV, whose folds keep all rows."
         )
-    if nodes := _row_names(adjacency):
-        if set(nodes) == set(adjacency.columns):
-            adjacency = adjacency[nodes]
-        order = adjacency.index.get_indexer(_nodes_by_row(nodes, _row_names(X), n_rows))
+    if names := index_names(adjacency):
+        if set(names) == set(adjacency.columns):
+            adjacency = adjacency[names]
+        nodes = _nodes_by_row(names, index_names(X), n_rows)
+        order = adjacency.index.get_indexer(nodes)
         adjacency = adjacency.iloc[order, order]
-    return read_adjacency(adjacency)
-
-
-def _is_frame(table: Any) -> bool:
-    return hasattr(table, "loc") and hasattr(table, "columns") and not is_dask(table)
-
-
-def _row_names(table: Any) -> list[Any]:
-    """Return the index of a pandas frame, if it names each row once."""
-    return table.index.tolist() if _is_frame(table) and table.index.is_unique else []
+    return read_adjacency(adjacency), nodes
 
 
 def _nodes_by_row(nodes: list[Any], names: list[Any], n_rows: int) -> list[Any]:

@@ -9,17 +9,19 @@ import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_memory
 
+from skmbo._input.wording import plain
+
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of several strings."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {sorted(choices)}, but is {value!r}.")
+        raise ValueError(f"{name} must be one of {sorted(choices)}, but is {plain(value)!r}.")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:
     """Require a whole number."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer, {least} or more, but is {value!r}.")
+        raise ValueError(f"{name} must be an integer, {least} or more, but is {plain(value)!r}.")
 
 
 def check_number(name: str, value: Any, most: float = np.inf, *, allow_zero: bool = True) -> None:
@@ -30,13 +32,13 @@ def check_number(name: str, value: Any, most: float = np.inf, *, allow_zero: boo
     if is_finite and (0 < value <= most or (allow_zero and value == 0)):
         return
     interval = ("[" if allow_zero else "(") + ("0, inf)" if most == np.inf else f"0, {most:g}]")
-    raise ValueError(f"{name} must be a number in {interval}, but is {value!r}.")
+    raise ValueError(f"{name} must be a number in {interval}, but is {plain(value)!r}.")
 
 
 def check_flag(name: str, value: Any) -> None:
     """Require True or False."""
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, but is {value!r}.")
+        raise ValueError(f"{name} must be True or False, but is {plain(value)!r}.")
 
 
 def read_verbose(verbose: Any) -> bool:
@@ -64,7 +66,7 @@ def read_feature_weight(value: Any) -> float | None:
         check_number("feature_weight", value, 1)
     except ValueError:
         raise ValueError(
-            f"feature_weight must be 'auto' or a number in [0, 1], but is {value!r}."
+            f"feature_weight must be 'auto' or a number in [0, 1], but is {plain(value)!r}."
         ) from None
     return float(value)
 
@@ -79,6 +81,7 @@ def read_times(name: str, value: Any) -> tuple[float, ...] | None:
             check_number(name, time, allow_zero=False)
     except ValueError:
         raise ValueError(
-            f"{name} must be 'auto', a positive number, or a sequence of them, but is {value!r}."
+            f"{name} must be 'auto', a positive number, or a sequence of them, but is "
+            f"{plain(value)!r}."
         ) from None
     return tuple(map(float, times))

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from skmbo._input.labels import Labels
 from skmbo._input.parameters import check_choice
+from skmbo._input.tables import is_missing
+from skmbo._input.wording import plain
 
 _SLACK = 1e-6  # shares that were rounded, as to single precision, still add up
 
@@ -75,7 +77,8 @@ def _read_shares(class_prior: Any, names: list) -> NDArray:
     if shares.shape != (len(names),):
         raise ValueError(
             "class_prior must be 'auto', 'graph', 'labeled', 'uniform', a mapping by class, or "
-            f"one number for each of the {len(names)} classes {names}, but is {class_prior!r}."
+            f"one number for each of the {len(names)} classes {names}, but is "
+            f"{plain(class_prior)!r}."
         )
     if not (np.isfinite(shares).all() and shares.min() >= 0 and shares.max() > 0):
         raise ValueError(
@@ -89,7 +92,7 @@ def _read_shares(class_prior: Any, names: list) -> NDArray:
 def _read_mapping(mapping: dict, labels: Labels, labeled_shares: NDArray) -> Prior:
     """Normalise a number for every class. Read anything less as shares of all rows."""
     names = labels.classes.tolist()
-    given = _by_class(mapping, names, labels.other)
+    given = _by_class(mapping, labels)
     is_open, is_range = np.isnan(given[:, 0]), given[:, 0] < given[:, 1]
     if np.flatnonzero(is_open).tolist() == [labels.other] and len(names) > 2 and not is_range.any():
         # Once all classes of a prior have been found, it leaves nothing, even if it holds counts.
@@ -102,12 +105,20 @@ def _read_mapping(mapping: dict, labels: Labels, labeled_shares: NDArray) -> Pri
     return Prior(None, trusts_counts=True, ranges=given)
 
 
-def _by_class(mapping: dict, names: list, other: int | None) -> NDArray:
+def _by_class(mapping: dict, labels: Labels) -> NDArray:
     """Return each class's range, or NaN. Those of classes without labels add up in `other`."""
+    names, other = labels.classes.tolist(), labels.other
     given, place = np.full((len(names), 2), np.nan), {name: k for k, name in enumerate(names)}
-    ranges = {_plain(name): _read_range(_plain(name), value) for name, value in mapping.items()}
+    ranges = {plain(name): _read_range(plain(name), value) for name, value in mapping.items()}
     for name in ranges.keys() & place.keys():
         given[place[name]] = ranges.pop(name)
+    # value_counts() lists the unused categories too.
+    ranges = {name: ends for name, ends in ranges.items() if ends.any()}
+    if markers := [name for name in ranges if is_missing(name) or name in labels.markers]:
+        raise ValueError(
+            f"class_prior names {markers}, which marks unlabelled rows in y. Leave it out. If it "
+            "is a class, pass unlabeled=None."
+        )
     if ranges and other is None:
         raise ValueError(
             f"class_prior names {list(ranges)}, which no labelled row has. The classes are "
@@ -132,8 +143,8 @@ def _read_range(name: Any, value: Any) -> NDArray:
         ends = np.full(2, np.nan)
     if not (np.isfinite(ends).all() and 0 <= ends[0] <= ends[1]):
         raise ValueError(
-            f"class_prior gives the class {name!r} the value {value!r}. Pass a number that is "
-            "finite and not negative, or a range (low, high) of such numbers with low <= high."
+            f"class_prior gives the class {name!r} the value {plain(value)!r}. Pass a number "
+            "that is finite and not negative, or a range (low, high) of such, with low <= high."
         )
     return ends
 
@@ -162,7 +173,3 @@ def _check_ranges(ranges: NDArray, names: list, labeled_shares: NDArray) -> None
             f"{high[worst]:g} of the rows, and its labelled rows alone are "
             f"{labeled_shares[worst]:.3g} of them. The shares count all rows: raise that end."
         )
-
-
-def _plain(name: Any) -> Any:
-    return name.item() if isinstance(name, np.generic) else name

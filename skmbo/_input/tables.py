@@ -1,4 +1,4 @@
-"""Select and join rows, in whatever container the user keeps them."""
+"""Read columns, and select and join rows, in whatever container the user keeps them."""
 
 from numbers import Integral
 from typing import Any
@@ -7,10 +7,53 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from skmbo._input.adjacency import is_graph
+
+
+def as_array(values: Any) -> NDArray:
+    """Convert a column as NumPy would, but keep its integers, its NaN and its nulls."""
+    if getattr(values, "shape", ())[1:] == (1,):
+        if hasattr(values, "iloc"):
+            return as_array(values.iloc[:, 0])[:, None]
+        if hasattr(values, "to_series") and hasattr(values, "columns"):  # polars
+            return as_array(values.to_series())[:, None]
+        if hasattr(values, "num_rows"):  # pyarrow
+            return as_array(values.column(0))[:, None]
+    if isinstance(values, list | tuple):
+        return np.array(values, dtype=object)
+    is_arrow = hasattr(values, "to_pylist") or hasattr(_dtype(values), "pyarrow_dtype")
+    if not (is_arrow and _has_nulls(values)):  # NumPy makes Arrow's nulls the last category
+        array = np.asarray(values)
+        if array.dtype.kind == "T":
+            return array.astype(object)
+        if array.dtype.kind != "f" or isinstance(_dtype(values), np.dtype):
+            return array
+    for method in "to_pylist", "to_list", "tolist":
+        if hasattr(values, method):
+            return np.array(getattr(values, method)(), dtype=object)
+    return np.asarray(values)
+
+
+def is_missing(value: Any) -> bool:
+    """Recognise None, NaN, NaT, pd.NA, and a masked entry."""
+    try:
+        return value is None or value is np.ma.masked or bool(value != value)
+    except TypeError:  # pd.NA has no truth value
+        return True
+
+
+def _dtype(values: Any) -> Any:
+    return getattr(values, "dtype", None)
+
+
+def _has_nulls(column: Any) -> bool:
+    is_null = column.isna() if hasattr(column, "isna") else column.is_null()
+    return bool(np.asarray(is_null).any())
+
 
 def count_rows(table: Any) -> int:
     """Return the number of rows."""
-    if isinstance(table, list | tuple):
+    if isinstance(table, list | tuple) or is_graph(table):
         return len(table)
     n_rows = (table if hasattr(table, "shape") else np.asarray(table)).shape[0]
     if not isinstance(n_rows, Integral):
@@ -19,6 +62,11 @@ def count_rows(table: Any) -> int:
             "X.to_dask_array(lengths=True), or for an array, X.compute_chunk_sizes()."
         )
     return int(n_rows)
+
+
+def column_names(table: Any, n_columns: int) -> list[Any]:
+    """Return what the user calls each column: its name, or else its position."""
+    return list(getattr(table, "column_names", getattr(table, "columns", range(n_columns))))
 
 
 def take_rows(table: Any, rows: NDArray) -> Any:

@@ -6,19 +6,60 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._input.labels import Labels, parse_labels, require_two_classes
+from skmbo._input.labels import Labels, parse_labels
+from skmbo._input.limits import check_size
+from skmbo._input.lookalikes import warn_of_lookalikes
 from skmbo._input.prior import Prior, read_prior
+from skmbo._input.suspects import warn_of_minus_one
+from skmbo._input.wording import plain
+from skmbo._runtime.warn import warn
+
+
+def read_training_labels(y: Any, unlabeled: Any, n_rows: int, has_other: bool = False) -> Labels:
+    """Parse y. Refuse labels that cannot be fitted, and warn of those that look like a mistake."""
+    # Beside a class that needs no label, −1 and +1 are the unlabelled and the positive rows.
+    labels = parse_labels(y, unlabeled, known_classes=np.empty(0) if has_other else None)
+    check_size(n_rows, len(labels.classes))
+    if len(labels.codes) != n_rows:
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {n_rows} and {len(labels.codes)}. "
+            "Give every row an entry in y, and mark unlabelled rows with -1 or a missing value."
+        )
+    _require_two_classes(labels, unlabeled, has_other)
+    warn_of_minus_one(labels, unlabeled)
+    if len(labels.classes) > max(100, n_rows / 2):
+        warn(
+            f"y has {len(labels.classes):,} classes in {n_rows:,} rows, and looks like an "
+            "identifier or a measurement. Check that y is the column of classes."
+        )
+    warn_of_lookalikes(labels)
+    return labels
 
 
 def read_targets(model: Any, labels: Labels, weights: NDArray | None) -> tuple[Labels, Prior]:
     """Return the labels that count under the model's parameters, and its prior."""
     has_other = model.other_class is not None
-    require_two_classes(labels, model.unlabeled, has_other)
+    _require_two_classes(labels, model.unlabeled, has_other)
     if weights is not None:
         labels = _with_weight(labels, weights, has_other)
     if has_other:
         labels = _with_other(labels, model.other_class, model.unlabeled)
     return labels, read_prior(model.class_prior, labels, weights, bool(model.pin_labels))
+
+
+def _require_two_classes(labels: Labels, unlabeled: Any, has_other: bool) -> None:
+    """Refuse labels that leave nothing to tell apart."""
+    names = labels.classes.tolist()
+    if not names:
+        raise ValueError(
+            "y has no labelled row. Label at least one row of each class, and check that "
+            f"unlabeled={plain(unlabeled)!r} does not mark them all."
+        )
+    if len(names) == 1 and not has_other:
+        raise ValueError(
+            f"y has only one class, {names[0]!r}. Label at least one row of another class, or "
+            "name one that needs none with other_class=. If -1 is a class, pass unlabeled=None."
+        )
 
 
 def _with_weight(labels: Labels, weights: NDArray, has_other: bool) -> Labels:
@@ -35,7 +76,7 @@ def _with_weight(labels: Labels, weights: NDArray, has_other: bool) -> Labels:
 def _with_other(labels: Labels, other: Any, unlabeled: Any) -> Labels:
     """Sort the class `other` in among the classes, unless it is one of them."""
     names = labels.classes.tolist()
-    other = other.item() if isinstance(other, np.generic) else other
+    other = plain(other)
     _check_other(other, names, unlabeled)
     if other in names:
         if len(names) == 1:
@@ -46,7 +87,9 @@ def _with_other(labels: Labels, other: Any, unlabeled: Any) -> Labels:
     place = sum(name < other for name in names)
     dtype = object if labels.classes.dtype == object else None
     classes = np.array([*names[:place], other, *names[place:]], dtype)
-    return Labels(classes, labels.codes + (labels.codes >= place), place)
+    return replace(
+        labels, classes=classes, codes=labels.codes + (labels.codes >= place), other=place
+    )
 
 
 def _check_other(other: Any, names: list, unlabeled: Any) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._input.dask_collections import check_row_order
+from skmbo._input.tables import as_array
 from skmbo._runtime.dask_scheduler import compute, is_dask
 
 
@@ -17,7 +18,7 @@ def read_weights(sample_weight: Any, n_rows: int) -> NDArray | None:
         check_row_order(sample_weight, "sample_weight")
         (sample_weight,) = compute(sample_weight)
     try:
-        weights = np.asarray(sample_weight).astype(np.float64)
+        weights = as_array(sample_weight).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError("sample_weight must hold a number for each row, and no gaps.") from error
     if weights.ndim == 0:

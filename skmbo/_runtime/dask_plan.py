@@ -13,7 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from skmbo._runtime.dask_scheduler import has_cluster
-from skmbo._runtime.machine import physical_memory
+from skmbo._runtime.machine import memory_limit
 
 _MEMORY_SHARE, _DATA_SHARE = 0.2, 1 / 3
 _SMALL_WAVE = 2**26  # bytes
@@ -88,4 +88,4 @@ def waves(sizes: Sequence[int], n_rows: int, row_bytes: int) -> list[slice]:
     if has_cluster():
         return runs(sizes, np.inf)
     budget = max(_DATA_SHARE * n_rows * row_bytes, _SMALL_WAVE)
-    return runs(sizes, min(budget, _MEMORY_SHARE * physical_memory()) / row_bytes)
+    return runs(sizes, min(budget, _MEMORY_SHARE * memory_limit()) / row_bytes)

@@ -1,6 +1,7 @@
 """Report the stages of a fit: as progress bars when asked, and to the debug log."""
 
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,7 +23,7 @@ class Runtime:
     def stage(self, name: str, unit: str = "block") -> Iterator[Callable[[], object]]:
         """Time a stage. It calls what this yields after each piece of work."""
         start = time.perf_counter()
-        if self.verbose:
+        if self.verbose and sys.stderr is not None:  # a windowed program has none
             from tqdm.auto import tqdm
 
             with tqdm(desc=name, unit=f" {unit}s") as bar:

@@ -1,18 +1,17 @@
 """Share work between threads."""
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from skmbo._runtime.machine import count_threads
+from skmbo._runtime.native_threads import limit_worker, one_native_thread
 
 
 @dataclass(frozen=True)
@@ -48,16 +47,16 @@ def blocks(size: int, block_size: int) -> list[slice]:
 
 @contextmanager
 def thread_pool(n_jobs: int | None) -> Iterator[Pool]:
-    """Yield a pool, with BLAS held to one thread and underflow ignored.
+    """Yield a pool, with BLAS and OpenMP held to one thread, and underflow ignored.
 
     No thread outlives the block, so a fork is safe.
     """
     size = count_threads(n_jobs)
-    with np.errstate(under="ignore"), _serial_blas:
+    with np.errstate(under="ignore"), one_native_thread() as libraries:
         if size == 1:
             yield SERIAL
             return
-        executor = ThreadPoolExecutor(size, initializer=partial(np.seterr, **np.geterr()))
+        executor = ThreadPoolExecutor(size, initializer=partial(_set_up, np.geterr(), libraries))
         try:
             yield Pool(size, executor)
         finally:
@@ -70,25 +69,6 @@ def call_serially(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-class _SerialBlas:
-    """Hold BLAS to one thread. The limit is global, so the last user to leave lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._n_users = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._n_users == 0:
-                self._limit = _thread_controller().limit(limits=1, user_api="blas")
-            self._n_users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._n_users -= 1
-            if self._n_users == 0:
-                self._limit.restore_original_limits()
-
-
-_serial_blas = _SerialBlas()
-_thread_controller = cache(ThreadpoolController)
+def _set_up(error_handling: Any, libraries: list[Any]) -> None:
+    np.seterr(**error_handling)
+    limit_worker(libraries)

@@ -20,6 +20,7 @@ from skmbo._transduction.masses import Masses, decide_masses, leave_free
 from skmbo._transduction.other import explained, guess_other
 from skmbo._transduction.potential import Potential, label_potential
 from skmbo._transduction.prediction import Tilts, find_outskirts
+from skmbo._transduction.scatter import measure_scatter
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo._transduction.seeded_graph import SeededGraph, plant_seeds
 from skmbo._transduction.seeds import Seeds, bounded
@@ -72,6 +73,8 @@ class Transduction:
         The length of each step, and the energy before it.
     stop_reason : {"tol", "max_iter"}
         Why the last stage ended.
+    scatter : ndarray of shape (n_classes,)
+        The evidence that each class is no class, but a marker of unlabelled rows.
     """
 
     state: NDArray
@@ -86,6 +89,7 @@ class Transduction:
     taus: NDArray
     energies: NDArray
     stop_reason: str
+    scatter: NDArray
 
 
 def transduce(
@@ -153,6 +157,7 @@ def transduce(
         result.taus,
         result.energies,
         result.stop_reason,
+        measure_scatter(witnesses.held_out, witnesses.seeded.seeds),
     )
 
 

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from skmbo._constants import Constants
 from skmbo._input.parameters import check_count, check_flag, check_number
 from skmbo._transduction.seeded_graph import SeededGraph
-from skmbo.dynamics._scheme import Problem, Stage
+from skmbo.dynamics._scheme import Problem, Stage, shortness
 from skmbo.dynamics._wells import Well
 
 _STEP_TOLERANCE = 1e-4
+_MAX_FIDELITY = 1e4  # the pull then decides alone, and more would only lose digits
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class SchemeSettings:
             self.step_ratio,
             masses=None if shares is None else shares * seeded.vertex_weights.sum(),
             pinned=seeded.pinned,
-            pull=self.fidelity * potential,
+            pull=min(self.fidelity, _MAX_FIDELITY) * potential,
             step_tolerance=_STEP_TOLERANCE,
         )
 
@@ -59,7 +60,9 @@ class SchemeSettings:
             long, last = long_epsilon(decay_rate, constants), constants.last_epsilon
             # Without fixed masses, a long diffusion would wipe out classes.
             early = [long] if self.conserve_mass and long > last else []
-            early_steps = min(constants.long_steps, self.max_iter // 2)
+            early_steps = int(
+                min(constants.long_steps * shortness(self.step_ratio), self.max_iter // 2)
+            )
         stages = [Stage(self.step_ratio * epsilon, early_steps) for epsilon in early]
         return [*stages, Stage(self.step_ratio * last, self.max_iter)]
 

@@ -1,11 +1,13 @@
 """Check the arguments of the public functions, and bring them to the form that the scheme uses."""
 
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from skmbo._input.parameters import check_flag
+from skmbo._input.wording import plain
 from skmbo.dynamics._laplacian import Laplacian
 from skmbo.dynamics._wells import WELLS, Well
 
@@ -16,6 +18,8 @@ def check_values(laplacian: Laplacian, values: ArrayLike) -> NDArray:
     """Return a copy of a function on the vertices, as float64."""
     if not isinstance(laplacian, Laplacian):
         raise TypeError("The first argument must be a Laplacian. Pass Laplacian(graph).")
+    if np.iscomplexobj(values) or np.ma.is_masked(values):
+        raise ValueError("The array has complex or masked entries. Pass a real number for each.")
     array = np.array(values, dtype=np.float64, order="C")
     n_vertices = len(laplacian.vertex_weights)
     if array.ndim not in (1, 2) or len(array) != n_vertices:
@@ -51,7 +55,7 @@ def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> float:
     if 0 < number < np.inf or (allow_zero and number == 0):
         return number
     kind = "0 or more" if allow_zero else "above 0"
-    raise ValueError(f"{name} must be a finite number, {kind}, but is {value!r}.")
+    raise ValueError(f"{name} must be a finite number, {kind}, but is {plain(value)!r}.")
 
 
 def check_step_ratio(tau: float, epsilon: float) -> float:
@@ -67,7 +71,7 @@ def check_step_ratio(tau: float, epsilon: float) -> float:
 
 def check_well(name: str) -> Well:
     """Look a well up by its name."""
-    if name not in WELLS:
+    if not isinstance(name, str) or name not in WELLS:
         raise ValueError(f"well must be 'quadratic' or 'product', but is {name!r}.")
     return WELLS[name]
 
@@ -75,14 +79,33 @@ def check_well(name: str) -> Well:
 def check_pinned(pinned: ArrayLike | None, n_vertices: int) -> NDArray:
     """Return a mask, from a mask or from vertex numbers."""
     mask = np.zeros(n_vertices, bool)
-    if pinned is not None and np.size(pinned):
-        try:
-            mask[np.asarray(pinned)] = True
-        except IndexError as error:
-            raise ValueError(
-                f"pinned must be a mask of length {n_vertices}, or vertex numbers below that."
-            ) from error
+    if pinned is None or (given := np.asarray(pinned)).size == 0:
+        return mask
+    if given.dtype != bool and given.size == n_vertices and _is_zeros_and_ones(given):
+        raise ValueError(
+            "pinned holds a 0 or a 1 for each vertex, and would be read as the vertex numbers 0 "
+            "and 1. For a mask, pass numpy.array(pinned, bool). Otherwise name each vertex once."
+        )
+    refusal = f"pinned must be a mask of length {n_vertices}, or vertex numbers below that."
+    if given.dtype == bool and given.ndim == 0:
+        raise ValueError(refusal)
+    try:
+        mask[given] = True
+    except IndexError as error:
+        raise ValueError(refusal) from error
     return mask
+
+
+def _is_zeros_and_ones(values: NDArray) -> bool:
+    """Say whether they hold nothing else, and repeat one of the two."""
+    distinct = set(values.ravel().tolist())
+    return distinct <= {0, 1} and len(distinct) < values.size
+
+
+def check_switch(name: str, value: Any) -> bool:
+    """Return True or False, which may be given as 1 or 0."""
+    check_flag(name, bool(value) if isinstance(value, Integral) and value in (0, 1) else value)
+    return bool(value)
 
 
 def check_masses(

@@ -17,6 +17,7 @@ from skmbo.dynamics._checks import (
     check_positive,
     check_state,
     check_step_ratio,
+    check_switch,
     check_values,
     check_well,
 )
@@ -129,7 +130,7 @@ def trajectory(
     masses : float or array-like of shape (n_classes,), default=None
         The masses to hold, as `mass` counts them. By default, those of `state`.
     pinned : array-like of int or bool, default=None
-        Vertices that keep their value.
+        Vertices that keep their value: their numbers, or a mask of booleans.
 
     Returns
     -------
@@ -147,6 +148,7 @@ def trajectory(
     start = check_state(laplacian, state)
     vertex_weights = laplacian.vertex_weights
     mask = check_pinned(pinned, len(start))
+    conserve_mass = check_switch("conserve_mass", conserve_mass)
     if masses is None:
         held = vertex_weights @ start if conserve_mass else None
     elif conserve_mass:

@@ -11,6 +11,7 @@ from skmbo._input.adjacency import read_adjacency
 from skmbo._runtime.sparse import compact
 
 _POWER_STEPS = 6
+_LEAST_BOUND = 1e-300  # the series divides by it
 
 
 class Laplacian:
@@ -51,6 +52,10 @@ class Laplacian:
         if not isinstance(degree_exponent, Real) or not 0 <= degree_exponent <= 1:
             raise ValueError(f"degree_exponent must be in [0, 1], but is {degree_exponent!r}.")
         graph = read_adjacency(graph)
+        if graph.data.max(initial=0) > np.finfo(float).max / (4 * graph.shape[0]):
+            raise ValueError(
+                "The edge weights are too large to be summed. Divide them by their maximum."
+            )
         if abs(graph - graph.T).max() > 1e-6 * graph.max():
             raise ValueError("The graph is directed. Pass a symmetric one, such as (W + W.T) / 2.")
         _assemble(self, (graph + graph.T) / 2, degree_exponent, 1.0)
@@ -84,4 +89,4 @@ def _bound_eigenvalues(graph: sp.csr_array, degrees: NDArray, vertex_weights: ND
         if bound == 0:
             return 1.0
         vector = np.maximum(image / image.max(), 1e-30)
-    return float(bound)
+    return max(float(bound), _LEAST_BOUND)

@@ -13,6 +13,8 @@ from skmbo.dynamics._energies import scheme_energy
 from skmbo.dynamics._separation.solver import Separation
 from skmbo.dynamics._wells import Well
 
+_SCORE_ROUNDING = 1e-13  # of the largest score, in prices that are sums of many differences
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -102,6 +104,7 @@ def run(
     on_step: Callable[[], object] = lambda: None,
 ) -> Result:
     """Run each stage until a step moves at most `tol` of the mass, or its steps are used up."""
+    tol /= shortness(problem.step_ratio)
     prices = np.zeros(state.shape[1])
     taus: list[float] = []
     energies = []
@@ -117,6 +120,11 @@ def run(
     return Result(last, np.array(taus), np.array(energies), "tol" if converged else "max_iter")
 
 
+def shortness(step_ratio: float) -> float:
+    """Return how many steps follow the flow as far as one with λ = ½ does, or 1 for longer ones."""
+    return max(0.5 / step_ratio, 1)
+
+
 def free_masses(problem: Problem, state: NDArray) -> NDArray | None:
     """Return the masses that the rows which are not pinned must hold."""
     if problem.masses is None:
@@ -127,11 +135,12 @@ def free_masses(problem: Problem, state: NDArray) -> NDArray | None:
 
 
 def _separation(problem: Problem, state: NDArray) -> Separation:
+    strongest_pull = 0 if problem.pull is None else float(problem.pull.max())
     return Separation(
         well=problem.well,
         step_ratio=problem.step_ratio,
         vertex_weights=problem.diffusion.vertex_weights[~problem.pinned],
         masses=free_masses(problem, state),
-        resolution=max(problem.diffusion.rounding, 1e-12),
+        resolution=max(problem.diffusion.rounding, 1e-12, _SCORE_ROUNDING * strongest_pull),
         tolerance=problem.step_tolerance,
     )

@@ -11,6 +11,7 @@ from skmbo._runtime.threads import thread_pool
 from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
 from skmbo.graph._index.choice import open_index
 from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._sample_graph import SampleGraph
 from skmbo.graph._settings import GraphSettings
 
 
@@ -117,9 +118,19 @@ def affinity_graph(neighbors: Neighbors, affinity: str = "shared_neighbors") -> 
 
 
 def knn_graph(
-    X: Any, n_neighbors: int = 15, *, affinity: str = "shared_neighbors", **search: Any
+    X: Any,
+    n_neighbors: int = 15,
+    *,
+    affinity: str = "shared_neighbors",
+    metric: str = "euclidean",
+    neighbors_algorithm: str = "auto",
+    n_jobs: int | None = None,
+    random_state: Any = None,
 ) -> sp.csr_array:
-    """Build the weighted neighbour graph that the classifiers use.
+    """Build the weighted neighbour graph that the classifiers use, their `graph_`.
+
+    Identical rows count as one: their first occurrence holds the edges, and each repeat has one
+    edge, to that row.
 
     Parameters
     ----------
@@ -130,8 +141,8 @@ def knn_graph(
     affinity : str, default="shared_neighbors"
         As in `affinity_graph`. With "precomputed", X holds edge weights, which are averaged with
         their transpose and scaled to a mean degree of 1.
-    **search
-        `metric`, `neighbors_algorithm`, `n_jobs` and `random_state`, as in `nearest_neighbors`.
+    metric, neighbors_algorithm, n_jobs, random_state : optional
+        As in `nearest_neighbors`.
 
     Returns
     -------
@@ -149,4 +160,13 @@ def knn_graph(
     check_choice("affinity", affinity, AFFINITIES | {"precomputed"})
     if affinity == "precomputed":
         return symmetrize(X)
-    return affinity_graph(nearest_neighbors(X, n_neighbors, **search), affinity)
+    settings = GraphSettings(
+        n_neighbors=n_neighbors,
+        metric=metric,
+        affinity=affinity,
+        neighbors_algorithm=neighbors_algorithm,
+    )
+    random_seed = draw_seed(random_state)
+    with thread_pool(n_jobs) as pool:
+        index = open_index(check_rows(X), settings, random_seed, pool)
+        return SampleGraph(index.weigh(index.neighbors(pool)), index).row_edges

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._input.absent import set_aside
+from skmbo._input.training_rows import TrainingRows
 from skmbo._runtime.progress import Runtime
 from skmbo._runtime.sparse import compact
 from skmbo.graph._index.choice import open_index, open_network
@@ -30,12 +31,18 @@ class SampleGraph:
         How many rows each row stands for. None stands for ones.
     absent_rows : array, CSR array or None
         The rows of X whose weight is 0.
+    row_names : ndarray of shape (n_rows,) or None
+        What the user calls the rows, if they are named nodes or y came by name.
+    are_nodes : bool
+        Whether X came as a networkx graph.
     """
 
     edges: sp.csr_array
     index: NeighborIndex
     row_weights: NDArray | None = None
     absent_rows: Any = None
+    row_names: NDArray | None = None
+    are_nodes: bool = False
 
     @cached_property
     def present(self) -> NDArray:
@@ -99,18 +106,12 @@ class SampleGraph:
 
 
 def build_graph(
-    X: Any,
-    adjacency: sp.csr_array | None,
-    row_weights: NDArray | None,
-    settings: GraphSettings,
-    random_seed: int,
-    memory: Any,
-    runtime: Runtime,
+    rows: TrainingRows, settings: GraphSettings, random_seed: int, memory: Any, runtime: Runtime
 ) -> SampleGraph:
-    """Build the graph of a checked X, or take the edges of a checked `adjacency`."""
-    absent = None
-    if row_weights is not None and not row_weights.all():
-        X, adjacency, absent = set_aside(X, adjacency, row_weights > 0, settings.is_given)
+    """Build the graph of X, or take the edges that were given."""
+    X, adjacency, absent, settings = rows.X, rows.adjacency, None, settings.suiting(rows.are_nodes)
+    if rows.weights is not None and not rows.weights.all():
+        X, adjacency, absent = set_aside(X, adjacency, rows.weights > 0, settings.is_given)
     with runtime.pooled_stage("neighbours") as pool:
         if adjacency is None:
             index = open_index(X, settings, random_seed, pool)
@@ -118,5 +119,5 @@ def build_graph(
             index = open_network(X, adjacency, settings, pool)
         neighbors = index.neighbors(pool, memory)
     with runtime.stage("weights"):
-        edges = index.weigh(neighbors)
-        return SampleGraph(edges, index.for_queries(runtime.pool), row_weights, absent)
+        edges, index = index.weigh(neighbors), index.for_queries(runtime.pool)
+        return SampleGraph(edges, index, rows.weights, absent, rows.names, rows.are_nodes)

@@ -1,6 +1,7 @@
 """The parameters that a graph depends on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from skmbo._input.parameters import check_choice, check_count
 from skmbo.graph._edges import AFFINITIES
@@ -28,6 +29,10 @@ class GraphSettings:
                 "X cannot hold both distances and edge weights. Set either metric or affinity to "
                 "'precomputed', not both."
             )
+
+    def suiting(self, are_nodes: bool) -> Self:
+        """Return the settings for an X. A networkx graph has no features, whatever they say."""
+        return replace(self, affinity="precomputed") if are_nodes and not self.is_given else self
 
     @property
     def is_given(self) -> bool:

@@ -8,9 +8,13 @@ from numpy.typing import NDArray
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.parallel import Parallel, delayed
 
-from skmbo._input.labels import Labels, read_training_labels
+from skmbo._input.labels import Labels
+from skmbo._input.markers import is_auto
 from skmbo._input.parameters import draw_seed
+from skmbo._input.row_names import labels_for
+from skmbo._input.suspects import warn_of_markers
 from skmbo._input.tables import count_rows, take_rows
+from skmbo._input.targets import read_training_labels
 from skmbo._runtime.warn import warn
 from skmbo._validation.answers import Answers, read_scorer, score_answers
 from skmbo._validation.resampling import Exam, interval, resampled_scores
@@ -121,9 +125,11 @@ def compare(
     named, params = _read_estimators(estimators, params or {}), params or {}
     scorer, random_seed = read_scorer(scoring), draw_seed(random_state)
     markers = [unlabeled, *map(marker_of, named.values())]
-    marker = next((each for each in markers if str(each) != "auto"), "auto")
+    marker = next((each for each in markers if not is_auto(each)), "auto")
     others = (getattr(last_step(each), "other_class", None) for each in named.values())
+    y = labels_for(X, y, count_rows(X))
     labels = read_training_labels(y, marker, count_rows(X), all(o is not None for o in others))
+    warn_of_markers(labels, marker)
     rows = np.flatnonzero(labels.labeled)
     folds = [(rows[shown], rows[tested]) for shown, tested in read_folds(cv, labels, rows, groups)]
 
@@ -164,7 +170,7 @@ def _answer(
 ) -> Answers:
     """Fit on the labels that are shown, and answer for the tested rows."""
     if not takes_unlabeled_rows(estimator):
-        estimator = LabeledOnly(estimator)
+        estimator = LabeledOnly(estimator, unlabeled=None)
     model = fit_copy(estimator, X, shown, **params)
     classes = read_classes(shown, model)
     if hasattr(last := last_step(model), "label_distributions_"):

@@ -13,8 +13,10 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._input.labels import labeled_rows, parse_labels, read_training_labels
+from skmbo._input.labels import labeled_rows, parse_labels
+from skmbo._input.suspects import warn_of_markers
 from skmbo._input.tables import count_rows, stack_rows, take_rows
+from skmbo._input.targets import read_training_labels
 
 
 def _inner_has(name: str) -> Callable[[Any], bool]:
@@ -167,6 +169,7 @@ class LabeledOnly(MetaEstimatorMixin, BaseEstimator):
             params = process_routing(self, "fit", **params).estimator.fit
         n_rows = count_rows(X)
         labels = read_training_labels(y, self.unlabeled, n_rows)
+        warn_of_markers(labels, self.unlabeled)
         rows, estimator = np.flatnonzero(labels.labeled), clone(self.estimator)
         if len(rows) < n_rows:
             X = self._columns(take_rows(X, rows), rows)

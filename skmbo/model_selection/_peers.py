@@ -9,6 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.semi_supervised import LabelPropagation, LabelSpreading, SelfTrainingClassifier
 
 from skmbo._input.labels import Labels, parse_labels
+from skmbo._input.markers import is_auto
 
 
 def last_step(estimator: Any) -> Any:
@@ -59,7 +60,7 @@ def _write_names(labels: Labels, marker: Any) -> NDArray:
         names = names.astype(object)
         names[~labels.labeled] = None
         return names
-    if str(marker) == "auto":
+    if is_auto(marker):
         return np.where(labels.labeled, names.astype(np.int64), -1)
     return np.where(labels.labeled, names, np.nan)
 

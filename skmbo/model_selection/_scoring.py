@@ -7,6 +7,7 @@ import numpy as np
 
 from skmbo._estimator.seam import BaseSchemeClassifier, read_labeled_graph
 from skmbo._input.labels import labeled_rows, parse_labels
+from skmbo._input.row_names import labels_for
 from skmbo._input.weights import read_weights
 from skmbo._validation.answers import Answers, read_scorer, score_answers
 
@@ -25,7 +26,7 @@ def score_labeled_rows(
 ) -> Any:
     """Score the predictions for the rows of X that y labels."""
     probabilities, classes = np.asarray(model.predict_proba(X)), model.classes_
-    labels = parse_labels(y, model.unlabeled, classes)
+    labels = parse_labels(labels_for(X, y, len(probabilities)), model.unlabeled, classes)
     rows = labeled_rows(labels, len(probabilities))
     weights = read_weights(sample_weight, len(probabilities))
     has_label = read_labeled_graph(model).labels.counts > 0

@@ -13,10 +13,8 @@ from sklearn.utils import Tags, get_tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
-from skmbo._input.features import read_training_features
-from skmbo._input.labels import read_training_labels
-from skmbo._input.network import read_network
-from skmbo._input.weights import read_weights
+from skmbo._input.targets import read_training_labels
+from skmbo._input.training_rows import TrainingRows
 from skmbo._runtime.warn import warn
 from skmbo.model_selection._folds import read_folds
 from skmbo.model_selection._on_graph import OnGraph, TrainingSet, on_graph
@@ -148,19 +146,18 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             The fitted search.
         """
         candidates, scorers = self._candidates(), read_scorers(self.scoring)
-        table, columns = read_training_features(self.estimator, X)
-        edges = read_network(adjacency, X, table.shape[0])
+        training = TrainingRows.read(candidates[0], X, y, sample_weight, adjacency)
+        y, weights = training.in_order(y), training.weights
         has_other = any(candidate.other_class is not None for candidate in candidates)
-        labels = read_training_labels(y, self.estimator.unlabeled, table.shape[0], has_other)
+        labels = read_training_labels(y, self.estimator.unlabeled, training.count, has_other)
         if len(labels.classes) == 1:
             warn(
                 "All labels are of one class, so every score is a recall, and the best candidate "
                 "is the one that gives that class most rows. Label rows of other_class too."
             )
-        weights = read_weights(sample_weight, table.shape[0])
         rows = np.flatnonzero(labels.labeled if weights is None else labels.labeled * weights)
         labels, folds = labels.showing(rows), read_folds(self.cv, labels, rows, groups)
-        graphs = SharedGraphs.build(candidates, table, edges, weights, columns)
+        graphs = SharedGraphs.build(candidates, training)
 
         grids = [self.param_grid] if isinstance(self.param_grid, Mapping) else self.param_grid
         search = GridSearchCV(

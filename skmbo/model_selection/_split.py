@@ -11,6 +11,7 @@ from sklearn.utils import check_consistent_length
 
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.parameters import check_count, check_flag, draw_seed
+from skmbo._input.tables import as_array
 from skmbo._runtime.warn import warn
 
 
@@ -33,7 +34,7 @@ class SemiSupervisedKFold(BaseCrossValidator):
     random_state : int or RandomState, default=None
         Seeds the shuffle. None is a fixed seed.
     unlabeled : object, default="auto"
-        The marker of unlabelled rows, as in the classifiers.
+        The marker of unlabelled rows, or several, as in the classifiers.
 
     Examples
     --------
@@ -166,7 +167,7 @@ def read_groups(groups: Any, n_rows: int) -> NDArray:
     """Return a number for each row's group. Without any, each row is its own."""
     if groups is None:
         return np.arange(n_rows)
-    names = np.asarray(groups)
+    names = as_array(groups)
     if names.shape != (n_rows,):
         raise ValueError(
             f"groups has shape {names.shape}, and there are {n_rows:,} rows. Pass one group for "

@@ -9,8 +9,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._input.labels import read_training_labels
 from skmbo._input.tables import count_rows, stack_rows
+from skmbo._input.targets import read_training_labels
 from skmbo._runtime.warn import warn
 from skmbo.model_selection._peers import fit_copy, read_classes
 

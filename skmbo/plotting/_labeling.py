@@ -9,6 +9,7 @@ from sklearn.decomposition import PCA
 from sklearn.utils import check_array
 
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
+from skmbo._input.tables import column_names
 from skmbo.plotting._style import PLAIN_TEXT, class_style, get_axes
 
 _FAINTEST = 0.15
@@ -82,7 +83,7 @@ class LabelingDisplay:
             The drawn display.
         """
         model = fitted_classifier(estimator)
-        names = [str(name) for name in getattr(X, "columns", ("", ""))]
+        names = [str(name) for name in column_names(X, 0) or ("", "")]
         X = check_array(X, accept_sparse="csr", dtype=[np.float64, np.float32], input_name="X")
         if X.shape[0] != len(model.transduction_):
             raise ValueError(

@@ -75,3 +75,26 @@ def test_changing_a_yielded_state_does_not_disturb_the_trajectory():
     steps = trajectory(PATH, start, tau=0.1, epsilon=1)
     next(steps).state[:] = 0
     assert_allclose(next(steps).state, allen_cahn_flow(PATH, start, 0.2, tau=0.1, epsilon=1))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"pinned": [0, 0, 1]}, r"numpy.array\(pinned, bool\)"),
+        ({"pinned": True}, "mask of length 3"),
+        ({"conserve_mass": "False"}, "must be True or False"),
+        ({"well": ["product"]}, "well must be"),
+    ],
+)
+def test_options_that_would_be_misread_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        step(PATH, U, tau=0.1, epsilon=0.2, **options)
+
+
+def test_weights_at_the_ends_of_the_range_of_doubles():
+    # Nothing diffuses, so the free step is (u − λ/2)/(1 − λ).
+    options = {"tau": 0.1, "epsilon": 0.2, "conserve_mass": 0}
+    found = step(Laplacian(1e-320 * GRAPH), [0.9, 0.6, 0.3], **options).state
+    assert_allclose(found, [1, 0.7, 0.1])
+    with pytest.raises(ValueError, match="Divide them by their maximum"):
+        Laplacian(5e307 * GRAPH)

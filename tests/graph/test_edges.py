@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from skmbo.graph import Neighbors, affinity_graph, knn_graph
+from skmbo.graph import Neighbors, affinity_graph, knn_graph, nearest_neighbors
 
 
 @pytest.mark.parametrize("affinity", ["shared_neighbors", "gaussian", "connectivity"])
@@ -39,7 +39,7 @@ def test_weights_match_a_dense_reference(affinity):
 
 
 def test_identical_rows_get_finite_weights():
-    graph = knn_graph(np.ones((30, 2)), 5)
+    graph = affinity_graph(nearest_neighbors(np.ones((30, 2)), 5))
     assert_allclose(graph.sum() / 30, 1)
 
 

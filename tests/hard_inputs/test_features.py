@@ -188,7 +188,7 @@ def test_an_identifier_column_is_refused_before_the_search(Classifier, monkeypat
     monkeypatch.delattr(base, "build_graph")
     with pytest.raises(ValueError, match="the limit is 4,096"):
         Classifier().fit(np.zeros((50_000, 1)), np.arange(50_000))
-    monkeypatch.setattr(limits, "physical_memory", lambda: 2e9)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 2e9)
     with pytest.raises(ValueError, match="memory, 2 GB"):
         Classifier().fit(np.zeros((50_000, 1)), np.arange(50_000) % 1000)
 

@@ -3,11 +3,15 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
+from sklearn.metrics.pairwise import cosine_similarity, rbf_kernel
 from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import kneighbors_graph
 
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo.graph import knn_graph
 from skmbo.model_selection import SemiSupervisedKFold
-from tests.data import blobs
+from tests.data import accuracy, blobs, digits, network
+from tests.hard_inputs.remedies import warning_of
 
 X, Y, TRUTH = blobs(spread=1.8, per_class=5)
 DISTANCES = {
@@ -64,4 +68,71 @@ def test_a_given_graph_must_be_square_and_not_negative(Classifier, kind):
     with pytest.raises(ValueError, match="Negative"):
         model.fit(-cdist(X, X), Y)
     with pytest.raises(ValueError, match="Negative"):
-        model.fit(cdist(X, X), Y).predict(-cdist(X, X))
+        model.fit(cdist(X, X) if kind == "metric" else knn_graph(X), Y).predict(-cdist(X, X))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_distances_that_rounding_made_negative_work(dtype):
+    distances = 1 - cosine_similarity(X.astype(dtype))
+    assert distances.min() < 0
+    model = MBO(metric="precomputed").fit(distances, Y)
+    assert_array_equal(
+        model.transduction_, MBO(metric="cosine", feature_weight=0).fit_predict(X, Y)
+    )
+    assert_array_equal(model.predict(distances), model.transduction_)
+
+
+@pytest.mark.parametrize("kind", ["metric", "affinity"])
+def test_negative_similarities_are_refused_with_a_remedy_that_works(kind):
+    similarities = cosine_similarity(X)
+    with pytest.raises(ValueError, match=r"in row \d+, column \d+\..* X\.max\(\) - X"):
+        MBO(**{kind: "precomputed"}).fit(similarities, Y)
+    flipped = similarities.max() - similarities
+    assert accuracy(MBO(metric="precomputed").fit(flipped, Y), TRUTH) > 0.9
+
+
+SIMILARITIES = {
+    "kernel": rbf_kernel(X, gamma=0.03),
+    "no diagonal": 1 / (1 + cdist(X, X)) - np.eye(120),
+    "sparse": knn_graph(X),
+}
+
+
+@pytest.mark.parametrize("weights", SIMILARITIES.values(), ids=SIMILARITIES)
+def test_similarities_as_distances_are_pointed_out(weights):
+    warning_of(MBO(metric="precomputed").fit, weights, Y, match="affinity='precomputed' in place")
+    assert accuracy(MBO(affinity="precomputed").fit(weights, Y), TRUTH) > 0.85
+
+
+def test_distances_as_weights_are_pointed_out():
+    distances = DISTANCES["dense"]
+    warning_of(MBO(affinity="precomputed").fit, distances, Y, match="metric='precomputed' in place")
+    warning_of(MBO().fit, X, Y, adjacency=distances, match=r"knn_graph\(adjacency, metric=")
+    edges = knn_graph(distances, metric="precomputed")
+    assert accuracy(MBO().fit(X, Y, adjacency=edges), TRUTH) > 0.9
+
+
+@pytest.mark.parametrize("container", [sp.csr_array, np.asarray])
+def test_a_huge_edge_is_named_with_a_cap_that_mends_it(container):
+    rows, y, _ = digits()
+    near = kneighbors_graph(rows, 10)
+    plain = (near + near.T).sign().toarray()
+    heavy, other = plain.copy(), plain[9].argmax()
+    heavy[9, other] = heavy[other, 9] = 1e9
+    model = MBO(affinity="precomputed")
+    message = warning_of(model.fit, container(heavy), y, match=r"1e\+09, between the rows")
+    mended = eval(message.split("as with ")[1][:-1], {"X": container(heavy), "numpy": np})
+    assert_array_equal(model.fit_predict(mended, y), model.fit_predict(plain, y))
+
+
+def test_uneven_weights_of_a_sound_network_draw_no_warning():
+    _, y, truth, edges = network(inside=0.9)
+    degrees, counts = edges.sum(axis=1) + 1, sp.triu(edges, format="csr")
+    counts.data = np.random.default_rng(0).zipf(2.5, counts.nnz).astype(float)
+    for weights in edges / np.sqrt(degrees) / np.sqrt(degrees[:, None]), counts + counts.T:
+        assert accuracy(MBO(affinity="precomputed").fit(weights, y), truth) > 0.9
+
+
+def test_knn_graph_is_the_classifiers_graph_where_rows_have_copies():
+    rows, y = np.r_[X, X[:30], X[:5]], np.r_[Y, np.full(35, -1)]
+    assert (knn_graph(rows) != MBO().fit(rows, y).graph_).nnz == 0

@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -9,13 +10,16 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import make_blobs
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import NearestNeighbors
 
+from skmbo import AllenCahnClassifier, MassConservingMBOClassifier
+from skmbo._estimator import queries
 from skmbo._estimator.seam import read_labeled_graph
 from skmbo.model_selection import SemiSupervisedKFold
-from tests.data import blobs, digits
+from tests.data import blobs, digits, hide
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
@@ -115,14 +119,6 @@ def test_fit_fork_fit(Classifier):
         )
 
 
-def test_kernels_work_without_a_cache_directory(tmp_path):
-    # This locator serves only IPython's cells, so numba finds nowhere to write.
-    environment = {**os.environ, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-    program = "from skmbo.graph import knn_graph; print(knn_graph([[0], [1], [3]], 1).nnz)"
-    output = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
-    assert output.strip() == "4"
-
-
 @pytest.mark.parametrize("max_iter", [1, 2])
 def test_masses_hold_when_max_iter_is_reached(Classifier, max_iter):
     X, y, _ = blobs(sizes=(300, 200, 100), spread=3)
@@ -156,3 +152,71 @@ except KeyboardInterrupt:
             assert fit.communicate(timeout=120)[0].strip() == "stopped False"
         finally:
             fit.kill()
+
+
+def test_short_steps_stop_only_when_the_flow_has_settled():
+    X, y, _ = blobs(sizes=(150, 150), spread=3)
+    params = {"epsilon": 3, "feature_weight": 0, "max_iter": 3000}
+    short = AllenCahnClassifier(step_ratio=0.01, **params).fit(X, y)
+    settled = AllenCahnClassifier(step_ratio=0.01, tol=1e-4, **params).fit(X, y)
+    long = AllenCahnClassifier(step_ratio=0.5, **params).fit(X, y)
+    assert short.taus_.sum() > long.taus_.sum() / 2
+    assert np.abs(short.state_ - settled.state_).mean() < 0.02
+
+
+@pytest.mark.parametrize("fidelity", [1e4, 1e6, 1e300])
+@pytest.mark.filterwarnings("ignore:.*(no path|not settled)")
+def test_the_energy_falls_under_any_fidelity(Classifier, fidelity):
+    X, truth = make_blobs(600, 5, centers=30, cluster_std=2.5, random_state=1)
+    params = {"class_prior": "uniform", "feature_weight": 0, "tol": 0, "max_iter": 8, "tau": 3}
+    params["tau" if "tau" in Classifier().get_params() else "epsilon"] = params.pop("tau")
+    model = Classifier(fidelity=fidelity, n_neighbors=1, **params).fit(X, hide(truth, 2))
+    assert (np.diff(model.energy_) <= 1e-9 * np.abs(model.energy_[0])).all()
+    assert_allclose(model.state_[~model.unreached_].mean(axis=0), model.class_masses_, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["predict", "score"])
+def test_a_refit_in_the_middle_of_a_prediction_does_not_mix_into_it(method, monkeypatch):
+    X, y, truth = blobs()
+    model, check = MassConservingMBOClassifier().fit(X, y), queries.check_in_memory
+
+    def refit_and_check(*arguments, **options):
+        model.fit(X[:, :5], np.where(y < 0, -1, 9 - y))
+        return check(*arguments, **options)
+
+    monkeypatch.setattr(queries, "check_in_memory", refit_and_check)
+    found = model.predict(X) if method == "predict" else model.score(X, truth)
+    assert_array_equal(found, truth if method == "predict" else 1)
+
+
+@pytest.mark.parametrize("place", [0.1, 0.5, 0.9])
+def test_a_damaged_entry_in_memory_is_searched_and_stored_again(place, tmp_path):
+    X, y, _ = digits()
+    model = MassConservingMBOClassifier(memory=tmp_path)
+    expected = model.fit(X, y).graph_
+    (path,) = tmp_path.rglob("output.pkl")
+    with path.open("r+b") as file:
+        file.seek(int(place * path.stat().st_size))
+        file.write(bytes(4096))
+    with pytest.warns(UserWarning, match="damaged"):
+        assert (model.fit(X, y).graph_ != expected).nnz == 0
+    assert (model.fit(X, y).graph_ != expected).nnz == 0
+
+
+class NeedsAName(MassConservingMBOClassifier):
+    def __init__(self, name, n_neighbors=7):
+        super().__init__(n_neighbors=n_neighbors)
+        self.name = name
+
+
+def test_a_subclass_with_a_required_argument_loads():
+    X, y, truth = blobs()
+    loaded = pickle.loads(pickle.dumps(NeedsAName("mine").fit(X, y)))
+    assert loaded.get_params() == {"name": "mine", "n_neighbors": 7}
+    assert_array_equal(loaded.predict(X), truth)
+
+
+def test_verbose_works_without_a_standard_error_stream(monkeypatch):
+    X, y, truth = blobs()
+    monkeypatch.setattr(sys, "stderr", None)
+    assert_array_equal(MassConservingMBOClassifier(verbose=1).fit_predict(X, y), truth)

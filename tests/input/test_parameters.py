@@ -15,7 +15,7 @@ BAD_VALUES = {
     "other_class": ["other", 0.5, [3], np.nan],
     "pin_labels": ["no", None],
     "fidelity": [-1, np.nan],
-    "unlabeled": [[-1, 0]],
+    "unlabeled": [[[-1, 0]]],
     "tau": [0, [], [1, -1], "long", None, [[1], [2, 3]]],
     "epsilon": [np.inf, ["auto"]],
     "step_ratio": [0, 1.1],

@@ -14,7 +14,7 @@ from sklearn.semi_supervised import LabelSpreading
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator import base
-from skmbo._input import features, labels
+from skmbo._input import features, targets
 from skmbo.graph._index import exact
 from skmbo.model_selection import SemiSupervisedKFold, TransductiveGridSearchCV
 from tests.data import blobs
@@ -60,7 +60,7 @@ def test_the_transductive_search_builds_each_graph_once(searches):
 
 def test_the_transductive_search_reads_x_and_y_once_and_fits_the_best_once(monkeypatch):
     checks = count_calls(monkeypatch, features, "validate_data")
-    readings = count_calls(monkeypatch, labels, "parse_labels")
+    readings = count_calls(monkeypatch, targets, "parse_labels")
     fits = count_calls(monkeypatch, base, "transduce")
     TransductiveGridSearchCV(MBO(), {"tau": [1, 3]}, cv=StratifiedKFold(3)).fit(X, Y)
     assert (len(checks), len(readings), len(fits)) == (1, 1, 2 * 3 + 1)

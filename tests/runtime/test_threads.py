@@ -1,8 +1,11 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from skmbo._runtime import machine
+from skmbo._runtime import machine, native_threads
 from skmbo._runtime.threads import thread_pool
 
 
@@ -37,3 +40,50 @@ def test_threads_keep_the_order_ignore_underflow_and_raise_the_rest(n_jobs):
         assert pool.map(np.exp, [0.0, -1e4, 1.0]) == [1, 0, np.e]
         with pytest.raises(FloatingPointError, match="overflow"):
             pool.map(np.exp, [0.0, 1e4])
+
+
+@pytest.fixture
+def two_threads():
+    """Leave all libraries at two threads, and under no thread's control."""
+    with ThreadPoolExecutor(1) as other:
+        limiter = other.submit(threadpool_limits, 2).result()
+    yield
+    with ThreadPoolExecutor(1) as other:
+        other.submit(limiter.restore_original_limits).result()
+
+
+@pytest.mark.usefixtures("two_threads")
+def test_blas_is_restored_when_the_first_thread_to_come_is_not_the_last_to_leave():
+    before, pools = blas_threads(), [thread_pool(1), thread_pool(1)]
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        first.submit(pools[0].__enter__).result()
+        second.submit(pools[1].__enter__).result()
+        first.submit(pools[0].__exit__, None, None, None).result()
+        assert second.submit(blas_threads).result() <= {1}
+        second.submit(pools[1].__exit__, None, None, None).result()
+        assert blas_threads() == before
+
+
+@pytest.mark.usefixtures("two_threads")
+def test_afterwards_another_thread_can_set_limits_and_no_thread_is_left():
+    def limited():
+        with threadpool_limits(1):
+            return blas_threads()
+
+    before = set(threading.enumerate())
+    with thread_pool(2) as pool:
+        pool.map(abs, [1, 2])
+    assert set(threading.enumerate()) <= before
+    with ThreadPoolExecutor(1) as other:
+        assert other.submit(limited).result() <= {1}
+
+
+def test_openmp_has_one_thread_in_the_caller_and_in_each_worker():
+    def all_threads(_=None):
+        return {library["num_threads"] for library in threadpool_info()}
+
+    machine_threads = all_threads()
+    native_threads._controller.cache_clear()  # other tests may have loaded more libraries
+    with thread_pool(2) as pool:
+        assert [all_threads(), *pool.map(all_threads, [0, 1])] == [{1}] * 3
+    assert all_threads() == machine_threads

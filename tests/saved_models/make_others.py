@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 import dask.array as da
+import networkx as nx
 import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.neighbors import kneighbors_graph
@@ -28,6 +29,7 @@ if __name__ == "__main__":
         (MBO(metric="precomputed").fit(near, y), near),
         (MBO().fit(X.round(), y, adjacency=near), X + 0.5),
         (open_set.fit(X, np.where(y == 2, -1, y), np.arange(36) % 5), np.r_[X + 0.5, 9 * X]),
+        (MBO().fit(nx.relabel_nodes(nx.Graph(near.sign()), str), y), near),
     ]
     modules = [f"skmbo.{name}" for name in ("dynamics", "graph", "labeling", "model_selection")]
     saved = {

@@ -1,4 +1,4 @@
-"""Short vectors for kernels, which stay in SIMD registers.
+"""The kernel of the sparse product, on short vectors that stay in SIMD registers.
 
 numba vectorises only long loops. A row of the state is a few numbers, and held in a register it
 makes the sparse product several times as fast. That is where a fit spends most of its time after
@@ -7,9 +7,16 @@ the search.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, register_model
+from numpy.typing import NDArray
+
+from skmbo._runtime.compile import kernel
+
+_CACHED_BYTES = 2**23  # larger states come from main memory, and must be asked for early
+_LOOKAHEAD = np.uint64(48)
 
 intrinsic: Any = extending.intrinsic  # its annotations do not drop the first argument
 
@@ -28,7 +35,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 @intrinsic
-def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
+def _load(_: Any, array: Any, offset: Any, width: Any) -> Any:
     """Read as many numbers as the tuple `width` is long, from a flat array. Nothing is checked."""
     lanes = _Lanes(array.dtype, len(width))
 
@@ -40,7 +47,7 @@ def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+def _store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     """Write into a flat array. Nothing is checked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -51,7 +58,7 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, offset: Any) -> Any:
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Start to bring this place of a flat array into the cache."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -66,7 +73,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def scaled(_: Any, factor: Any, lanes: Any) -> Any:
+def _scaled(_: Any, factor: Any, lanes: Any) -> Any:
     """Return factor·lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -79,7 +86,7 @@ def scaled(_: Any, factor: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def added(_: Any, first: Any, second: Any) -> Any:
+def _added(_: Any, first: Any, second: Any) -> Any:
     """Return first + second."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -92,3 +99,49 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, lanes: 
     start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     vector_type = context.get_value_type(lanes)
     return builder.bitcast(builder.gep(start, [arguments[1]]), vector_type.as_pointer())
+
+
+@kernel
+def recur(
+    indptr: NDArray,
+    indices: NDArray,
+    data: NDArray,
+    coefficients: NDArray,
+    work: NDArray,
+    width: tuple,
+    first_order: int,
+    stop_order: int,
+    rows: slice,
+) -> None:
+    """Set b_j = c_j·values + 2·(I + matrix) b_(j+1) − b_(j+2) on `rows`; at j = 0 the 2 is a 1.
+
+    b_j is work[j % 2], and `values` is work[2].
+    """
+    size, values = len(width), work[2]
+    is_large = values.nbytes > _CACHED_BYTES
+    for order in range(first_order, stop_order, -1):
+        older, newer = work[order % 2], work[1 - order % 2]
+        for row in range(rows.start, rows.stop):
+            place = row * size
+            own = _load(newer, place, width)
+            total = other = _scaled(0.0, own)
+            entry, end = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
+            if is_large:
+                for ahead in range(entry + _LOOKAHEAD, min(end + _LOOKAHEAD, np.uint64(len(data)))):
+                    _prefetch(newer, indices[ahead] * size)
+            while entry + np.uint64(1) < end:  # two sums, so that neither waits for the other
+                total = _added(
+                    total, _scaled(data[entry], _load(newer, indices[entry] * size, width))
+                )
+                entry += np.uint64(1)
+                other = _added(
+                    other, _scaled(data[entry], _load(newer, indices[entry] * size, width))
+                )
+                entry += np.uint64(1)
+            if entry < end:
+                total = _added(
+                    total, _scaled(data[entry], _load(newer, indices[entry] * size, width))
+                )
+            total = _scaled(2.0 if order else 1.0, _added(own, _added(total, other)))
+            total = _added(total, _scaled(coefficients[order], _load(values, place, width)))
+            _store(older, place, _added(total, _scaled(-1.0, _load(older, place, width))))

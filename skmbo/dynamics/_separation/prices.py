@@ -44,11 +44,18 @@ def approach_prices(
     return prices, best, margin
 
 
-@kernel
 def rank_classes(scores: NDArray, prices: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Return each row's best and second best class at these prices, and the margin between."""
     best, second = np.empty(len(scores), np.int64), np.empty(len(scores), np.int64)
     margin = np.empty(len(scores))
+    _rank(scores, prices, best, second, margin)
+    return best, second, margin
+
+
+@kernel
+def _rank(
+    scores: NDArray, prices: NDArray, best: NDArray, second: NDArray, margin: NDArray
+) -> None:
     for row in range(len(scores)):
         leader, rival, top, next_best = 0, 0, -np.inf, -np.inf
         for k in range(len(prices)):
@@ -58,4 +65,3 @@ def rank_classes(scores: NDArray, prices: NDArray) -> tuple[NDArray, NDArray, ND
             next_best = max(next_best, min(top, offer))
             top = max(top, offer)
         best[row], second[row], margin[row] = leader, rival, top - next_best
-    return best, second, margin

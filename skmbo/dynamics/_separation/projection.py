@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from skmbo._runtime.compile import kernel
 
 _MASS_TOLERANCE = 1e-12  # of the total
+_ROUNDING = 1e-15  # of the largest point
 _MAX_EVALUATIONS = 10_000
 
 
@@ -21,22 +22,24 @@ def project(
     `prices` is a first guess. Without `masses` they are kept as they are.
     """
     state = np.empty_like(points)
-    held, curvature = _project_rows(points, vertex_weights, prices, state)
+    held, curvature = np.empty(len(prices)), np.empty((len(prices), len(prices)))
+    _project_rows(points, vertex_weights, prices, state, held, curvature)
     if masses is None:
         return state, prices
 
     total = vertex_weights.sum()
+    tolerance = total * max(_MASS_TOLERANCE, _ROUNDING * points.max())
     excess = _centred(held - masses)
     # Where no row is split between classes the dual is linear, and only the damping sets the step.
     reach = 1.0
     n_evaluations = 0
-    while np.abs(excess).max() > _MASS_TOLERANCE * total:
+    while np.abs(excess).max() > tolerance:
         damping = max(np.abs(excess).max() / reach, 1e-13 * total)
         direction = _centred(np.linalg.solve(curvature + damping * np.eye(len(masses)), excess))
         search = _LineSearch(excess @ direction)
         while True:
             trial = prices + search.length * direction
-            held, curvature = _project_rows(points, vertex_weights, trial, state)
+            _project_rows(points, vertex_weights, trial, state, held, curvature)
             excess = _centred(held - masses)
             n_evaluations += 1
             if n_evaluations > _MAX_EVALUATIONS:
@@ -44,9 +47,7 @@ def project(
                     "The class masses could not be met in floating point. The vertex weights may "
                     "span too many orders of magnitude: lower degree_exponent."
                 )
-            if np.abs(excess).max() <= _MASS_TOLERANCE * total or search.accepts(
-                excess @ direction
-            ):
+            if np.abs(excess).max() <= tolerance or search.accepts(excess @ direction):
                 break
         prices = trial
         reach = min(4 * reach, 1e6) if search.length >= 1 else max(reach / 4, 1e-3)
@@ -89,13 +90,18 @@ class _LineSearch:
 
 @kernel
 def _project_rows(
-    points: NDArray, vertex_weights: NDArray, prices: NDArray, state: NDArray
-) -> tuple[NDArray, NDArray]:
-    """Fill `state`; return the masses that it holds, and the dual's Hessian."""
+    points: NDArray,
+    vertex_weights: NDArray,
+    prices: NDArray,
+    state: NDArray,
+    held: NDArray,
+    curvature: NDArray,
+) -> None:
+    """Fill in `state`, the masses that it holds, and the dual's Hessian."""
     n_rows, n_classes = points.shape
-    held = np.zeros(n_classes)
+    held[:] = 0.0
+    curvature[:] = 0.0
     rounding = np.zeros(n_classes)
-    curvature = np.zeros((n_classes, n_classes))
     support = np.empty(n_classes, np.uint32)
     values = np.empty(n_classes)
     for row in range(n_rows):
@@ -135,4 +141,3 @@ def _project_rows(
                 curvature[k, k] += vertex_weights[row]
                 for j in range(size):
                     curvature[k, support[j]] -= vertex_weights[row] / size
-    return held, curvature

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._runtime.compile import kernel
+from skmbo._runtime.compile import kernel, subroutine
 
 _int64: Any = np.int64  # one integer type, so that each kernel compiles once
 _NONE = -1
@@ -139,7 +139,7 @@ def _offer_all(
     return n_nodes
 
 
-@kernel
+@subroutine
 def _offer(
     scores: NDArray,
     row: int,
@@ -160,7 +160,7 @@ def _offer(
     return n_nodes
 
 
-@kernel
+@subroutine
 def _merge(first: int, second: int, nodes: NDArray, losses: NDArray) -> int:
     if first == _NONE or second == _NONE:
         return max(first, second)
@@ -171,7 +171,7 @@ def _merge(first: int, second: int, nodes: NDArray, losses: NDArray) -> int:
     return first
 
 
-@kernel
+@subroutine
 def _pop(root: int, nodes: NDArray, losses: NDArray) -> int:
     """Remove the root: merge its children in pairs, then the pairs from last to first."""
     pairs = _int64(_NONE)

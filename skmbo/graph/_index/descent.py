@@ -1,5 +1,6 @@
 """The index that finds its own rows' neighbours by pynndescent."""
 
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,10 @@ class DescentIndex(ExactIndex):
     threads.
     """
 
+    def search_key(self, pool: Pool) -> tuple:
+        """Add what pynndescent's random choices depend on."""
+        return *super().search_key(pool), pool.size, version("pynndescent")
+
     @classmethod
     def search_among(
         cls, points: Any, n_neighbors: int, metric: str, random_seed: int, pool: Pool
@@ -40,6 +45,8 @@ class DescentIndex(ExactIndex):
         if points.shape[0] <= length:
             return super().search_among(points, n_neighbors, metric, random_seed, pool)
         found = _descend_at_unit_scale(points, length, base, random_seed, pool)
+        if found is None:
+            return super().search_among(points, n_neighbors, metric, random_seed, pool)
         faulty = _faulty_lists(found)
         exact = search_in_base_metric(points[faulty], points, length, base, pool)
         found.indices[faulty], found.distances[faulty] = exact.indices, exact.distances
@@ -48,7 +55,7 @@ class DescentIndex(ExactIndex):
 
 def _descend_at_unit_scale(
     points: Any, length: int, metric: str, random_seed: int, pool: Pool
-) -> Neighbors:
+) -> Neighbors | None:
     """Centre and scale first: in float32, pynndescent loses neighbours at large offsets."""
     centre = typical_row(points) if metric in SHIFT_INVARIANT else np.zeros(points.shape[1])
     scale = 1.0
@@ -58,9 +65,11 @@ def _descend_at_unit_scale(
         spread = unit_scale(shift_and_scale(sample, centre, 1.0, np.float64))
         scale = min(spread, unit_scale(points) * 2.0**50)
     coarse = shift_and_scale(points, centre, scale, np.float32)
-    indices, distances = descend(coarse, length, metric, pool.size, random_seed)
+    lists = descend(coarse, length, metric, pool.size, random_seed)
     del coarse
-    found = Neighbors(indices.astype(np.int32), distances.astype(np.float64))
+    if lists is None:
+        return None
+    found = Neighbors(lists[0].astype(np.int32), lists[1].astype(np.float64))
     if metric not in _SCALE_FREE:
         found.distances[:] /= scale
     return found

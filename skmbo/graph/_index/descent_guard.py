@@ -2,13 +2,9 @@
 
 import logging
 import os
-import pickle
-import subprocess
-import sys
 import threading
 import time
 import warnings
-from subprocess import PIPE
 from typing import Any
 
 import numba
@@ -17,6 +13,10 @@ import scipy.sparse as sp
 from numba.core import event
 from numpy.typing import NDArray
 
+from skmbo._runtime.child import call_in_child, can_start_child
+from skmbo._runtime.compile import is_cache_failure
+from skmbo._runtime.warn import warn
+
 _logger = logging.getLogger("skmbo")
 # Rows. pynndescent holds the GIL throughout, so Ctrl-C can end it only in a process of its own.
 _LONG_SEARCH = 300_000
@@ -24,11 +24,47 @@ _LONG_SEARCH = 300_000
 
 def descend(
     points: Any, n_neighbors: int, metric: str, n_threads: int, random_seed: int
-) -> tuple[NDArray, NDArray]:
-    """Return pynndescent's indices and distances as they are, for float32 points."""
-    if _guard.poisoned or points.shape[0] >= _LONG_SEARCH:
-        return _descend_in_new_process(points, n_neighbors, metric, n_threads, random_seed)
-    return _descend(points, n_neighbors, metric, n_threads, random_seed)
+) -> tuple[NDArray, NDArray] | None:
+    """Return pynndescent's indices and distances for float32 points; None if it cannot run."""
+    arguments = points, n_neighbors, metric, n_threads, random_seed
+    if can_start_child() and (_guard.poisoned or points.shape[0] >= _LONG_SEARCH):
+        try:
+            found = call_in_child(_try_descent, *arguments)
+        except ChildProcessError as error:
+            raise RuntimeError(
+                f"The neighbour search {error}. If it printed no error, memory ran out: use fewer "
+                "features, or a Dask array."
+            ) from error
+    elif _guard.poisoned:
+        found = "pynndescent cannot run again after a fork. Start processes by 'spawn'"
+    else:
+        found = _try_descent(*arguments)
+    if isinstance(found, str):
+        warn(f"The neighbours are searched exactly, which may take long, since {found}.")
+        return None
+    return found
+
+
+def _try_descent(*arguments: Any) -> tuple[NDArray, NDArray] | str:
+    """Return the lists, or else why there are none."""
+    try:
+        return _descend(*arguments)
+    except Exception as error:
+        if _was_interrupted(error):
+            raise KeyboardInterrupt from None
+        if not is_cache_failure(error):
+            raise
+        return (
+            f"pynndescent cannot use its compile cache ({error}). Set the environment variable "
+            "NUMBA_CACHE_DIR to an empty, writable folder"
+        )
+
+
+def _was_interrupted(error: BaseException | None) -> bool:
+    """Find Ctrl-C behind the SystemError that a kernel makes of it."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    return isinstance(error, KeyboardInterrupt)
 
 
 def _descend(points: Any, n_neighbors: int, metric: str, n_threads: int, random_seed: int) -> Any:
@@ -48,27 +84,6 @@ def _descend(points: Any, n_neighbors: int, metric: str, n_threads: int, random_
                 ).neighbor_graph
         finally:
             numba.set_num_threads(threads_before)
-
-
-def _descend_in_new_process(*arguments: Any) -> Any:
-    program = (
-        f"import pickle, sys; sys.path[:] = {sys.path!r}; from {__name__} import _descend; "
-        "pickle.dump(_descend(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)"
-    )
-    with subprocess.Popen([sys.executable, "-c", program], stdin=PIPE, stdout=PIPE) as child:
-        assert child.stdin is not None
-        assert child.stdout is not None
-        try:
-            pickle.dump(arguments, child.stdin, protocol=5)
-            child.stdin.close()
-            return pickle.load(child.stdout)
-        except (BrokenPipeError, EOFError, pickle.UnpicklingError) as error:
-            raise RuntimeError(
-                f"The neighbour search ended with status {child.wait()}. If it printed no error, "
-                "memory ran out: use fewer features, or a Dask array."
-            ) from error
-        finally:
-            child.kill()
 
 
 class _Guard:
@@ -109,8 +124,9 @@ class _CompileNotice(event.Listener):
         if self._seconds > 5 and not self._told:
             self._told = True
             _logger.warning(
-                "skmbo: pynndescent is compiling its search. This takes a minute or two, and the "
-                "result is kept for later runs. neighbors_algorithm='exact' avoids it."
+                "skmbo: pynndescent is compiling its search. This takes a minute or two. It is "
+                "kept on disk for dense rows under 'euclidean' or 'cosine', and is otherwise "
+                "repeated in every process. neighbors_algorithm='exact' avoids it."
             )
 
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from skmbo._input.features import check_chunk
 from skmbo._runtime.threads import Pool, call_serially
 from skmbo.graph._edges import average_neighbors, is_known, weigh_edges
 from skmbo.graph._index.blanks import Blanks
+from skmbo.graph._index.cache import cached_lists
 from skmbo.graph._index.interface import NeighborIndex, Opinion
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.rows import MemoryRows
@@ -23,7 +25,6 @@ if TYPE_CHECKING:
 
     from skmbo._runtime.dask_plan import DaskPlan
 
-_CACHE_VERSION = 3  # raise it when a search would find other lists
 _MAX_PAIRS = 2e9  # of unreached and reached vertices to compare
 
 
@@ -92,15 +93,12 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         """Search, or take the lists from the cache."""
         if memory is None:
             return self.search_filled(pool)
-        search = (
-            type(self).__name__,
-            self.settings.n_neighbors,
-            self.settings.metric,
-            self.random_seed,
-        )
-        key = _CACHE_VERSION, search, self.prints, self.points.shape, sp.issparse(self.points)
-        cached = memory.cache(_search_by_key, ignore=["index", "pool"])
-        return Neighbors(*cached(key, self, pool))
+        return cached_lists(memory, self.search_key(pool), partial(self.search_filled, pool))
+
+    def search_key(self, pool: Pool) -> tuple:
+        """Return all that decides the lists."""
+        search = type(self).__name__, self.settings.n_neighbors, self.settings.metric
+        return search, self.random_seed, self.prints, self.points.shape, sp.issparse(self.points)
 
     def weigh(self, neighbors: Neighbors) -> sp.csr_array:
         """Weigh the lists by the settings' affinity."""
@@ -228,9 +226,3 @@ def _mix_in(averages: NDArray, found: Neighbors, own: NDArray, opinion: Opinion)
     """Join the averages with the rows' `own` probabilities. Known and blank rows keep theirs."""
     is_new = ~is_known(found) & (found.indices[:, 0] >= 0)
     return np.where(is_new[:, None], opinion.join(averages, own), averages)
-
-
-def _search_by_key(key: tuple, index: FeatureIndex, pool: Pool) -> tuple[NDArray, NDArray]:
-    """Search, for a cache that knows the index by `key` and stores plain arrays."""
-    found = index.search_filled(pool)
-    return found.indices, found.distances

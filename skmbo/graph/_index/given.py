@@ -146,8 +146,9 @@ class GivenEdges(GivenIndex[sp.csr_array]):
     def query(self, X: Any, pool: Pool) -> sp.csr_array:
         """Return the edges, scaled to a largest of 1 in each row so that no sum overflows."""
         edges = sp.csr_array(X, dtype=np.float64, copy=True)
+        refuse_negative(edges)
+        np.maximum(edges.data, 0, out=edges.data)
         edges.eliminate_zeros()
-        refuse_negative(edges.data)
         edges.data /= edges.max(axis=1).toarray().ravel()[row_of_entries(edges)]
         return edges
 
@@ -165,11 +166,7 @@ def refuse_chunked_graph() -> NoReturn:
 
 
 def _least_entries(distances: Any, count: int) -> Neighbors:
-    if (distances.data if sp.issparse(distances) else distances).min(initial=0) < 0:
-        raise ValueError(
-            "Negative values in data: with metric='precomputed', X holds distances. "
-            "For similarities, use affinity='precomputed'."
-        )
+    refuse_negative(distances, are_distances=True)
     found = empty_lists(distances.shape[0], min(count, distances.shape[1]))
     if sp.issparse(distances):
         _fill_from_sparse(found, sp.csr_array(distances))
@@ -177,6 +174,7 @@ def _least_entries(distances: Any, count: int) -> Neighbors:
         for block in blocks(len(distances), _ROWS_AT_ONCE):
             tile = np.array(distances[block], dtype=np.float64, order="C")
             offer_distances(tile, 0, found.indices[block], found.distances[block])
+    np.maximum(found.distances, 0, out=found.distances)
     return found
 
 

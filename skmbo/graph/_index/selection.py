@@ -7,7 +7,7 @@ the order of the candidates, nor the other queries in a batch can change a list.
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._runtime.compile import kernel, summing_kernel
+from skmbo._runtime.compile import kernel, subroutine, summing_subroutine
 
 _SPLITTER = 2.0**29 + 1
 _HUGE = 1e290
@@ -79,7 +79,7 @@ def offer_screened(
                     limit = np.float32(squares[row, -1] * (1 + 1e-6) - query_norms[row])
 
 
-@summing_kernel
+@summing_subroutine
 def _squared_distance(
     queries: NDArray, row: int, points: NDArray, index: int, scale: float
 ) -> float:
@@ -89,7 +89,7 @@ def _squared_distance(
     return total
 
 
-@kernel
+@subroutine
 def _insert(indices: NDArray, distances: NDArray, row: int, index: int, distance: float) -> None:
     if distance < _HUGE:
         spread = distance * _SPLITTER

@@ -1,5 +1,6 @@
 """All of these hand pynndescent one dense array type, so that it compiles once."""
 
+import math
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_digits
 
+from skmbo import MassConservingMBOClassifier
 from skmbo.graph import nearest_neighbors
 from skmbo.graph._index import descent, descent_guard
 
@@ -46,10 +48,10 @@ def test_a_long_search_finds_the_same_lists_in_its_own_process(monkeypatch):
 
 def test_a_search_process_that_fails_is_reported(monkeypatch, capfd):
     monkeypatch.setattr(descent_guard, "_LONG_SEARCH", 0)
-    monkeypatch.setattr(descent_guard, "__name__", "no_such_module")
+    monkeypatch.setattr(descent_guard, "_try_descent", math.sqrt)
     with pytest.raises(RuntimeError, match="ended with status 1"):
         approximate()
-    assert "no_such_module" in capfd.readouterr().err
+    assert "TypeError" in capfd.readouterr().err
 
 
 def test_threads_do_not_collide_and_numba_is_left_as_found():
@@ -68,3 +70,28 @@ def test_search_fork_search():
     with multiprocessing.get_context("fork").Pool(1) as pool:
         found = pool.apply_async(approximate, kwds={"n_jobs": 1}).get(timeout=240)
     assert_array_equal(found.indices, expected)
+
+
+def test_the_cache_tells_numbers_of_threads_apart(tmp_path):
+    y = np.where(np.arange(len(X)) < 50, load_digits().target, -1)
+    for n_jobs in 1, 2:
+        model = MassConservingMBOClassifier(neighbors_algorithm="approximate", n_jobs=n_jobs)
+        expected = model.fit(X, y).graph_
+        assert (model.set_params(memory=tmp_path).fit(X, y).graph_ != expected).nnz == 0
+    assert len(list(tmp_path.rglob("output.pkl"))) == 2
+
+
+def test_without_a_compile_cache_the_search_is_exact_and_says_so(monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_LOCATOR_CLASSES", "IPythonCacheLocator")
+    monkeypatch.setattr(descent_guard, "_LONG_SEARCH", 0)  # a new process imports it anew
+    with pytest.warns(UserWarning, match="searched exactly.*NUMBA_CACHE_DIR"):
+        assert_array_equal(approximate().indices, nearest_neighbors(X).indices)
+
+
+def test_ctrl_c_inside_a_kernel_comes_out_as_itself(monkeypatch):
+    def interrupted(*_):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr(descent_guard, "_descend", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        approximate()

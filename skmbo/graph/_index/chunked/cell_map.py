@@ -10,8 +10,8 @@ from scipy.cluster.hierarchy import leaves_list, ward
 from scipy.spatial.distance import pdist
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
-from threadpoolctl import threadpool_limits
 
+from skmbo._runtime.native_threads import one_native_thread
 from skmbo._runtime.threads import blocks, thread_pool
 from skmbo.graph._index.tiles import search_exactly
 from skmbo.graph._metrics import prepare, shift_and_scale, typical_row, unit_scale
@@ -46,7 +46,7 @@ class CellMap:
         cell_map = cls(np.empty(0), np.empty(0), origin, scale, metric)
         rows = cell_map._coordinates(sample[::2])
         # One thread, since the order of k-means' sums would otherwise vary from run to run.
-        with threadpool_limits(1, "openmp"), warnings.catch_warnings():
+        with one_native_thread(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # repeated rows
             centres = _place_centres(rows, max(1, len(rows) / n_cells), random_seed, _MAX_SPLITS)
         centres = np.unique(centres, axis=0)

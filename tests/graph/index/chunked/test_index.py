@@ -96,7 +96,7 @@ def test_the_lists_do_not_depend_on_the_chunks(chunks):
 @pytest.mark.parametrize(
     ("module", "name", "value"),
     [
-        pytest.param(dask_plan, "physical_memory", lambda: 4 * ROWS.nbytes, id="in waves"),
+        pytest.param(dask_plan, "memory_limit", lambda: 4 * ROWS.nbytes, id="in waves"),
         pytest.param(shuffle, "_MAX_BRANCHES", 3, id="in several rounds"),
         pytest.param(cover, "_MAX_BLOCK", 0.5, id="by pairs of blocks"),
     ],

@@ -1,0 +1,163 @@
+"""Warn of a class that may be a marker of unlabelled rows, and of a marker that may be a class.
+
+A class is suspect by its name, by its share of the rows, and by how evenly it is scattered over the
+graph. The three add up, so no word is a marker by itself, and any word can be one.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from skmbo._constants import FITTED_ALARMS
+from skmbo._input.labels import Labels
+from skmbo._input.lookalikes import spelling
+from skmbo._input.markers import CAST_GAPS, as_word, is_auto, is_minus_one, read_markers
+from skmbo._input.wording import listing, named
+from skmbo._runtime.warn import warn
+
+_USUAL_MARKERS = re.compile(
+    r"#?n/?\.?a|nan|<na>|nil|none|null|missing|blank|empty|tb[acd]|todo|pending|skip(ped)?|unk"
+    r"|un(known|sure|clear|certain|decided|labell?ed|assigned|classified)|notsure|nolabel"
+    r"|notlabell?ed|dunno|idk|don'?tknow|#\w+(/0)?|-?9{2,}|255|65535|4294967295"
+)
+
+
+def suspicion(labels: Labels, unlabeled: Any) -> NDArray:
+    """Return what the name and the share of each class say for its being a marker."""
+    names, n_rows = labels.classes.tolist(), len(labels.codes)
+    surely = labels.counts - 2 * np.sqrt(labels.counts * (1 - labels.counts / n_rows))
+    odds = surely / (n_rows - surely + 0.5)
+    by_share = FITTED_ALARMS.majority * np.sqrt(np.log(np.maximum(odds, 1)))
+    spellings = [spelling(name) for name in names]
+    is_odd = _odd_names(spellings)
+    if _may_hide_a_sign(labels, unlabeled):  # then 0 may be the marker between −1 and +1
+        is_odd[0] = odds[0] > 1
+    is_code = _in_series(spellings) & (odds < 1)
+    by_name = np.where(is_odd, FITTED_ALARMS.odd_name, FITTED_ALARMS.series * is_code)
+
+    is_possible = np.full(len(names), len(names) > 2) | (is_odd & (odds > 1))
+    if unlabeled is None:  # the user has confirmed the classes, but may not have seen a cast
+        is_possible &= np.array([as_word(name) in CAST_GAPS for name in names])
+        by_name[:] = 0
+    total = np.where(is_possible, by_share + by_name, -np.inf)
+    if not is_auto(unlabeled):
+        markers = read_markers(unlabeled)
+        is_alike = np.isin(spellings, [spelling(marker) for marker in markers])
+        total[is_alike & np.array([name not in markers for name in names])] = np.inf
+    if labels.other is not None:
+        total[labels.other] = -np.inf
+    return total
+
+
+def warn_of_markers(labels: Labels, unlabeled: Any, scatter: NDArray | None = None) -> None:
+    """Name the classes that look like markers. Without a graph, their `scatter` is not known."""
+    before = suspicion(labels, unlabeled)
+    total = before + (FITTED_ALARMS.unknown_scatter if scatter is None else scatter)
+    # Beside a marker, true classes look more scattered than they are.
+    is_suspect = (total > FITTED_ALARMS.alarm) & ((before > 0) | (total == total.max()))
+    if not is_suspect.any():
+        return
+    suspects, rows = labels.classes[is_suspect].tolist(), np.append(is_suspect, False)[labels.codes]
+    keeps_minus_one = _may_hide_a_sign(labels, unlabeled)
+    markers = suspects if keeps_minus_one else [*labels.markers, *suspects]
+    if unlabeled is None or np.isposinf(before).any():
+        otherwise = "rename it"
+    elif labels.markers:
+        otherwise = f"replace {listing(labels.markers)} in y by None, and pass unlabeled=None"
+    else:
+        otherwise = "pass unlabeled=None"
+    warn(
+        f"y holds {listing(suspects)} in {named('row', np.flatnonzero(rows))}. That was read as a "
+        "class, but looks like a marker of unlabelled rows. If it is one, pass "
+        f"unlabeled={markers[0] if len(markers) == 1 else markers!r}"
+        f"{', which makes -1 a class' * keeps_minus_one}. If it is a class, {otherwise}."
+    )
+
+
+def warn_of_minus_one(labels: Labels, unlabeled: Any) -> None:
+    """Warn where the other values of y leave it open whether −1 is a class."""
+    if not is_auto(unlabeled):
+        return
+    if any(map(is_minus_one, labels.classes.tolist())):
+        warn(
+            "y holds exactly -1 and +1, so they are read as two classes. Pass unlabeled=None to "
+            "confirm that; missing values then mark the unlabelled rows."
+        )
+    elif labels.markers and (numbers := _whole_numbers(labels.classes.tolist())):
+        if labels.has_gaps:
+            _warn_of_lost_class("y has missing values too")
+        elif -2 in numbers:
+            _warn_of_lost_class("y has the class -2")
+
+
+def warn_of_clustered_minus_one(
+    labels: Labels, unlabeled: Any, edges: sp.csr_array, vertex_of_row: NDArray
+) -> None:
+    """Warn where y holds −1, 0 and 1, and the rows of −1 keep together as those of a class do."""
+    if not _may_hide_a_sign(labels, unlabeled) or labels.has_gaps or labels.labeled.mean() < 1 / 3:
+        return
+    is_marked = np.zeros(edges.shape[0])
+    is_marked[vertex_of_row[~labels.labeled & (vertex_of_row >= 0)]] = 1
+    volume, inside = is_marked @ edges.sum(axis=1), is_marked @ (edges @ is_marked)
+    by_chance = volume**2 / (edges.sum() or 1)
+    if inside - by_chance > FITTED_ALARMS.cohesion * (volume - by_chance) > 0:
+        _warn_of_lost_class("its rows lie together, as those of a class do")
+
+
+def _warn_of_lost_class(reason: str) -> None:
+    warn(
+        f"-1 was read as the marker of unlabelled rows, but {reason}. If -1 is a class, pass "
+        "unlabeled=None; missing values then mark the unlabelled rows. If it is a marker, pass "
+        "unlabeled=-1."
+    )
+
+
+def _may_hide_a_sign(labels: Labels, unlabeled: Any) -> bool:
+    """Say whether y holds −1, 0 and 1, of which −1 was taken for the marker by default."""
+    if not (is_auto(unlabeled) and labels.markers and len(labels.classes) == 2):
+        return False
+    return labels.other is None and set(_whole_numbers(labels.classes.tolist())) == {0, 1}
+
+
+def _whole_numbers(names: list) -> list[int]:
+    """Return the names as numbers, if all of them are such."""
+    spellings = [spelling(name) for name in names]
+    return list(map(int, spellings)) if all(map(_is_numeral, spellings)) else []
+
+
+def _is_numeral(text: str) -> bool:
+    return text.removeprefix("-").isdecimal()
+
+
+def _odd_names(spellings: list[str]) -> NDArray:
+    """Mark the usual markers, and the names that are of another kind than most."""
+    is_odd = np.array([bool(_USUAL_MARKERS.fullmatch(text)) for text in spellings])
+    is_numeral = np.array([_is_numeral(text) for text in spellings])
+    is_sign = np.array([not any(map(str.isalnum, text)) for text in spellings])
+    is_negative = is_numeral & np.array([text.startswith("-") for text in spellings])
+    if np.count_nonzero(~is_sign) >= min(2, len(spellings) - 1):
+        is_odd |= is_sign
+    if np.count_nonzero(is_numeral) > len(spellings) / 2:
+        is_odd |= ~is_numeral
+    if np.count_nonzero(is_negative) == 1:
+        is_odd |= is_negative
+    numbers = {int(text) for text in spellings if _is_numeral(text)}
+    has_neighbor = [_is_numeral(text) and _has_neighbor(int(text), numbers) for text in spellings]
+    return is_odd & ~np.array(has_neighbor)
+
+
+def _has_neighbor(number: int, numbers: set[int]) -> bool:
+    return number != -1 and not numbers.isdisjoint({number - 1, number + 1})
+
+
+def _in_series(spellings: list[str]) -> NDArray:
+    """Mark the names that differ from another only by the next number, as codes do."""
+    parts = [re.fullmatch(r"(.*?)(\d{1,9})(\D*)", text) for text in spellings]
+    keys = [(part[1], int(part[2]), part[3]) if part else None for part in parts]
+    steps = {
+        (start, number + step, end) for start, number, end in filter(None, keys) for step in (-1, 1)
+    }
+    return np.array([key in steps for key in keys])
