@@ -153,9 +153,13 @@ def plot(runs, path):
         for method, (color, style) in PLOTTED.items():
             ax.plot(means[method], style, color=color, marker="o", label=method)
         ax.set_title(f"{kind}, {runs[runs.kind == kind].data.nunique()} sets")
-        ax.set_xticks(means.index, [regime.replace(" ", "\n", 1) for regime in means.index])
+        ticks = [regime.replace("a class", "picked").replace(" ", "\n") for regime in means.index]
+        ax.set_xticks(means.index, ticks)
         ax.grid(alpha=0.3)
-    figure.supxlabel("Labels, for K classes", fontsize="medium")
+    figure.supxlabel(
+        "Labels for each class: picked from each, or on average in a random sample of the rows",
+        fontsize="medium",
+    )
     axes[0, 0].set_ylabel("Mean accuracy, %")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=len(PLOTTED))
     figure.savefig(path, dpi=100)

@@ -87,7 +87,7 @@ def cases_of(name, labels, n_draws):
         return [(graph, truth, y, {}) for y in draws(truth, n_draws)]
     cases = []
     for seed in range(n_draws):
-        y = draw_labels(truth, "25K at random", seed)
+        y = draw_labels(truth, "25 sampled", seed)
         if labels == "shifted":
             kept = shift_mix(truth, y, seed)
             cases.append((graph_of(X[kept]), truth[kept], y[kept], {}))

@@ -23,7 +23,7 @@ from skmbo._transduction.seeded_graph import plant_seeds
 from skmbo._transduction.seeds import Seeds
 from skmbo._transduction.trials import Trials
 
-GATE_REGIMES = (*REGIMES, "200K at random")
+GATE_REGIMES = (*REGIMES, "200 sampled")
 KIND_WEIGHTS = {"classic": 2, "tables": 3, "embeddings": 1}  # the gap serves the shapes
 N_ROWS = 600  # of each draw, on which it is scored
 STEEPNESS = 8  # of the soft argmax that makes the score smooth

@@ -42,7 +42,7 @@ def hard_labels(name, n_draws):
             "skmbo, pin_labels=False": MBO(n_jobs=1, memory=cache, pin_labels=False),
         }
         for seed in range(FIRST_SEED, FIRST_SEED + n_draws):
-            y = draw_labels(truth, "25K at random", seed)
+            y = draw_labels(truth, "25 sampled", seed)
             kept = shift_mix(truth, y, seed)
             cases = {
                 "shifted": (X[kept], truth[kept], y[kept]),
@@ -61,7 +61,7 @@ def hidden_class(name, n_draws):
     for seed in range(FIRST_SEED, FIRST_SEED + n_draws):
         hidden = np.random.default_rng(seed).integers(other)
         is_hidden = truth == hidden
-        for regime in "5 a class", "25K at random":
+        for regime in "5 a class", "25 sampled":
             y = draw_labels(truth, regime, seed)
             model.set_params(class_prior="auto").update_labels(y)
             scores = {"taken with no class hidden": np.mean(model.transduction_ == other)}

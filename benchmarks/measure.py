@@ -20,7 +20,7 @@ from sklearn.metrics import f1_score
 from sklearn.semi_supervised import LabelSpreading
 from threadpoolctl import threadpool_limits
 
-REGIMES = "1 a class", "5 a class", "5K at random", "25K at random"
+REGIMES = "1 a class", "5 a class", "5 sampled", "25 sampled"
 
 
 def options(description, parts=()):
@@ -34,9 +34,12 @@ def options(description, parts=()):
 
 
 def draw_labels(truth, regime, seed):
-    """Return y with most labels hidden. K is the number of classes, and each keeps a label."""
+    """Return y with most labels hidden. Each class keeps one.
+
+    "5 a class" picks five rows from each class. "5 sampled" draws as many from all rows at random.
+    """
     rng, n_classes = np.random.default_rng(seed), truth.max() + 1
-    count = int(regime.split()[0].rstrip("K"))
+    count = int(regime.split()[0])
     if regime.endswith("class"):
         members = (np.flatnonzero(truth == k) for k in range(n_classes))
         rows = np.concatenate([rng.choice(group, count, replace=False) for group in members])

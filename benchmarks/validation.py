@@ -23,7 +23,7 @@ from skmbo.model_selection import estimate_score
 from skmbo.model_selection._estimate import score_held_out
 
 FIRST_SEED = 1000  # the constants were chosen on other draws
-REGIME = "25K at random"
+REGIME = "25 sampled"
 ERROR_RATE, TOLERATED = 0.1, 0.12
 
 

@@ -85,7 +85,13 @@ def check_README(names, output):
 def check_guide(names, output):
     assert np.mean(names["model"].transduction_ == names["truth"]) > 0.96
     assert names["search"].best_score_ > 0.85
+    clubs = [side == "Mr. Hi" for _, side in names["club"].nodes(data="club")]
+    assert np.mean((names["sides"] == "instructor") == clubs) > 0.9
     assert np.mean(names["network"].transduction_ == names["truth"]) > 0.9
+
+
+def check_input(names, output):
+    assert np.mean(names["classifier"].transduction_ == names["grapes"]) > 0.9
 
 
 def check_validation(names, output):

@@ -33,10 +33,11 @@ _PARTS = {
     class_prior : str, mapping or array-like, default="auto"
         The share of the mass that each class holds.
 
-        - "auto": an estimate from the label counts, the graph and the feature models. It serves
-          labels that were sampled, picked from each class, or taken from another population.
-        - "graph": an estimate that makes no use of the label counts. Use it when hard rows were
-          chosen for labelling, as by `skmbo.labeling.suggest_rows`.
+        - "auto": an estimate from the number of labels in each class, the graph and the feature
+          models. It serves labels that were sampled, picked from each class, or taken from another
+          population.
+        - "graph": an estimate that ignores how many labels each class has. Use it when hard rows
+          were chosen for labelling, as by `skmbo.labeling.suggest_rows`.
         - "labeled": the labelled fractions themselves.
         - "uniform": equal shares.
         - A mapping by class, or an array in the order of `classes_`. It is normalised.
@@ -57,16 +58,19 @@ _PARTS = {
         graph built under "hamming", "canberra" or "correlation".
     fidelity : float, default=0.1
         How strongly every step pulls rows toward the class that the label potential favours. The
-        pull also grows with the feature weight.
-    unlabeled : object, default="auto"
-        The value of y that marks an unlabelled row. Missing values and blank strings always do.
-        "auto" adds −1 and "-1", unless y holds exactly −1 and +1. None adds nothing.
+        pull also grows with the feature weight. A value above 10,000 counts as 10,000.
+    unlabeled : object or collection, default="auto"
+        The value of y that marks an unlabelled row, or a list of such values. Missing values and
+        blank strings always do. "auto" adds −1 and "-1", unless y holds exactly −1 and +1. None
+        adds nothing, and confirms that all other values are classes.
     max_iter : int, default=300
         The most steps, over all stages.
     tol : float, default=1e-3
-        A stage ends when a step moves at most this share of the mass.
+        A stage ends when a step moves at most this share of the mass. For a `step_ratio` below ½,
+        that share shrinks with the steps.
     memory : str or joblib.Memory, default=None
-        Caches the neighbour search, by X and the search's own parameters.
+        Caches the neighbour search, by X and the search's own parameters. An entry that fails its
+        checksum is searched again.
     n_jobs : int, default=None
         The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
     random_state : int or RandomState, default=None

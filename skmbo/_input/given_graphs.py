@@ -11,14 +11,15 @@ from skmbo._input.adjacency import is_nonnegative
 from skmbo._runtime.dask_scheduler import is_dask
 from skmbo._runtime.warn import warn
 
-_SAMPLE_SIZE = 48
+_SAMPLE_SIZE, _FIRST_ROUND = 64, 10  # every tenth row of the sample votes first
 _CHANCE = 2.0  # standard errors of the votes
 _FEW_ENTRIES = 5  # in a row; fewer say nothing of its surroundings
 
 
+@np.errstate(under="ignore")
 def warn_of_distances(X: Any) -> None:
     """Warn of similarities that were given as distances."""
-    if _is_graph_matrix(X) and _closeness_of_large_entries(X) > FITTED_ALARMS.mistaken_kind:
+    if _is_graph_matrix(X) and _joins_similar_rows(X, by_largest=True):
         remedy = "affinity='precomputed' in place of metric='precomputed'"
         if not sp.issparse(X):
             remedy = f"X.max() - X, which keeps the nearest rows. Or, to keep all, pass {remedy}"
@@ -28,11 +29,12 @@ def warn_of_distances(X: Any) -> None:
         )
 
 
+@np.errstate(under="ignore")
 def warn_of_edge_weights(edges: Any, name: str) -> None:
     """Warn of distances that were given as weights, and of a few weights that outweigh all."""
     if not _is_graph_matrix(edges):
         return
-    if _closeness_of_large_entries(edges) < -FITTED_ALARMS.mistaken_kind:
+    if _joins_similar_rows(edges, by_largest=False):
         remedy = "pass metric='precomputed' in place of affinity='precomputed'"
         if name != "X":
             remedy = f"pass skmbo.graph.knn_graph({name}, metric='precomputed')"
@@ -40,45 +42,49 @@ def warn_of_edge_weights(edges: Any, name: str) -> None:
             f"{name} was read as edge weights, which are large between rows that are alike. But "
             f"its least entries join those rows, as distances do. If it holds distances, {remedy}."
         )
-    else:
+    elif not _has_even_rows(edges):
         _warn_of_heavy_edges(edges, name)
 
 
 def _is_graph_matrix(matrix: Any) -> bool:
     """Say whether the matrix can be judged. The index refuses the others."""
-    if is_dask(matrix) or matrix.shape[0] != matrix.shape[1]:
-        return False
-    return matrix.dtype.kind in "iuf" and is_nonnegative(matrix)
+    return (
+        not is_dask(matrix) and matrix.shape[0] == matrix.shape[1] and matrix.dtype.kind in "biuf"
+    )
 
 
-def _closeness_of_large_entries(matrix: Any) -> float:
-    """Return near 1 if large entries join similar rows, near −1 if small ones do, and else near 0.
+def _joins_similar_rows(matrix: Any, by_largest: bool) -> bool:
+    """Say whether the largest entries, or else the least, join the rows whose entries are alike.
 
-    Two rows are similar if their own entries are. Each row of a sample compares the row at its
-    largest entry with the one at its least. A margin for chance is taken off.
+    Each row of a sample votes. A sound matrix is cleared by the first few votes.
     """
-    n_rows = matrix.shape[0]
-    votes = [_vote(matrix, row) for row in range(0, n_rows, 1 + n_rows // _SAMPLE_SIZE)]
-    cast = np.array([vote for vote in votes if vote is not None])
-    lead = max(abs(cast.sum()) - _CHANCE * np.sqrt(len(cast)), 0)
-    return float(np.sign(cast.sum()) * lead / max(len(cast), 1))
+    n_rows, votes = matrix.shape[0], []
+    sample = np.arange(0, n_rows, 1 + n_rows // _SAMPLE_SIZE)
+    for rows in sample[::_FIRST_ROUND], np.delete(sample, np.s_[::_FIRST_ROUND]):
+        votes += [vote for row in rows if (vote := _vote(matrix, row, by_largest)) is not None]
+        if sum(votes) <= 0:
+            return False
+    lead = sum(votes) - _CHANCE * np.sqrt(len(votes))
+    return lead > FITTED_ALARMS.mistaken_kind * len(votes) and is_nonnegative(matrix)
 
 
-def _vote(matrix: Any, row: int) -> float | None:
+def _vote(matrix: Any, row: int, by_largest: bool) -> float | None:
+    """Compare the row with the one at its largest entry, and with the one at its least."""
     columns, values = _entries(matrix, row)
     if len(values) < _FEW_ENTRIES or values.min() == values.max():
         return None
-    cosines = []
+    if values.min() == 0 and not by_largest:  # among weights, 0 is no edge
+        return None
+    profile, cosines = np.zeros(matrix.shape[1]), []
+    profile[columns] = values
     for other in columns[values.argmin()], columns[values.argmax()]:
-        other_columns, other_values = _entries(matrix, other)
-        if len(other_values) < _FEW_ENTRIES:
+        other_columns, theirs = _entries(matrix, other)
+        if len(theirs) < _FEW_ENTRIES:
             return None
-        # The entry that joins the two must not count.
-        mine, theirs = values * (columns != other), other_values * (other_columns != row)
-        _, here, there = np.intersect1d(columns, other_columns, True, return_indices=True)
-        lengths = np.linalg.norm(mine) * np.linalg.norm(theirs)
-        cosines.append(mine[here] @ theirs[there] / (lengths or 1))
-    return np.sign(cosines[1] - cosines[0])
+        theirs[other_columns == row] = 0  # the entry that joins the two must not count
+        squares = (values @ values - profile[other] ** 2) * (theirs @ theirs)
+        cosines.append(profile[other_columns] @ theirs / np.sqrt(squares) if squares > 0 else 0)
+    return np.sign(cosines[1] - cosines[0]) * (1 if by_largest else -1)
 
 
 def _entries(matrix: Any, row: int) -> tuple[NDArray, NDArray]:
@@ -88,8 +94,17 @@ def _entries(matrix: Any, row: int) -> tuple[NDArray, NDArray]:
         columns, values = matrix.indices[part], matrix.data[part]
     else:
         columns, values = np.arange(matrix.shape[1]), matrix[row]
-    kept = (columns != row) & (values > 0)
-    return columns[kept], values[kept] / float(values[kept].max(initial=0))
+    columns, values = columns[columns != row], values[columns != row].astype(np.float64)
+    return columns, values / (np.abs(values).max(initial=0) or 1)
+
+
+def _has_even_rows(matrix: Any) -> bool:
+    """Say quickly whether no row's largest entry stands out."""
+    if sp.issparse(matrix):
+        largest = np.maximum.reduceat(matrix.data, matrix.indptr[:-1][np.diff(matrix.indptr) > 0])
+    else:
+        largest = matrix.max(axis=1)
+    return len(largest) == 0 or largest.max() / FITTED_ALARMS.heavy_edge <= np.median(largest)
 
 
 def _warn_of_heavy_edges(matrix: Any, name: str) -> None:

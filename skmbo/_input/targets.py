@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._input.labels import Labels, parse_labels
-from skmbo._input.limits import check_size
+from skmbo._input.limits import check_memory_need, check_size
 from skmbo._input.lookalikes import warn_of_lookalikes
 from skmbo._input.prior import Prior, read_prior
 from skmbo._input.suspects import warn_of_minus_one
@@ -44,6 +44,7 @@ def read_targets(model: Any, labels: Labels, weights: NDArray | None) -> tuple[L
         labels = _with_weight(labels, weights, has_other)
     if has_other:
         labels = _with_other(labels, model.other_class, model.unlabeled)
+    check_memory_need(labels, bool(model.pin_labels))
     return labels, read_prior(model.class_prior, labels, weights, bool(model.pin_labels))
 
 

@@ -61,12 +61,12 @@ def _without_each_class(
     """
     n_classes = len(counts)
     best = np.argsort(-held_out, axis=1)[:, :3]
-    first, second, third = np.take_along_axis(held_out, best, axis=1).T
+    first, second, third = (held_out[np.arange(len(best)), best[:, rank]] for rank in range(3))
     is_first, is_second = best[:, 0] == classes, best[:, 1] == classes
     is_missed = ~is_first & (counts[classes] > 1)
     own = np.bincount(classes, is_missed, n_classes)
     mended = np.bincount(best[:, 0], is_missed & is_second, n_classes)
-    misses = float(own.sum()) - own - mended
+    misses = own.sum() - own - mended
 
     margins = np.where(is_first, second, first) - np.where(is_first | is_second, third, second)
     quantiles = np.searchsorted(np.sort(first - second), margins) / len(margins)
