@@ -54,7 +54,8 @@ def explain_cells(X: Any) -> str:
             )
         elif kind == _Cell.TEXT:
             words = (cells[j][i] for i, j in zip(at_rows[:200], at_columns, strict=False))
-            faults.append(_explain_text(place, list(dict.fromkeys(words))))
+            has_numbers = bool((table[:, np.unique(at_columns)] == _Cell.NUMBER).any())
+            faults.append(_explain_text(place, list(dict.fromkeys(words)), has_numbers))
         else:
             faults.append(
                 f"X contains dates or times in {place}. Drop them, or make them numbers with a "
@@ -113,17 +114,20 @@ def _explain_gaps(place: str, rows: NDArray, columns: NDArray, n_rows: int, name
     return f"{text} To fill gaps, put SimpleImputer() before the classifier in a Pipeline."
 
 
-def _explain_text(place: str, words: list) -> str:
+def _explain_text(place: str, words: list, has_numbers: bool) -> str:
     text = f"X contains strings, such as {listing(words[:3])}, in {place}."
     if any("," in word and _is_numeric(word) for word in map(str, words)):
         return (
             f"{text} If those are numbers, tell read_csv how they are written: decimal=',' for a "
             "decimal comma, and thousands=',' or '.' for the other sign."
         )
-    return (
-        f"{text} Encode categories with OneHotEncoder in a ColumnTransformer. If a string stands "
-        "for a missing value, name it in read_csv's na_values, and add SimpleImputer()."
-    )
+    encode = "Encode categories with OneHotEncoder in a ColumnTransformer."
+    if has_numbers:
+        return (
+            f"{text} Among numbers, correct such cells. Or make them NaN with pandas.to_numeric("
+            f"column, errors='coerce'), and put SimpleImputer() before the classifier. {encode}"
+        )
+    return f"{text} {encode} Take any units or signs out of cells that are meant as numbers."
 
 
 def _is_numeric(word: str) -> bool:

@@ -73,7 +73,7 @@ def _vote(matrix: Any, row: int, by_largest: bool) -> float | None:
     columns, values = _entries(matrix, row)
     if len(values) < _FEW_ENTRIES or values.min() == values.max():
         return None
-    if values.min() == 0 and not by_largest:  # among weights, 0 is no edge
+    if not by_largest and np.count_nonzero(values) < 0.75 * len(values):  # 0 is no edge here
         return None
     profile, cosines = np.zeros(matrix.shape[1]), []
     profile[columns] = values

@@ -65,6 +65,8 @@ def warn_of_markers(labels: Labels, unlabeled: Any, scatter: NDArray | None = No
     markers = suspects if keeps_minus_one else [*labels.markers, *suspects]
     if unlabeled is None or np.isposinf(before).any():
         otherwise = "rename it"
+    elif keeps_minus_one:
+        otherwise = "pass unlabeled=-1"
     elif labels.markers:
         otherwise = f"replace {listing(labels.markers)} in y by None, and pass unlabeled=None"
     else:

@@ -51,6 +51,11 @@ def changed(row, column, value):
         ("setosa", "\ufeffSetosa\xa0"),
         ("iris-setosa", "Iris_setosa"),
         ("café", "cafe"),
+        ("setosa", "<b>setosa</b>"),
+        ("setosa", "**setosa**"),
+        ("setosa", "\x1b[1msetosa\x1b[0m"),
+        ("setosa", "setsoa"),
+        ("setosa", "settosa"),
     ],
 )
 @pytest.mark.parametrize("container", [list, pd.Categorical])
@@ -67,6 +72,9 @@ def test_a_class_that_is_typed_in_two_ways_is_named_with_the_way_to_merge_it(
 @pytest.mark.parametrize(
     "names",
     [
+        ["atypical", "typical", "typicals"],
+        ["stage III", "stage II", "stage I"],
+        ["class 12", "class 21", "class 2"],
         ["C", "C++", "C#"],
         ["A+", "A", "A-"],
         ["1.1", "1.10", "11"],
@@ -75,7 +83,9 @@ def test_a_class_that_is_typed_in_two_ways_is_named_with_the_way_to_merge_it(
     ],
 )
 def test_classes_that_differ_in_a_mark_that_counts_draw_no_warning(names):
-    assert len(MBO().fit(X, np.array([*names, None])[CODES]).classes_) == 3
+    y = np.array([*names, None])[CODES]
+    y[np.flatnonzero(CODES == 0)[1:]] = None
+    assert len(MBO().fit(X, y).classes_) == 3
 
 
 def test_a_categorical_column_from_parquet_keeps_its_nulls(tmp_path):
@@ -181,7 +191,7 @@ def test_empty_columns_are_named_and_the_imputer_mends_the_rest():
     ("rows", "message"),
     [
         (changed(3, "b", "6,7"), r"such as '6,7', in column 'b', at row 3\. .*decimal=','"),
-        (changed(3, "b", "?"), r"such as '\?', in column 'b', at row 3\. .*na_values"),
+        (changed(3, "b", "?"), r"such as '\?', in column 'b', at row 3\. .*to_numeric"),
         (changed(3, "b", -np.inf), "infinity in column 'b', at row 3"),
         (FRAME.assign(day=pd.Timestamp(0)), "dates or times in column 'day'.*FunctionTransformer"),
     ],
