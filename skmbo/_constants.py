@@ -179,14 +179,16 @@ class AlarmConstants:
     """The constants of the warnings about doubtful input. They change no result."""
 
     # Markers
-    alarm: float = 3.0  # a class whose suspicion and scatter add up to more is named
-    odd_name: float = 4.25
-    series: float = -1.5  # for a name such as 3 beside 4
+    alarm: float = 2.2  # a class whose suspicion and scatter add up to more is named
+    marker_name: float = 4.8  # such as "?" or "TBD"
+    odd_name: float = 3.3  # such as "none", or 99 among small codes
+    series: float = -1.0  # such as 3 beside 4
     majority: float = 4.0  # times the root of the log-odds of a class that has most of all rows
-    unknown_scatter: float = -1.2  # where there is no graph
+    unknown_scatter: float = -2.5  # where there is no graph
     mixing_error: float = 0.15  # that remains however many labels there are
     mixing_weight: float = 0.5
-    stray_weight: float = 3.0  # of how clearly a class's rows belong to others
+    excess_weight: float = 0.5  # of the logarithm of a class's labels, over the others' mean
+    stray_weight: float = 1.5  # of how clearly a class's rows lie inside others
     doubted_labels: float = 3.0  # of the other classes, counted as missed before any is seen
     cohesion: float = 0.5  # of rows that lie together: 0 is chance, and 1 is a cluster
 

@@ -12,7 +12,7 @@ from skmbo._estimator.fitted import FittedState, read_labeled_graph, snapshot
 from skmbo._estimator.queries import name_winners, open_queries
 from skmbo._estimator.saving import default_attributes, pack, unpack
 from skmbo._estimator.scoring import labeled_accuracy
-from skmbo._input.features import Columns
+from skmbo._input.features import Columns, takes_graph
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.parameters import draw_seed, read_memory, read_verbose
 from skmbo._input.prior import Prior
@@ -62,8 +62,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             its nodes are the rows, in the graph's own order.
         y : array-like of shape (n_samples,), or mapping
             The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`. A mapping
-            gives the labelled rows alone, by their nodes, or else by the index of X, or else by
-            their numbers.
+            gives the labelled rows alone, by their nodes or by the index of X.
         sample_weight : array-like of shape (n_samples,), default=None
             How many rows each row stands for, labelled or not: a weight of 2 is the same as two
             copies. A row of weight 0 takes no part, and is classified as a new row would be.
@@ -191,9 +190,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             The share of the labelled rows that is predicted right.
         """
         queries = open_queries(self, X)
-        labels = parse_labels(
-            labels_for(X, y, queries.count()), self.unlabeled, queries.model.classes_
-        )
+        y = labels_for(X, y, queries.count(), is_network=takes_graph(self))
+        labels = parse_labels(y, self.unlabeled, queries.model.classes_)
         return labeled_accuracy(queries, labels, sample_weight)
 
     def _graph_settings(self) -> GraphSettings:
@@ -234,8 +232,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        is_given = any(str(value) == "precomputed" for value in (self.metric, self.affinity))
-        tags.input_tags.pairwise = tags.input_tags.positive_only = is_given
+        tags.input_tags.pairwise = tags.input_tags.positive_only = takes_graph(self)
         return tags
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from skmbo._runtime.sparse import compact
 
-_ROUNDING = 1e-4  # of the largest entry, as in one less a cosine in single precision
+_ROUNDING = 1e-4  # of a usual entry, as in one less a cosine in single precision
+_SAMPLE_SIZE = 200
 
 
 def is_graph(value: Any) -> bool:
@@ -25,7 +26,19 @@ def graph_matrix(graph: Any, nodes: list | None = None) -> sp.csr_array:
         graph.add_nodes_from(nodes)
     if len(graph) == 0:
         raise ValueError("The graph has no nodes. Add them, and their edges.")
-    return sys.modules["networkx"].to_scipy_sparse_array(graph, nodes, dtype=np.float64)
+    matrix = sys.modules["networkx"].to_scipy_sparse_array(graph, nodes, dtype=np.float64)
+    if not np.isfinite(matrix.data).all():
+        edge = next(
+            edge for edge in graph.edges(data="weight", default=1) if not _is_finite(edge[2])
+        )
+        raise ValueError(
+            f"The edge {edge[:2]} has the weight {edge[2]}. Remove it, or give it a finite one."
+        )
+    return matrix
+
+
+def _is_finite(weight: Any) -> bool:
+    return bool(np.isfinite(np.float64(weight)))
 
 
 def read_adjacency(graph: Any) -> sp.csr_array:
@@ -53,7 +66,10 @@ def is_nonnegative(matrix: Any) -> bool:
     """Say whether all entries are 0 or more, but for rounding."""
     values: NDArray = matrix.data if sp.issparse(matrix) else matrix
     least = values.min(initial=0)
-    return bool(least >= 0 or least >= -_ROUNDING * values.max(initial=0))
+    if least >= 0:
+        return True
+    sample = values[:: 1 + len(values) // _SAMPLE_SIZE]
+    return bool((sample > 0).any() and least >= -_ROUNDING * np.median(sample[sample > 0]))
 
 
 def refuse_negative(matrix: Any, *, are_distances: bool = False) -> None:

@@ -14,7 +14,7 @@ from skmbo._input.wording import listing, named
 
 
 class _Cell(IntEnum):
-    NUMBER, EMPTY, INFINITE, TEXT, TIME = range(5)
+    NUMBER, EMPTY, INFINITE, TEXT, TIME, LIST = range(6)
 
 
 def has_hidden_gaps(X: Any) -> bool:
@@ -27,7 +27,7 @@ def has_hidden_gaps(X: Any) -> bool:
     return isinstance(X, np.ma.MaskedArray) and bool(np.ma.is_masked(X))
 
 
-def explain_cells(X: Any) -> str:
+def explain_cells(X: Any, is_given: bool) -> str:
     """Return what is wrong with the cells of X, or "" if that is not where the fault lies."""
     if sp.issparse(X) and X.ndim == 2:
         entries = X.tocoo()
@@ -45,7 +45,17 @@ def explain_cells(X: Any) -> str:
         at_rows, at_columns = rows[kinds == kind], columns[kinds == kind]
         place = named("column", [names[j] for j in np.unique(at_columns)])
         place += f", at {named('row', np.unique(at_rows))}"
-        if kind == _Cell.EMPTY:
+        if is_given and kind in (_Cell.EMPTY, _Cell.INFINITE):
+            faults.append(
+                f"X contains {'NaN' if kind == _Cell.EMPTY else 'infinity'} in {place}. For rows "
+                "that are not joined, give the edge weight 0, or a distance above all others."
+            )
+        elif kind == _Cell.LIST:
+            faults.append(
+                f"X contains lists in {place}. Give each number a column of its own, as with "
+                "numpy.stack(column.to_numpy())."
+            )
+        elif kind == _Cell.EMPTY:
             faults.append(_explain_gaps(place, at_rows, at_columns, n_rows, names))
         elif kind == _Cell.INFINITE:
             faults.append(
@@ -78,6 +88,8 @@ def _columns(X: Any) -> Iterator[NDArray]:
 
 
 def _kinds(column: NDArray) -> NDArray:
+    if column.ndim > 1:
+        return np.full(len(column), _Cell.LIST, np.int8)
     if column.dtype.kind == "f":
         return np.int8(_Cell.EMPTY) * np.isnan(column) + np.int8(_Cell.INFINITE) * np.isinf(column)
     if column.dtype.kind in "mM":
@@ -88,8 +100,8 @@ def _kinds(column: NDArray) -> NDArray:
 
 
 def _kind(cell: Any) -> _Cell:
-    if isinstance(cell, list | tuple | dict | np.ndarray):  # scikit-learn's own message serves
-        return _Cell.NUMBER
+    if isinstance(cell, list | tuple | np.ndarray):
+        return _Cell.LIST
     if is_missing(cell) or (isinstance(cell, str) and not cell.strip()):
         return _Cell.EMPTY
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.datetime64):

@@ -15,7 +15,7 @@ from skmbo._runtime.dask_scheduler import compute, is_dask
 from skmbo._runtime.warn import warn
 
 _SAMPLE_SIZE, _FEW_ROWS = 256, 20
-_MOST_NAMED = 5
+_MOST_NAMED = 12
 _SCALE_FREE = {"hamming", "jaccard", "dice", "canberra"}
 _NEAR = 0.03  # the quantile of a column's gaps that is taken: the gaps within its clusters
 
@@ -34,14 +34,16 @@ def warn_of_dominant_columns(X: Any, names: list, metric: str) -> None:
         warn(
             f"X has the row number, or a multiple of it, in "
             f"{named('column', [names[j] for j in counters])}. That makes rows look alike for "
-            "standing close together. Drop it. If to_csv wrote it, pass index_col=0 to read_csv."
+            "standing close together. If it is an index, drop it; if to_csv wrote it, pass "
+            "index_col=0 to read_csv."
         )
     elif len(columns) and metric not in _SCALE_FREE:
         scaler = "MaxAbsScaler" if sp.issparse(X) else "StandardScaler"
         warn(
             f"{min(share, 0.999):.1%} of the distance between the rows of X comes from "
             f"{named('column', [names[j] for j in columns])}, so the others hardly count. Drop an "
-            f"identifier. Otherwise put {scaler}() before the classifier in a Pipeline."
+            f"identifier. Otherwise, if the others should count, put {scaler}() before the "
+            "classifier in a Pipeline."
         )
 
 

@@ -30,6 +30,11 @@ class Columns:
         return cls(model.n_features_in_, getattr(model, "feature_names_in_", None))
 
 
+def takes_graph(model: Any) -> bool:
+    """Say whether the model's parameters make X a matrix of distances or of edge weights."""
+    return any(str(getattr(model, name, "")) == "precomputed" for name in ("metric", "affinity"))
+
+
 def read_training_features(estimator: BaseEstimator, X: Any) -> tuple[Any, Columns]:
     """Return X in a form that an index can read, and its columns. `estimator` is not changed."""
     recorder = BaseEstimator()
@@ -53,7 +58,8 @@ def check_in_memory(X: Any, model: BaseEstimator, *, reset: bool, **checks: Any)
     """Return X as a finite array or CSR matrix, and record or check its columns."""
     if hasattr(X, "columns") and len(X.columns) == 0:
         raise ValueError("X has no columns. If it comes from a CSV file, check the separator.")
-    return _checked(X, partial(validate_data, model, reset=reset, accept_sparse="csr", **checks))
+    check = partial(validate_data, model, reset=reset, accept_sparse="csr", **checks)
+    return _checked(X, check, is_given=takes_graph(checks.get("estimator", model)))
 
 
 def check_chunked(X: Any, model: BaseEstimator, *, reset: bool) -> Any:
@@ -73,20 +79,20 @@ def check_chunk(chunk: Any) -> NDArray:
     if sp.issparse(chunk):
         raise ValueError("The chunks of X are sparse. Make them dense, or pass X.compute().")
     check = partial(check_array, ensure_min_samples=0, input_name="X", estimator="skmbo")
-    return _checked(chunk, check, "In a chunk, whose rows are counted from its start, ")
+    return _checked(chunk, check, scope="In a chunk, whose rows are counted from its start, ")
 
 
-def _checked(X: Any, check: Callable[[Any], Any], scope: str = "") -> Any:
+def _checked(
+    X: Any, check: Callable[[Any], Any], *, scope: str = "", is_given: bool = False
+) -> Any:
     """Run one of scikit-learn's checks. Where cells fail it, or slip past it, say which."""
-    if has_hidden_gaps(X):
-        raise ValueError(scope + explain_cells(X))
     try:
         with np.errstate(all="ignore"):  # the check for infinity sums X
             array = check(X)
     except (TypeError, ValueError) as error:
-        if not (faults := explain_cells(X)):
+        if "feature names" in str(error) or not (faults := explain_cells(X, is_given)):
             raise
         raise ValueError(scope + faults) from error
-    if array.dtype.kind in "mM" and np.isnat(array).any():
-        raise ValueError(scope + explain_cells(X))
+    if has_hidden_gaps(X) or (array.dtype.kind in "mM" and np.isnat(array).any()):
+        raise ValueError(scope + explain_cells(X, is_given))
     return array

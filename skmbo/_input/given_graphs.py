@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._constants import FITTED_ALARMS
-from skmbo._input.adjacency import is_nonnegative
+from skmbo._input.adjacency import is_graph, is_nonnegative
 from skmbo._runtime.dask_scheduler import is_dask
 from skmbo._runtime.warn import warn
 
@@ -30,8 +30,11 @@ def warn_of_distances(X: Any) -> None:
 
 
 @np.errstate(under="ignore")
-def warn_of_edge_weights(edges: Any, name: str) -> None:
-    """Warn of distances that were given as weights, and of a few weights that outweigh all."""
+def warn_of_edge_weights(edges: Any, name: str, given: Any) -> None:
+    """Warn of distances that were given as weights, and of a few weights that outweigh all.
+
+    `edges` is the checked form of what was `given` as the argument `name`.
+    """
     if not _is_graph_matrix(edges):
         return
     if _joins_similar_rows(edges, by_largest=False):
@@ -43,7 +46,7 @@ def warn_of_edge_weights(edges: Any, name: str) -> None:
             f"its least entries join those rows, as distances do. If it holds distances, {remedy}."
         )
     elif not _has_even_rows(edges):
-        _warn_of_heavy_edges(edges, name)
+        _warn_of_heavy_edges(edges, name, given)
 
 
 def _is_graph_matrix(matrix: Any) -> bool:
@@ -107,7 +110,7 @@ def _has_even_rows(matrix: Any) -> bool:
     return len(largest) == 0 or largest.max() / FITTED_ALARMS.heavy_edge <= np.median(largest)
 
 
-def _warn_of_heavy_edges(matrix: Any, name: str) -> None:
+def _warn_of_heavy_edges(matrix: Any, name: str, given: Any) -> None:
     """Weights are scaled to a mean degree of 1, so next to a few huge ones all others are 0."""
     edges = sp.coo_array(matrix, dtype=np.float64)
     weights = np.maximum(edges.data, 0) * (edges.row != edges.col)
@@ -120,9 +123,12 @@ def _warn_of_heavy_edges(matrix: Any, name: str) -> None:
     is_heavy = weights / FITTED_ALARMS.heavy_edge > usual
     if (share := shares[is_heavy].sum() / shares.sum()) > FITTED_ALARMS.dominant_share:
         worst, cap = weights.argmax(), f"{usual:.3g}"
-        capped = (
-            f"{name}.minimum({cap})" if sp.issparse(matrix) else f"numpy.minimum({name}, {cap})"
-        )
+        if is_graph(given):
+            capped = f"min(weight, {cap}) for each edge"
+        else:
+            capped = (
+                f"{name}.minimum({cap})" if sp.issparse(given) else f"numpy.minimum({name}, {cap})"
+            )
         warn(
             f"{is_heavy.sum():,} of the entries of {name} hold {min(share, 0.999):.1%} of all edge "
             f"weight, so the other edges hardly count. The heaviest is {weights[worst]:.3g}, "

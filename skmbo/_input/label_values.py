@@ -25,8 +25,8 @@ def present_values(y: Any) -> tuple[NDArray, NDArray]:
         raise ValueError("y is sparse. Pass one label for each row, as a dense vector.")
     if isinstance(y, Mapping):
         raise ValueError(
-            "y is a mapping, and the rows have no names here. Pass one label for each row, as with "
-            "[y.get(name) for name in the names of the rows]."
+            "y is a mapping, and the rows have no names here. Pass one label for each row, as in "
+            "[y.get(name) for name in X.index]."
         )
     if is_dask(y):
         check_row_order(y, "y")
@@ -100,9 +100,11 @@ def _explain_mixed_types(names: list, markers: tuple) -> str:
     numbers = [name for name in names if _is_number(name)]
     if others := [name for name in names if not (isinstance(name, str) or _is_number(name))]:
         return f"Unknown label type: y holds {listing(others)}. Use only numbers or only strings."
-    odd = plain(words if len(words) <= len(numbers) else numbers)
-    return (
+    text = (
         f"Unknown label type: y holds the numbers {listing(numbers)}, and the strings "
-        f"{listing(words)}. Use only numbers or only strings, as with y.astype('string'). Or, if "
-        f"{listing(odd)} marks unlabelled rows, pass unlabeled={[*markers, *odd]}."
+        f"{listing(words)}. Use only numbers or only strings, as with y.astype('string')."
     )
+    odd = plain(words if len(words) <= len(numbers) else numbers)
+    if any(word.strip().isdecimal() for word in words):
+        return text
+    return f"{text} Or, if {listing(odd)} marks unlabelled rows, pass unlabeled={[*markers, *odd]}."

@@ -1,7 +1,6 @@
 """Warn of classes that are one class, typed in several ways."""
 
 import re
-from os.path import commonprefix
 from typing import Any
 from unicodedata import normalize
 
@@ -9,10 +8,10 @@ from skmbo._input.labels import Labels
 from skmbo._input.markers import as_word
 from skmbo._runtime.warn import warn
 
-_MARKUP = re.compile(r"\x1b\[[\d;]*m|\x00|<(\w+)>(.+)</\1>|(\*+|`)(\w.*?)\3")
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|\x00|<(\w+)>(.+)</\1>|(\*+|[`'])(\w.*?)\3")
 _ACCENTS = re.compile("(?<=[a-z])[\u0300-\u036f]+")
 _JOINTS = re.compile(r"(?<=[^\W\d_])[-_–—](?=[^\W\d_])|\s")
-_STRAY_MARKS = ".,;:!?'\"‘’“”。"  # not + - # *, which tell grades and languages apart
+_STRAY_MARKS = '.,;:!?"“”。'  # not + - # * ', which tell grades and languages apart
 _WHOLE_NUMBER = re.compile(r"\+?(-?)0*(\d+?)([.,]0{0,2})?")
 _LONG_WORD, _MANY_LABELS = 6, 3  # from which a single label with a slip is taken for a typo
 
@@ -46,7 +45,7 @@ def warn_of_lookalikes(labels: Labels) -> None:
     if changes:
         warn(
             f"The classes {sorted({*changes, *changes.values()})} look like one. They differ only "
-            "in how they are typed, and are kept apart. To merge them, pass "
+            "in how they are typed, and are kept apart. If they are one class, pass "
             f"pandas.Series(y).astype(object).replace({changes})."
         )
 
@@ -56,7 +55,7 @@ def _is_typo(first: str, second: str) -> bool:
     short, long = sorted((first, second), key=len)
     if len(long) < _LONG_WORD or len(long) > len(short) + 1 or not (long + short).isalpha():
         return False
-    place = len(commonprefix([short, long]))
+    place = next((k for k, letter in enumerate(short) if letter != long[k]), len(short))
     if not 0 < place < len(long) - 1:  # an end often makes another word, as in "atypical"
         return False
     dropped = long[:place] + long[place + 1 :]

@@ -1,7 +1,7 @@
 """Warn of a class that may be a marker of unlabelled rows, and of a marker that may be a class.
 
 A class is suspect by its name, by its share of the rows, and by how evenly it is scattered over the
-graph. The three add up, so no word is a marker by itself, and any word can be one.
+graph. The three add up, so a clear cluster may have any name, and any word can be a marker.
 """
 
 import re
@@ -18,11 +18,15 @@ from skmbo._input.markers import CAST_GAPS, as_word, is_auto, is_minus_one, read
 from skmbo._input.wording import listing, named
 from skmbo._runtime.warn import warn
 
-_USUAL_MARKERS = re.compile(
-    r"#?n/?\.?a|nan|<na>|nil|none|null|missing|blank|empty|tb[acd]|todo|pending|skip(ped)?|unk"
-    r"|un(known|sure|clear|certain|decided|labell?ed|assigned|classified)|notsure|nolabel"
-    r"|notlabell?ed|dunno|idk|don'?tknow|#\w+(/0)?|-?9{2,}|255|65535|4294967295"
+_MARKER_NAMES = re.compile(
+    r"#?n/?\.?a|<na>|tb[acd]|todo|un(sure|labell?ed)|not(sure|labell?ed)|nolabel|dunno|idk"
+    r"|don'?tknow|#(ref|value|name|num|null|div/0)|[-?._/–—‐]+"
 )
+_ODD_NAMES = re.compile(
+    r"nan|nil|none|null|missing|blank|empty|pending|skip(ped)?|unk"
+    r"|un(known|clear|certain|decided|assigned|classified)|-?9{2,}|255|65535|4294967295"
+)
+_ENOUGH_LABELS = 3  # for a true class to show that it is one
 
 
 def suspicion(labels: Labels, unlabeled: Any) -> NDArray:
@@ -32,13 +36,14 @@ def suspicion(labels: Labels, unlabeled: Any) -> NDArray:
     odds = surely / (n_rows - surely + 0.5)
     by_share = FITTED_ALARMS.majority * np.sqrt(np.log(np.maximum(odds, 1)))
     spellings = [spelling(name) for name in names]
-    is_odd = _odd_names(spellings)
+    is_marker, is_odd = _marker_names(spellings), _odd_names(spellings)
     if _may_hide_a_sign(labels, unlabeled):  # then 0 may be the marker between −1 and +1
         is_odd[0] = odds[0] > 1
-    is_code = _in_series(spellings) & (odds < 1)
-    by_name = np.where(is_odd, FITTED_ALARMS.odd_name, FITTED_ALARMS.series * is_code)
+    by_oddness = FITTED_ALARMS.odd_name * min(labels.counts.max() / _ENOUGH_LABELS, 1)
+    by_name = FITTED_ALARMS.series * (_in_series(spellings) & (odds < 1))
+    by_name[is_odd], by_name[is_marker] = by_oddness, FITTED_ALARMS.marker_name
 
-    is_possible = np.full(len(names), len(names) > 2) | (is_odd & (odds > 1))
+    is_possible = (len(names) > 2) | ((is_odd | is_marker) & (odds > 1))
     if unlabeled is None:  # the user has confirmed the classes, but may not have seen a cast
         is_possible &= np.array([as_word(name) in CAST_GAPS for name in names])
         by_name[:] = 0
@@ -58,6 +63,7 @@ def warn_of_markers(labels: Labels, unlabeled: Any, scatter: NDArray | None = No
     total = before + (FITTED_ALARMS.unknown_scatter if scatter is None else scatter)
     # Beside a marker, true classes look more scattered than they are.
     is_suspect = (total > FITTED_ALARMS.alarm) & ((before > 0) | (total == total.max()))
+    is_suspect[np.argsort(-total, kind="stable")[max(len(total) - 2, 1) :]] = False  # two remain
     if not is_suspect.any():
         return
     suspects, rows = labels.classes[is_suspect].tolist(), np.append(is_suspect, False)[labels.codes]
@@ -134,21 +140,29 @@ def _is_numeral(text: str) -> bool:
     return text.removeprefix("-").isdecimal()
 
 
+def _marker_names(spellings: list[str]) -> NDArray:
+    """Mark the names that hardly any class has. Among classes such as "+", a "-" is not one."""
+    has_letters = [any(map(str.isalnum, text)) for text in spellings]
+    are_signs = sum(has_letters) < min(2, len(spellings) - 1)
+    return np.array([bool(_MARKER_NAMES.fullmatch(text)) and not are_signs for text in spellings])
+
+
 def _odd_names(spellings: list[str]) -> NDArray:
-    """Mark the usual markers, and the names that are of another kind than most."""
-    is_odd = np.array([bool(_USUAL_MARKERS.fullmatch(text)) for text in spellings])
-    is_numeral = np.array([_is_numeral(text) for text in spellings])
-    is_sign = np.array([not any(map(str.isalnum, text)) for text in spellings])
-    is_negative = is_numeral & np.array([text.startswith("-") for text in spellings])
-    if np.count_nonzero(~is_sign) >= min(2, len(spellings) - 1):
-        is_odd |= is_sign
-    if np.count_nonzero(is_numeral) > len(spellings) / 2:
-        is_odd |= ~is_numeral
-    if np.count_nonzero(is_negative) == 1:
-        is_odd |= is_negative
+    """Mark the names that often are markers, and those that are of another kind than most."""
     numbers = {int(text) for text in spellings if _is_numeral(text)}
-    has_neighbor = [_is_numeral(text) and _has_neighbor(int(text), numbers) for text in spellings]
-    return is_odd & ~np.array(has_neighbor)
+    negatives = {number for number in numbers if number < 0}
+    is_stray = len(negatives) == 1 and numbers != {-number for number in numbers}
+    n_words = sum(text[:1].isalnum() for text in spellings)
+
+    def is_odd(text: str) -> bool:
+        is_listed = bool(_ODD_NAMES.fullmatch(text))
+        if _is_numeral(text):
+            is_outlier = is_listed or (is_stray and int(text) in negatives)
+            return is_outlier and not _has_neighbor(int(text), numbers)
+        among_numbers = len(numbers) > len(spellings) / 2 and not any(map(str.isdigit, text))
+        return is_listed or among_numbers or (n_words > 1 and not any(map(str.isalnum, text)))
+
+    return np.array([is_odd(text) for text in spellings])
 
 
 def _has_neighbor(number: int, numbers: set[int]) -> bool:

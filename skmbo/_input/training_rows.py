@@ -1,6 +1,5 @@
 """Read all that a fit is given, up to the labels: X, the weights, and any edges."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,10 +9,10 @@ from numpy.typing import NDArray
 
 from skmbo._input.adjacency import graph_matrix, is_graph
 from skmbo._input.dominance import warn_of_dominant_columns
-from skmbo._input.features import Columns, read_training_features
+from skmbo._input.features import Columns, read_training_features, takes_graph
 from skmbo._input.given_graphs import warn_of_distances, warn_of_edge_weights
 from skmbo._input.network import read_network
-from skmbo._input.row_names import index_names, labels_by_row
+from skmbo._input.row_names import labels_by_row, name_rows
 from skmbo._input.tables import column_names
 from skmbo._input.weights import read_weights
 
@@ -48,30 +47,22 @@ class TrainingRows:
     @classmethod
     def read(cls, estimator: Any, X: Any, y: Any, sample_weight: Any, adjacency: Any) -> Self:
         """Check the input, and warn of what looks like a mistake. `estimator` is not changed."""
-        names = list(X) if is_graph(X) else []
         table, columns = read_training_features(estimator, graph_matrix(X) if is_graph(X) else X)
-        n_rows, edges = table.shape[0], None
+        n_rows, edges, nodes = table.shape[0], None, list[Any]()
         if adjacency is not None:
-            edges, names = read_network(adjacency, X, n_rows)
-            warn_of_edge_weights(edges, "adjacency")
-        if isinstance(y, Mapping) and not names:
-            names = index_names(X) or list(range(n_rows))
-
+            edges, nodes = read_network(adjacency, X, n_rows)
+            warn_of_edge_weights(edges, "adjacency", adjacency)
         if str(estimator.metric) == "precomputed":
             warn_of_distances(table)
         elif str(estimator.affinity) == "precomputed" or is_graph(X):
-            warn_of_edge_weights(table, "X")
+            warn_of_edge_weights(table, "X", X)
         else:
             warn_of_dominant_columns(table, column_names(X, columns.count), str(estimator.metric))
+
+        is_network = edges is not None or takes_graph(estimator)
+        names = np.fromiter(nodes or name_rows(X, y, n_rows, is_network=is_network), object)
         weights = read_weights(sample_weight, n_rows)
-        return cls(
-            table,
-            columns,
-            edges,
-            weights,
-            np.fromiter(names, object) if names else None,
-            is_graph(X),
-        )
+        return cls(table, columns, edges, weights, names if len(names) else None, is_graph(X))
 
     @property
     def count(self) -> int:

@@ -2,6 +2,7 @@
 
 import errno
 import pickle
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable
@@ -26,12 +27,12 @@ answer.close()
 
 def can_start_child() -> bool:
     """Say whether there is a Python to start. A frozen application would start itself again."""
-    return bool(sys.executable) and not getattr(sys, "frozen", False)
+    return shutil.which(sys.executable or "") is not None and not getattr(sys, "frozen", False)
 
 
 def call_in_child(function: Callable[..., Any], *arguments: Any) -> Any:
     """Return what an importable function returns, or raise ChildProcessError."""
-    child = subprocess.Popen([sys.executable, "-c", _PROGRAM], stdin=PIPE, stdout=PIPE)
+    child = subprocess.Popen([sys.executable, "-P", "-c", _PROGRAM], stdin=PIPE, stdout=PIPE)
     assert child.stdin is not None
     assert child.stdout is not None
     try:

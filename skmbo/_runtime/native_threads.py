@@ -45,11 +45,12 @@ class _Keeper(threading.Thread):
 
     def __init__(self) -> None:
         super().__init__(name="skmbo-limits", daemon=True)
+        self.limiter: Any = None
         self.holds, self.released = threading.Event(), threading.Event()
 
     def run(self) -> None:
         try:
-            with _controller().limit(limits=1):
+            with _controller().limit(limits=1) as self.limiter:
                 self.holds.set()
                 self.released.wait()
         finally:
@@ -62,12 +63,20 @@ class _ProcessLimit:
     def __init__(self) -> None:
         self._reset()
         if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._reset)
+            os.register_at_fork(after_in_child=self._after_fork)
 
     def _reset(self) -> None:
         self._lock = threading.Lock()
         self._users: set[object] = set()
         self._keeper: _Keeper | None = None
+
+    def _after_fork(self) -> None:
+        """Lift the limits, since the keeper and its users stayed behind in the parent."""
+        if self._keeper is not None and self._keeper.limiter is not None:
+            heir = threading.Thread(target=self._keeper.limiter.restore_original_limits)
+            heir.start()
+            heir.join()
+        self._reset()
 
     @contextmanager
     def hold(self) -> Iterator[None]:

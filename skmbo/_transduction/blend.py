@@ -11,7 +11,6 @@ from skmbo._constants import Constants
 from skmbo._feature_models.combined import FeatureModel
 from skmbo._transduction.feature_scores import standardize
 from skmbo._transduction.lessons import Lessons
-from skmbo._transduction.potential import Potential
 from skmbo._transduction.probabilities import potential_strength
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo.dynamics._separation.projection import project
@@ -52,9 +51,9 @@ class Blend:
         soft, factor = standardize(soft)
         return cls(standardize(firm)[0], soft, feature_weight, lessons, factor)
 
-    def held_out(self, by_graph: Potential) -> NDArray:
+    def held_out(self, by_graph: NDArray) -> NDArray:
         """Return `soft_potential` at each seed, as it would be without that seed's labels."""
-        scores = (1 - self.feature_weight) * by_graph.held_out()
+        scores = (1 - self.feature_weight) * by_graph
         if self.lessons is not None:
             scores += self.feature_weight * _mix(self.lessons, self.lessons.held_out)
         return self.factor * scores

@@ -111,8 +111,10 @@ def transduce(
 
     with runtime.stage("features"):
         blend = _join_features(graph, trials, scheme, pool, method)
-        held_out = blend.held_out(trials.potential)
+        held_out_by_graph = trials.potential.held_out()
+        held_out = blend.held_out(held_out_by_graph)
         witnesses = Witnesses.hear(seeded, blend.soft_potential, held_out, constants)
+        scatter = measure_scatter(held_out, held_out_by_graph, seeded.seeds)
 
     if not scheme.pin_labels:
         with runtime.stage("labels"):
@@ -157,7 +159,7 @@ def transduce(
         result.taus,
         result.energies,
         result.stop_reason,
-        measure_scatter(witnesses.held_out, witnesses.seeded.seeds),
+        scatter,
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from skmbo._input.adjacency import graph_matrix, is_graph
 from skmbo._input.features import check_rows
 from skmbo._input.parameters import check_choice, draw_seed
 from skmbo._runtime.threads import thread_pool
@@ -158,6 +159,8 @@ def knn_graph(
     ((178, 178), 1.0)
     """
     check_choice("affinity", affinity, AFFINITIES | {"precomputed"})
+    if is_graph(X):
+        X, affinity = graph_matrix(X), affinity if metric == "precomputed" else "precomputed"
     if affinity == "precomputed":
         return symmetrize(X)
     settings = GraphSettings(

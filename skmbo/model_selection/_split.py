@@ -167,7 +167,7 @@ def read_groups(groups: Any, n_rows: int) -> NDArray:
     """Return a number for each row's group. Without any, each row is its own."""
     if groups is None:
         return np.arange(n_rows)
-    names = as_array(groups)
+    names = np.asarray(groups) if isinstance(groups, list | tuple) else as_array(groups)
     if names.shape != (n_rows,):
         raise ValueError(
             f"groups has shape {names.shape}, and there are {n_rows:,} rows. Pass one group for "

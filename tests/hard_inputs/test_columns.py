@@ -65,5 +65,10 @@ def test_columns_that_are_wide_for_a_reason_draw_no_warning():
     assert accuracy(MBO().fit(rows, y), truth) > 0.99
 
 
+def test_several_unscaled_columns_are_named():
+    wide = 1000 * np.random.default_rng(0).standard_normal((500, 8))
+    warning_of(MBO().fit, np.c_[X, wide], Y, match="and 3 more, so the others hardly count")
+
+
 def test_a_metric_that_ignores_scales_draws_no_warning():
     assert accuracy(MBO(metric="hamming").fit(np.c_[X, WIDE["income"]], Y), TRUTH) > 0.6

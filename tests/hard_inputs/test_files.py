@@ -75,6 +75,7 @@ def test_a_class_that_is_typed_in_two_ways_is_named_with_the_way_to_merge_it(
         ["atypical", "typical", "typicals"],
         ["stage III", "stage II", "stage I"],
         ["class 12", "class 21", "class 2"],
+        ["A", "A'", "B"],
         ["C", "C++", "C#"],
         ["A+", "A", "A-"],
         ["1.1", "1.10", "11"],
@@ -192,6 +193,8 @@ def test_empty_columns_are_named_and_the_imputer_mends_the_rest():
     [
         (changed(3, "b", "6,7"), r"such as '6,7', in column 'b', at row 3\. .*decimal=','"),
         (changed(3, "b", "?"), r"such as '\?', in column 'b', at row 3\. .*to_numeric"),
+        (FRAME.assign(vector=list(X)), "lists in column 'vector'.*numpy.stack"),
+        (pl.DataFrame({"vector": X}), "lists in column 'vector'"),
         (changed(3, "b", -np.inf), "infinity in column 'b', at row 3"),
         (FRAME.assign(day=pd.Timestamp(0)), "dates or times in column 'day'.*FunctionTransformer"),
     ],
@@ -199,6 +202,11 @@ def test_empty_columns_are_named_and_the_imputer_mends_the_rest():
 def test_a_cell_that_holds_no_number_is_refused_with_its_place(rows, message):
     with pytest.raises(ValueError, match=message):
         MBO().fit(rows, Y)
+
+
+def test_a_column_that_the_fit_did_not_have_is_named_as_such():
+    with pytest.raises(ValueError, match="unseen at fit time"):
+        MBO().fit(FRAME, Y).predict(FRAME.assign(y=Y))
 
 
 def test_the_encoder_mends_a_column_of_words():

@@ -136,3 +136,11 @@ def test_uneven_weights_of_a_sound_network_draw_no_warning():
 def test_knn_graph_is_the_classifiers_graph_where_rows_have_copies():
     rows, y = np.r_[X, X[:30], X[:5]], np.r_[Y, np.full(35, -1)]
     assert (knn_graph(rows) != MBO().fit(rows, y).graph_).nnz == 0
+
+
+@pytest.mark.parametrize(("value", "message"), [(-1, "Negative"), (np.inf, "above all others")])
+def test_a_stand_in_for_an_unknown_distance_is_refused_beside_a_huge_one(value, message):
+    distances = cdist(X, X)
+    distances[0, 1], distances[2, 3] = 1e6, value
+    with pytest.raises(ValueError, match=message):
+        MBO(metric="precomputed").fit(distances, Y)

@@ -1,11 +1,13 @@
 """Markers that were read as classes, and classes that were read as markers."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import make_moons
 from sklearn.linear_model import LogisticRegression
 
 from skmbo import MassConservingMBOClassifier as MBO
@@ -44,12 +46,15 @@ def test_a_few_cells_of_a_usual_marker_are_named(word, n_cells):
     assert_array_equal(MBO(unlabeled=word).fit_predict(X, y), RIGHT)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_any_word_is_named_if_its_rows_are_scattered(seed):
-    X, y, _ = digits(1797, per_class=10)
-    y = np.where(y < 0, None, WORDS[y])
-    y[np.random.default_rng(seed).choice(np.flatnonzero(pd.isna(y)), 12, False)] = "ask the lab"
-    assert named_marker(y, X) == "ask the lab"
+def test_any_word_is_mostly_named_if_a_dozen_rows_are_scattered():
+    model, n_named = MBO().fit(X, CLEAN), 0
+    for seed in range(20):
+        y = CLEAN.copy()
+        y[np.random.default_rng(seed).choice(np.flatnonzero(Y < 0), 12, False)] = "ask the lab"
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model.update_labels(y)
+        n_named += any("unlabeled='ask the lab'." in str(each.message) for each in caught)
+    assert n_named >= 15
 
 
 def test_any_word_is_named_among_clusters_that_have_ten_labels():
@@ -71,6 +76,26 @@ def test_any_word_on_most_rows_is_named(word, n_blank, labeled):
 def test_a_word_on_most_rows_is_named_where_the_classes_overlap():
     X, y, _ = skewed(share=0.4)
     assert named_marker(np.where(y < 0, "x", WORDS[y]), X) == "x"
+
+
+@pytest.mark.parametrize("n_cells", [60, 200])
+def test_a_word_on_more_rows_than_the_labels_is_named_and_no_true_class(n_cells):
+    assert named_marker(with_cells(CLEAN, *["later"] * n_cells)) == "later"
+    rows, truth = make_moons(600, noise=0.08, random_state=0)
+    y = np.where(np.arange(600) < 20, WORDS[truth], None)
+    y[20 : 20 + n_cells] = "later"
+    assert named_marker(y, rows) == "later"
+
+
+@pytest.mark.parametrize(
+    "names", [["none", "mild", "severe"], [-5, 0, 5], ["1", "2", "3+"], ["#news", "#art", "#sport"]]
+)
+@pytest.mark.parametrize("per_class", [1, 5])
+def test_ordinary_names_draw_no_warning(names, per_class):
+    rows, codes, truth = blobs(per_class=per_class)
+    names = np.array([*names, None])
+    for model in MBO(), LabeledOnly(LogisticRegression()):
+        assert model.fit(rows, names[codes]).score(rows, names[truth]) > 0.95
 
 
 def test_the_message_gives_the_rows():

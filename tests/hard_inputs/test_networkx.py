@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.dynamics import Laplacian
@@ -67,7 +69,28 @@ def test_labels_by_name_follow_the_nodes_of_adjacency_or_the_index_or_the_row_nu
     assert_array_equal(MBO().fit_predict(X, labels, adjacency=graph), expected)
     frame = pd.DataFrame(X, index=NODES["words"])
     assert_array_equal(MBO().fit_predict(frame, labels), MBO().fit_predict(X, Y))
-    assert_array_equal(MBO().fit_predict(X, dict(enumerate(Y))), MBO().fit_predict(X, Y))
+    given = MBO(affinity="precomputed").fit_predict(EDGES, dict(enumerate(Y)))
+    assert_array_equal(given, EXPECTED.transduction_)
+
+
+def test_labels_whose_names_may_be_lost_are_pointed_out():
+    frame = pd.DataFrame(X, index=NODES["shuffled numbers"])
+    y = pd.Series(Y, frame.index)
+    with pytest.warns(UserWarning, match="keys of y were read as row numbers"):
+        make_pipeline(StandardScaler(), MBO()).fit(frame, y.to_dict())
+    graph, _ = graph_and_labels(NODES["shuffled numbers"])
+    with pytest.warns(UserWarning, match=r"read by position.*y\.to_dict"):
+        MBO().fit(graph, y.sort_index())
+    assert_array_equal(MBO().fit_predict(graph, y.sort_index().to_dict()), EXPECTED.transduction_)
+    with pytest.raises(ValueError, match="labels for 500, but"):
+        MBO().fit(graph, y.rename({7: 500}))
+
+
+def test_an_edge_without_a_finite_weight_is_named():
+    graph, labels = graph_and_labels(NODES["words"])
+    graph.add_edge("node 1", "node 2", weight=np.nan)
+    with pytest.raises(ValueError, match=r"edge \('node 1', 'node 2'\) has the weight nan"):
+        MBO().fit(graph, labels)
 
 
 def test_names_that_match_no_row_are_refused():

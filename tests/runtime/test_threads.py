@@ -1,3 +1,5 @@
+import multiprocessing
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -87,3 +89,12 @@ def test_openmp_has_one_thread_in_the_caller_and_in_each_worker():
     with thread_pool(2) as pool:
         assert [all_threads(), *pool.map(all_threads, [0, 1])] == [{1}] * 3
     assert all_threads() == machine_threads
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.usefixtures("two_threads")
+def test_a_child_that_is_forked_during_a_fit_has_its_threads_back():
+    before = blas_threads()
+    with thread_pool(1), multiprocessing.get_context("fork").Pool(1) as child:
+        assert child.apply_async(blas_threads).get(60) == before

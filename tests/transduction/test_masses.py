@@ -31,7 +31,7 @@ def two_communities(counts, n_drawn):
 def masses_for(seeded, scores, prior, feature_weight=0):
     trials = Trials(seeded, replace(label_potential(seeded, FITTED), scores=scores), prior, FITTED)
     blend = Blend(scores, scores, feature_weight)
-    witnesses = Witnesses.hear(seeded, scores, blend.held_out(trials.potential), FITTED)
+    witnesses = Witnesses.hear(seeded, scores, blend.held_out(trials.potential.held_out()), FITTED)
     return decide_masses(blend, trials, witnesses, prior, FITTED)
 
 
