@@ -50,7 +50,7 @@ _PARTS = {
         the shares of all classes without labels count as its.
     pin_labels : bool, default=True
         False treats each label as evidence that may be wrong, and that the fit may overrule. The
-        labelling then takes about 1.6 times as long.
+        labelling then takes nearly twice as long.
     feature_weight : "auto" or float, default="auto"
         The part, in [0, 1], that models of the features have in the label potential. The graph
         has the rest, so 0 is the graph alone. "auto" gives the features more when labels are many

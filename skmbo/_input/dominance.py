@@ -66,7 +66,8 @@ def _row_counters(sample: Any) -> NDArray:
     """Return the columns that change by one step from each row to the next, among others."""
     n_columns, first_steps = sample.shape[1], _dense(sample[1:3] - sample[:2])
     columns = np.flatnonzero(_are_even(first_steps))
-    columns = columns[_are_even(np.diff(_dense(sample[:, columns]), axis=0))]
+    if len(columns):
+        columns = columns[_are_even(np.diff(_dense(sample[:, columns]), axis=0))]
     return columns if 2 * len(columns) < n_columns else columns[:0]
 
 
@@ -76,6 +77,8 @@ def _are_even(steps: NDArray) -> NDArray:
 
 def _dominant_columns(sample: Any) -> tuple[NDArray, float]:
     """Return the few columns that hold nearly all distance between rows, and their share of it."""
+    if not sp.issparse(sample) and _are_alike(sample.std(axis=0)):
+        return np.empty(0, int), 0.0
     partners = np.random.default_rng(0).permutation(sample.shape[0])
     gaps = abs(sample - sample[partners])
     squares = (gaps * gaps).mean(axis=0)
@@ -96,6 +99,10 @@ def _dominant_columns(sample: Any) -> tuple[NDArray, float]:
             ):
                 return widest[:count], share
     return widest[:0], 0.0
+
+
+def _are_alike(spreads: NDArray) -> bool:
+    return spreads.max() < FITTED_ALARMS.dominant_lead * spreads.min()
 
 
 def _local_spread(column: Any) -> float:

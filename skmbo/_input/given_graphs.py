@@ -11,7 +11,7 @@ from skmbo._input.adjacency import is_graph, is_nonnegative
 from skmbo._runtime.dask_scheduler import is_dask
 from skmbo._runtime.warn import warn
 
-_SAMPLE_SIZE, _FIRST_ROUND = 64, 10  # every tenth row of the sample votes first
+_SAMPLE_SIZE, _FIRST_ROUND = 64, 16  # four rows of the sample vote first
 _CHANCE = 2.0  # standard errors of the votes
 _FEW_ENTRIES = 5  # in a row; fewer say nothing of its surroundings
 
@@ -97,8 +97,9 @@ def _entries(matrix: Any, row: int) -> tuple[NDArray, NDArray]:
         columns, values = matrix.indices[part], matrix.data[part]
     else:
         columns, values = np.arange(matrix.shape[1]), matrix[row]
-    columns, values = columns[columns != row], values[columns != row].astype(np.float64)
-    return columns, values / (np.abs(values).max(initial=0) or 1)
+    is_other = columns != row
+    values = values[is_other].astype(np.float64, copy=False)
+    return columns[is_other], values / (np.abs(values).max(initial=0) or 1)
 
 
 def _has_even_rows(matrix: Any) -> bool:

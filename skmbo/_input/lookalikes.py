@@ -18,6 +18,8 @@ _LONG_WORD, _MANY_LABELS = 6, 3  # from which a single label with a slip is take
 
 def spelling(name: Any) -> str:
     """Return a value without the differences that a reader would overlook."""
+    if type(name) is int:
+        return str(name)
     word = as_word(name)
     text = normalize("NFKD", str(name) if word is None else word).casefold()
     text = _MARKUP.sub(lambda match: match[2] or match[4] or "", text)
