@@ -193,9 +193,10 @@ class AlarmConstants:
     cohesion: float = 0.5  # of rows that lie together: 0 is chance, and 1 is a cluster
 
     # X
-    dominant_share: float = 0.85  # of the squared distance, or of the edge weight
+    dominant_share: float = 0.5  # of the squared distance between rows
     dominant_lead: float = 5.0  # of such a column's spread, over that of the next
     heavy_edge: float = 100.0  # times the heaviest edge of a usual vertex
+    heavy_share: float = 0.85  # of all edge weight, that such edges hold
     mistaken_kind: float = 0.4  # the lead of the rows that speak for the other kind of matrix
 
 

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
 from skmbo._input.labels import Labels
+from skmbo._input.minus_one import warn_of_clustered_minus_one
 from skmbo._input.prior import Prior
-from skmbo._input.suspects import warn_of_clustered_minus_one, warn_of_markers
+from skmbo._input.suspects import warn_of_markers
 from skmbo._runtime.warn import warn
 from skmbo._transduction.pipeline import Transduction
 from skmbo._transduction.schedule import SchemeSettings

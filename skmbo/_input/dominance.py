@@ -32,7 +32,7 @@ def warn_of_dominant_columns(X: Any, names: list, metric: str) -> None:
         counters, (columns, share) = _row_counters(sample), _dominant_columns(sample)
     if len(counters):
         warn(
-            f"X has the row number, or a multiple of it, in "
+            "X has the row number, or a multiple of it, in "
             f"{named('column', [names[j] for j in counters])}. That makes rows look alike for "
             "standing close together. If it is an index, drop it; if to_csv wrote it, pass "
             "index_col=0 to read_csv."
@@ -41,7 +41,7 @@ def warn_of_dominant_columns(X: Any, names: list, metric: str) -> None:
         scaler = "MaxAbsScaler" if sp.issparse(X) else "StandardScaler"
         warn(
             f"{min(share, 0.999):.1%} of the distance between the rows of X comes from "
-            f"{named('column', [names[j] for j in columns])}, so the others hardly count. Drop an "
+            f"{named('column', [names[j] for j in columns])}, so the others are drowned. Drop an "
             f"identifier. Otherwise, if the others should count, put {scaler}() before the "
             "classifier in a Pipeline."
         )
@@ -76,7 +76,7 @@ def _are_even(steps: NDArray) -> NDArray:
 
 
 def _dominant_columns(sample: Any) -> tuple[NDArray, float]:
-    """Return the few columns that hold nearly all distance between rows, and their share of it."""
+    """Return the few columns that hold most of the distance between rows, and their share of it."""
     if not sp.issparse(sample) and _are_alike(sample.std(axis=0)):
         return np.empty(0, int), 0.0
     partners = np.random.default_rng(0).permutation(sample.shape[0])
@@ -84,20 +84,22 @@ def _dominant_columns(sample: Any) -> tuple[NDArray, float]:
     squares = (gaps * gaps).mean(axis=0)
     varying = np.flatnonzero(squares)
     widest = varying[np.argsort(-squares[varying])[: 2 * _MOST_NAMED]]
-    gaps = _dense(gaps[:, widest])
+    gaps = np.sort(_dense(gaps[:, widest]), axis=0)
     # One outlier must neither make a column look wide, nor hide one that is.
-    usual = np.mean(np.minimum(gaps, np.sort(gaps, axis=0)[int(0.95 * len(gaps))]) ** 2, axis=0)
+    usual = np.mean(np.minimum(gaps, gaps[int(0.95 * len(gaps))]) ** 2, axis=0)
     order, rest = np.argsort(-usual), squares[np.setdiff1d(varying, widest)].sum()
-    widest, usual = widest[order], usual[order]
+    widest, gaps, usual = widest[order], gaps[:, order], usual[order]
+    shares = np.cumsum(usual) / (usual.sum() + rest)
+    # A flag that is seldom set still moves a row by a whole step: the median of its gaps above 0.
+    steps = gaps[len(gaps) - 1 - np.count_nonzero(gaps, axis=0) // 2, np.arange(len(widest))]
+    spreads = np.sqrt(usual)
     for count in range(min(_MOST_NAMED, len(varying) // 2), 0, -1):
-        share = usual[:count].sum() / (usual.sum() + rest)
-        if share > FITTED_ALARMS.dominant_share and usual[count - 1] > 0:
-            next_widest = usual[count] or squares[widest[count:]].max()
-            if (
-                _local_spread(sample[:, [widest[count - 1]]]) ** 2
-                > FITTED_ALARMS.dominant_lead**2 * next_widest
-            ):
-                return widest[:count], share
+        needed = FITTED_ALARMS.dominant_lead * max(spreads[count], steps[count:].max())
+        stands_out = (
+            shares[count - 1] > FITTED_ALARMS.dominant_share and spreads[count - 1] > needed
+        )
+        if stands_out and _local_spread(sample[:, [widest[count - 1]]]) > needed:
+            return widest[:count], shares[count - 1]
     return widest[:0], 0.0
 
 

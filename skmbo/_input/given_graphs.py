@@ -122,7 +122,7 @@ def _warn_of_heavy_edges(matrix: Any, name: str, given: Any) -> None:
     usual = np.quantile(heaviest[heaviest > 0], 0.75, method="lower")
     shares = weights / weights.max()
     is_heavy = weights / FITTED_ALARMS.heavy_edge > usual
-    if (share := shares[is_heavy].sum() / shares.sum()) > FITTED_ALARMS.dominant_share:
+    if (share := shares[is_heavy].sum() / shares.sum()) > FITTED_ALARMS.heavy_share:
         worst, cap = weights.argmax(), f"{usual:.3g}"
         if is_graph(given):
             capped = f"min(weight, {cap}) for each edge"

@@ -1,31 +1,23 @@
-"""Warn of a class that may be a marker of unlabelled rows, and of a marker that may be a class.
+"""Warn of a class that may be a marker of unlabelled rows.
 
 A class is suspect by its name, by its share of the rows, and by how evenly it is scattered over the
 graph. The three add up, so a clear cluster may have any name, and any word can be a marker.
 """
 
-import re
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._constants import FITTED_ALARMS
+from skmbo._input.class_names import in_series, marker_names, odd_names
 from skmbo._input.labels import Labels
 from skmbo._input.lookalikes import spelling
-from skmbo._input.markers import CAST_GAPS, as_word, is_auto, is_minus_one, read_markers
+from skmbo._input.markers import CAST_GAPS, as_word, is_auto, read_markers
+from skmbo._input.minus_one import may_hide_a_sign
 from skmbo._input.wording import listing, named
 from skmbo._runtime.warn import warn
 
-_MARKER_NAMES = re.compile(
-    r"#?n/?\.?a|<na>|tb[acd]|todo|un(sure|labell?ed)|not(sure|labell?ed)|nolabel|dunno|idk"
-    r"|don'?tknow|#(ref|value|name|num|null|div/0)|[-?._/–—‐]+"
-)
-_ODD_NAMES = re.compile(
-    r"nan|nil|none|null|missing|blank|empty|pending|skip(ped)?|unk"
-    r"|un(known|clear|certain|decided|assigned|classified)|-?9{2,}|255|65535|4294967295"
-)
 _ENOUGH_LABELS = 3  # for a true class to show that it is one
 
 
@@ -36,11 +28,11 @@ def suspicion(labels: Labels, unlabeled: Any) -> NDArray:
     odds = surely / (n_rows - surely + 0.5)
     by_share = FITTED_ALARMS.majority * np.sqrt(np.log(np.maximum(odds, 1)))
     spellings = [spelling(name) for name in names]
-    is_marker, is_odd = _marker_names(spellings), _odd_names(spellings)
-    if _may_hide_a_sign(labels, unlabeled):  # then 0 may be the marker between −1 and +1
+    is_marker, is_odd = marker_names(spellings), odd_names(spellings)
+    if may_hide_a_sign(labels, unlabeled):  # then 0 may be the marker between −1 and +1
         is_odd[0] = odds[0] > 1
     by_oddness = FITTED_ALARMS.odd_name * min(labels.counts.max() / _ENOUGH_LABELS, 1)
-    by_name = FITTED_ALARMS.series * (_in_series(spellings) & (odds < 1))
+    by_name = FITTED_ALARMS.series * (in_series(spellings) & (odds < 1))
     by_name[is_odd], by_name[is_marker] = by_oddness, FITTED_ALARMS.marker_name
 
     is_possible = (len(names) > 2) | ((is_odd | is_marker) & (odds > 1))
@@ -67,7 +59,7 @@ def warn_of_markers(labels: Labels, unlabeled: Any, scatter: NDArray | None = No
     if not is_suspect.any():
         return
     suspects, rows = labels.classes[is_suspect].tolist(), np.append(is_suspect, False)[labels.codes]
-    keeps_minus_one = _may_hide_a_sign(labels, unlabeled)
+    keeps_minus_one = may_hide_a_sign(labels, unlabeled)
     markers = suspects if keeps_minus_one else [*labels.markers, *suspects]
     if unlabeled is None or np.isposinf(before).any():
         otherwise = "rename it"
@@ -83,97 +75,3 @@ def warn_of_markers(labels: Labels, unlabeled: Any, scatter: NDArray | None = No
         f"unlabeled={markers[0] if len(markers) == 1 else markers!r}"
         f"{', which makes -1 a class' * keeps_minus_one}. If it is a class, {otherwise}."
     )
-
-
-def warn_of_minus_one(labels: Labels, unlabeled: Any) -> None:
-    """Warn where the other values of y leave it open whether −1 is a class."""
-    if not is_auto(unlabeled):
-        return
-    if any(map(is_minus_one, labels.classes.tolist())):
-        warn(
-            "y holds exactly -1 and +1, so they are read as two classes. Pass unlabeled=None to "
-            "confirm that; missing values then mark the unlabelled rows."
-        )
-    elif labels.markers and (numbers := _whole_numbers(labels.classes.tolist())):
-        if labels.has_gaps:
-            _warn_of_lost_class("y has missing values too")
-        elif -2 in numbers:
-            _warn_of_lost_class("y has the class -2")
-
-
-def warn_of_clustered_minus_one(
-    labels: Labels, unlabeled: Any, edges: sp.csr_array, vertex_of_row: NDArray
-) -> None:
-    """Warn where y holds −1, 0 and 1, and the rows of −1 keep together as those of a class do."""
-    if not _may_hide_a_sign(labels, unlabeled) or labels.has_gaps or labels.labeled.mean() < 1 / 3:
-        return
-    is_marked = np.zeros(edges.shape[0])
-    is_marked[vertex_of_row[~labels.labeled & (vertex_of_row >= 0)]] = 1
-    volume, inside = is_marked @ edges.sum(axis=1), is_marked @ (edges @ is_marked)
-    by_chance = volume**2 / (edges.sum() or 1)
-    if inside - by_chance > FITTED_ALARMS.cohesion * (volume - by_chance) > 0:
-        _warn_of_lost_class("its rows lie together, as those of a class do")
-
-
-def _warn_of_lost_class(reason: str) -> None:
-    warn(
-        f"-1 was read as the marker of unlabelled rows, but {reason}. If -1 is a class, pass "
-        "unlabeled=None; missing values then mark the unlabelled rows. If it is a marker, pass "
-        "unlabeled=-1."
-    )
-
-
-def _may_hide_a_sign(labels: Labels, unlabeled: Any) -> bool:
-    """Say whether y holds −1, 0 and 1, of which −1 was taken for the marker by default."""
-    if not (is_auto(unlabeled) and labels.markers and len(labels.classes) == 2):
-        return False
-    return labels.other is None and set(_whole_numbers(labels.classes.tolist())) == {0, 1}
-
-
-def _whole_numbers(names: list) -> list[int]:
-    """Return the names as numbers, if all of them are such."""
-    spellings = [spelling(name) for name in names]
-    return list(map(int, spellings)) if all(map(_is_numeral, spellings)) else []
-
-
-def _is_numeral(text: str) -> bool:
-    return text.removeprefix("-").isdecimal()
-
-
-def _marker_names(spellings: list[str]) -> NDArray:
-    """Mark the names that hardly any class has. Among classes such as "+", a "-" is not one."""
-    has_letters = [any(map(str.isalnum, text)) for text in spellings]
-    are_signs = sum(has_letters) < min(2, len(spellings) - 1)
-    return np.array([bool(_MARKER_NAMES.fullmatch(text)) and not are_signs for text in spellings])
-
-
-def _odd_names(spellings: list[str]) -> NDArray:
-    """Mark the names that often are markers, and those that are of another kind than most."""
-    numbers = {int(text) for text in spellings if _is_numeral(text)}
-    negatives = {number for number in numbers if number < 0}
-    is_stray = len(negatives) == 1 and numbers != {-number for number in numbers}
-    n_words = sum(text[:1].isalnum() for text in spellings)
-
-    def is_odd(text: str) -> bool:
-        is_listed = bool(_ODD_NAMES.fullmatch(text))
-        if _is_numeral(text):
-            is_outlier = is_listed or (is_stray and int(text) in negatives)
-            return is_outlier and not _has_neighbor(int(text), numbers)
-        among_numbers = len(numbers) > len(spellings) / 2 and not any(map(str.isdigit, text))
-        return is_listed or among_numbers or (n_words > 1 and not any(map(str.isalnum, text)))
-
-    return np.array([is_odd(text) for text in spellings])
-
-
-def _has_neighbor(number: int, numbers: set[int]) -> bool:
-    return number != -1 and not numbers.isdisjoint({number - 1, number + 1})
-
-
-def _in_series(spellings: list[str]) -> NDArray:
-    """Mark the names that differ from another only by the next number, as codes do."""
-    parts = [re.fullmatch(r"(.*?)(\d{1,9})(\D*)", text) for text in spellings]
-    keys = [(part[1], int(part[2]), part[3]) if part else None for part in parts]
-    steps = {
-        (start, number + step, end) for start, number, end in filter(None, keys) for step in (-1, 1)
-    }
-    return np.array([key in steps for key in keys])

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.limits import check_memory_need, check_size
 from skmbo._input.lookalikes import warn_of_lookalikes
+from skmbo._input.minus_one import warn_of_minus_one
 from skmbo._input.prior import Prior, read_prior
-from skmbo._input.suspects import warn_of_minus_one
 from skmbo._input.wording import plain
 from skmbo._runtime.warn import warn
 

@@ -67,8 +67,14 @@ def test_columns_that_are_wide_for_a_reason_draw_no_warning():
 
 def test_several_unscaled_columns_are_named():
     wide = 1000 * np.random.default_rng(0).standard_normal((500, 8))
-    warning_of(MBO().fit, np.c_[X, wide], Y, match="and 3 more, so the others hardly count")
+    warning_of(MBO().fit, np.c_[X, wide], Y, match="and 3 more, so the others are drowned")
 
 
 def test_a_metric_that_ignores_scales_draws_no_warning():
     assert accuracy(MBO(metric="hamming").fit(np.c_[X, WIDE["income"]], Y), TRUTH) > 0.6
+
+
+def test_scaled_columns_beside_many_rare_flags_draw_no_warning():
+    rows, y, truth = blobs(sizes=(300, 300), n_features=4)
+    flags = np.random.default_rng(0).random((600, 20)) < 0.005
+    assert accuracy(MBO().fit(np.c_[scale(rows), flags], y), truth) > 0.95
