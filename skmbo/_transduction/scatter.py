@@ -32,7 +32,7 @@ def measure_scatter(
     misses, n_tested = panel.misses_without_each(scores)
     allowed, n_own = np.minimum(misses / n_tested, 0.5), np.maximum(counts, 1)
     mixing = (panel.mixing(scores) - allowed) / (1 - allowed)
-    mixing = np.maximum(mixing, 0.5 / np.minimum(n_own, panel.n_others))
+    mixing = np.maximum(mixing, np.maximum(0.5 / np.minimum(n_own, panel.n_others), allowed))
     error = np.sqrt((1 / n_own + 1 / panel.n_others) / 3 + constants.mixing_error**2)
     mixing = np.minimum(mixing / (1 - error), 1)
     against = constants.mixing_weight / error * np.log(mixing) * (counts > 1)
