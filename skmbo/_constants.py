@@ -190,6 +190,7 @@ class AlarmConstants:
     excess_weight: float = 0.5  # of the logarithm of a class's labels, over the others' mean
     stray_weight: float = 1.5  # of how clearly a class's rows lie inside others
     doubted_labels: float = 3.0  # of the other classes, counted as missed before any is seen
+    mingling: float = 10.0  # times the scatter of 0, where the rows of −1 lie among those of 1
     cohesion: float = 0.5  # of rows that lie together: 0 is chance, and 1 is a cluster
 
     # X

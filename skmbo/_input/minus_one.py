@@ -12,6 +12,8 @@ from skmbo._input.labels import Labels
 from skmbo._input.markers import is_auto, is_minus_one
 from skmbo._runtime.warn import warn
 
+_FEW_EDGES = 2
+
 
 def warn_of_minus_one(labels: Labels, unlabeled: Any) -> None:
     """Warn where the other values of y leave it open whether −1 is a class."""
@@ -35,12 +37,26 @@ def warn_of_clustered_minus_one(
     """Warn where y holds −1, 0 and 1, and the rows of −1 keep together as those of a class do."""
     if not may_hide_a_sign(labels, unlabeled) or labels.has_gaps or labels.labeled.mean() < 1 / 3:
         return
-    is_marked = np.zeros(edges.shape[0])
-    is_marked[vertex_of_row[~labels.labeled & (vertex_of_row >= 0)]] = 1
+    is_marked = _vertices_of(~labels.labeled, vertex_of_row, edges)
     volume, inside = is_marked @ edges.sum(axis=1), is_marked @ (edges @ is_marked)
     by_chance = volume**2 / (edges.sum() or 1)
     if inside - by_chance > FITTED_ALARMS.cohesion * (volume - by_chance) > 0:
         _warn_of_lost_class("its rows lie together, as those of a class do")
+
+
+def mingles_with_ones(labels: Labels, edges: sp.csr_array, vertex_of_row: NDArray) -> bool:
+    """Say whether the rows of −1 adjoin those of 1 as a random sample would, and no class does."""
+    is_marked = _vertices_of(~labels.labeled, vertex_of_row, edges)
+    is_one, links = _vertices_of(labels.codes == 1, vertex_of_row, edges), edges.sign()
+    degrees = links.sum(axis=1)
+    by_chance = (is_marked @ degrees) * (is_one @ degrees) / max(links.nnz, 1)
+    return bool(is_marked @ (links @ is_one) > max(FITTED_ALARMS.cohesion * by_chance, _FEW_EDGES))
+
+
+def _vertices_of(is_chosen: NDArray, vertex_of_row: NDArray, edges: sp.csr_array) -> NDArray:
+    chosen = np.zeros(edges.shape[0])
+    chosen[vertex_of_row[is_chosen & (vertex_of_row >= 0)]] = 1
+    return chosen
 
 
 def _warn_of_lost_class(reason: str) -> None:

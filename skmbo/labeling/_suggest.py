@@ -85,7 +85,7 @@ def suggest_rows(
     awaited = _vertices_of("pending", pending, fitted.graph)
     if fitted.shares_follow_counts:
         warn(
-            "This model's class masses follow the label counts, which proposed rows will skew. "
+            "This model's class masses follow the numbers of labels, which proposals will skew. "
             "Set class_prior='graph', or a known prior, before the next update_labels."
         )
     graph = fitted.graph
