@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags, metadata_routing
 
-from skmbo._estimator.diagnostics import warn_of_labels, warn_of_outcome
+from skmbo._estimator.diagnostics import warn_of_outcome
 from skmbo._estimator.fitted import FittedState, read_labeled_graph, snapshot
+from skmbo._estimator.label_alarms import warn_of_labels
 from skmbo._estimator.queries import name_winners, open_queries
 from skmbo._estimator.saving import default_attributes, pack, unpack
 from skmbo._estimator.scoring import labeled_accuracy
@@ -224,7 +225,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
                 columns, graph, labels, prior, outcome, scheme.pin_labels, runtime.pool
             )
         # Warn first: a warning that is raised as an error must leave the model as it was.
-        warn_of_labels(outcome, graph, labels, self.unlabeled)
+        warn_of_labels(outcome.scatter, graph, labels, self.unlabeled)
         warn_of_outcome(outcome, graph, labels, prior, scheme)
         fitted.swap_into(self)
         return self

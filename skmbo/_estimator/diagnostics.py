@@ -1,34 +1,15 @@
 """Warn of what the user should know about a fit."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
-from skmbo._constants import FITTED_ALARMS
 from skmbo._input.labels import Labels
-from skmbo._input.minus_one import may_hide_a_sign, mingles_with_ones, warn_of_clustered_minus_one
 from skmbo._input.prior import Prior
-from skmbo._input.suspects import warn_of_markers
 from skmbo._runtime.warn import warn
 from skmbo._transduction.pipeline import Transduction
 from skmbo._transduction.schedule import SchemeSettings
 from skmbo.graph._sample_graph import SampleGraph
-
-
-def warn_of_labels(
-    outcome: Transduction, graph: SampleGraph, labels: Labels, unlabeled: Any
-) -> None:
-    """Warn where the graph shows that a marker was taken for a class, or a class for a marker."""
-    scatter, neighborhood = outcome.scatter, (graph.edges, graph.vertex_of_row)
-    if may_hide_a_sign(labels, unlabeled) and labels.labeled.mean() > 0.5:
-        # Either 0 or −1 is the marker. If −1 behaves as one, any sign that 0 is a class decides.
-        scatter = scatter * (
-            FITTED_ALARMS.mingling if mingles_with_ones(labels, *neighborhood) else 1
-        )
-    warn_of_markers(labels, unlabeled, scatter)
-    warn_of_clustered_minus_one(labels, unlabeled, *neighborhood)
 
 
 def warn_of_outcome(

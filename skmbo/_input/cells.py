@@ -1,7 +1,7 @@
 """Find the cells of X that hold no finite number, and say where they are and what mends them."""
 
 import datetime
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -31,7 +31,7 @@ def explain_cells(X: Any, is_given: bool) -> str:
     """Return what is wrong with the cells of X, or "" if that is not where the fault lies."""
     if sp.issparse(X) and X.ndim == 2:
         entries = X.tocoo()
-        kinds, n_rows, names = _kinds(entries.data), X.shape[0], list(range(X.shape[1]))
+        kinds, n_rows, names = _kinds(entries.data), X.shape[0], column_names(X, X.shape[1])
         rows, columns, kinds = entries.row[kinds > 0], entries.col[kinds > 0], kinds[kinds > 0]
     else:
         if not (cells := list(_columns(X))):
@@ -113,12 +113,12 @@ def _kind(cell: Any) -> _Cell:
     return _Cell.EMPTY if np.isnan(number) else _Cell.INFINITE if np.isinf(number) else _Cell.NUMBER
 
 
-def _explain_gaps(place: str, rows: NDArray, columns: NDArray, n_rows: int, names: list) -> str:
+def _explain_gaps(place: str, rows: NDArray, columns: NDArray, n_rows: int, names: Sequence) -> str:
     text = f"X contains NaN, or empty cells, in {place}."
     is_empty_column = np.bincount(columns, minlength=len(names)) == n_rows
     is_empty_row = (np.bincount(rows, minlength=n_rows) == len(names)) & (len(names) > 1)
     if is_empty_column.any() and n_rows > 1:
-        empty = [names[j] for j in np.flatnonzero(is_empty_column)]
+        empty = [names[j] for j in np.flatnonzero(is_empty_column).tolist()]
         text += f" Drop {named('column', empty)}, where every cell is empty."
     if is_empty_row.any():
         empty_rows = named("row", np.flatnonzero(is_empty_row))

@@ -1,5 +1,6 @@
 """Warn of columns that drown the others: a row index, an identifier, or one that is not scaled."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,30 +21,33 @@ _SCALE_FREE = {"hamming", "jaccard", "dice", "canberra"}
 _NEAR = 0.03  # the quantile of a column's gaps that is taken: the gaps within its clusters
 
 
-def warn_of_dominant_columns(X: Any, names: list, metric: str) -> None:
+def warn_of_dominant_columns(X: Any, names: Sequence, metric: str) -> None:
     """Look at a sample of the rows of a checked X."""
     if X.shape[0] < _FEW_ROWS or X.shape[1] < 2:
         return
     sample = _sample_first_chunk(X) if is_dask(X) else _sample(X)
     if sample.shape[0] < _FEW_ROWS:
         return
+    sample, used = _used_columns(sample)
+    if len(used) == 0:
+        return
     with np.errstate(all="ignore"):
         sample = sample / (abs(sample).max() or 1)
         counters, (columns, share) = _row_counters(sample), _dominant_columns(sample)
-    if len(counters):
+    if 0 < 2 * len(counters) < X.shape[1]:
         warn(
             "X has the row number, or a multiple of it, in "
-            f"{named('column', [names[j] for j in counters])}. That makes rows look alike for "
-            "standing close together. If it is an index, drop it; if to_csv wrote it, pass "
-            "index_col=0 to read_csv."
+            f"{named('column', [names[j] for j in used[counters]])}. That makes rows look "
+            "alike for standing close together. If it is an index, drop it; if to_csv wrote it, "
+            "pass index_col=0 to read_csv."
         )
     elif len(columns) and metric not in _SCALE_FREE:
         scaler = "MaxAbsScaler" if sp.issparse(X) else "StandardScaler"
         warn(
             f"{min(share, 0.999):.1%} of the distance between the rows of X comes from "
-            f"{named('column', [names[j] for j in columns])}, so the others are drowned. Drop an "
-            f"identifier. Otherwise, if the others should count, put {scaler}() before the "
-            "classifier in a Pipeline."
+            f"{named('column', [names[j] for j in used[columns]])}, so the others are drowned. "
+            f"Drop an identifier. Otherwise, if the others should count, put {scaler}() before "
+            "the classifier in a Pipeline."
         )
 
 
@@ -62,13 +66,20 @@ def _sample_first_chunk(X: Any) -> NDArray:
     return compute(delayed(_sample)(delayed(check_chunk)(X.to_delayed()[position, 0])))[0]
 
 
+def _used_columns(sample: Any) -> tuple[Any, NDArray]:
+    """Drop the empty columns of sparse rows, which may be millions. Return the others' numbers."""
+    if not sp.issparse(sample):
+        return sample, np.arange(sample.shape[1])
+    used, indices = np.unique(sample.indices, return_inverse=True)
+    return sp.csr_array((sample.data, indices, sample.indptr), (sample.shape[0], len(used))), used
+
+
 def _row_counters(sample: Any) -> NDArray:
-    """Return the columns that change by one step from each row to the next, among others."""
-    n_columns, first_steps = sample.shape[1], _dense(sample[1:3] - sample[:2])
-    columns = np.flatnonzero(_are_even(first_steps))
+    """Return the columns that change by one step from each row to the next."""
+    columns = np.flatnonzero(_are_even(_dense(sample[1:3] - sample[:2])))
     if len(columns):
         columns = columns[_are_even(np.diff(_dense(sample[:, columns]), axis=0))]
-    return columns if 2 * len(columns) < n_columns else columns[:0]
+    return columns
 
 
 def _are_even(steps: NDArray) -> NDArray:

@@ -1,5 +1,6 @@
 """Read columns, and select and join rows, in whatever container the user keeps them."""
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
@@ -64,9 +65,11 @@ def count_rows(table: Any) -> int:
     return int(n_rows)
 
 
-def column_names(table: Any, n_columns: int) -> list[Any]:
+def column_names(table: Any, n_columns: int) -> Sequence[Any]:
     """Return what the user calls each column: its name, or else its position."""
-    return list(getattr(table, "column_names", getattr(table, "columns", range(n_columns))))
+    if hasattr(type(table), "column_names"):  # pyarrow's `columns` are the values
+        return table.column_names
+    return list(table.columns) if hasattr(table, "columns") else range(n_columns)
 
 
 def take_rows(table: Any, rows: NDArray) -> Any:
