@@ -13,6 +13,7 @@ from skmbo._estimator.label_alarms import warn_of_labels
 from skmbo._estimator.queries import name_winners, open_queries
 from skmbo._estimator.saving import default_attributes, pack, unpack
 from skmbo._estimator.scoring import labeled_accuracy
+from skmbo._input.added_rows import check_added_features, join_labels, join_names
 from skmbo._input.features import Columns, takes_graph
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.parameters import draw_seed, read_memory, read_verbose
@@ -20,10 +21,12 @@ from skmbo._input.prior import Prior
 from skmbo._input.row_names import labels_by_row, labels_for
 from skmbo._input.targets import read_targets, read_training_labels
 from skmbo._input.training_rows import TrainingRows
+from skmbo._input.weights import join_weights
 from skmbo._runtime.progress import open_runtime
 from skmbo._transduction.pipeline import transduce
 from skmbo._transduction.schedule import SchemeSettings
-from skmbo.graph._sample_graph import SampleGraph, build_graph
+from skmbo.graph._index.choice import refuse_to_grow
+from skmbo.graph._sample_graph import SampleGraph, build_graph, grow_graph
 from skmbo.graph._settings import GraphSettings
 
 
@@ -93,7 +96,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         Parameters
         ----------
         y : array-like of shape (n_samples,)
-            All labels, old and new, for the rows given to `fit`.
+            All labels, old and new, for the rows given to `fit` and then to `add_rows`.
 
         Returns
         -------
@@ -101,14 +104,54 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             The refitted model.
         """
         graph, scheme = read_labeled_graph(self).graph, self._scheme_settings()
-        if self._graph_settings().suiting(graph.are_nodes) != graph.index.settings:
-            raise ValueError(
-                "n_neighbors, metric, affinity or neighbors_algorithm has changed since the "
-                "graph was built. Call fit to build it anew."
-            )
+        self._check_settings_of(graph)
         y = labels_by_row(y, graph.row_names, are_nodes=graph.are_nodes)
         labels = self._read_labels(y, len(graph.vertex_of_row))
         labels, prior = read_targets(self, labels, graph.row_weights)
+        return self._label(Columns.of(self), graph, labels, prior, scheme)
+
+    def add_rows(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
+        """Join new rows to the stored graph, and label all rows again.
+
+        With the exact search, the result is that of a fit on the old rows followed by the new.
+        With an approximate one it is close to that. A model that was fitted on Dask searches all
+        of its rows again, and one that was fitted on given edges or distances takes no new rows.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_new, n_features)
+            The new rows alone. They come last in `transduction_` and the other attributes.
+        y : array-like of shape (n_new,), or mapping, default=None
+            Their labels, marked as in `fit`. They may name new classes. None leaves all new rows
+            unlabelled.
+        sample_weight : array-like of shape (n_new,), default=None
+            As in `fit`. None gives each new row the weight 1.
+
+        Returns
+        -------
+        self
+            The extended model. If this fails, the model stays as it was.
+
+        Examples
+        --------
+        >>> from skmbo import MassConservingMBOClassifier
+        >>> model = MassConservingMBOClassifier(n_neighbors=2)
+        >>> model = model.fit([[0], [1], [2], [10], [11], [12]], [0, -1, -1, 1, -1, -1])
+        >>> model.add_rows([[3], [13]]).transduction_
+        array([0, 0, 0, 1, 1, 1, 0, 1])
+        """
+        fitted, scheme = read_labeled_graph(self), self._scheme_settings()
+        graph, n_old = fitted.graph, len(fitted.labels.codes)
+        self._check_settings_of(graph)
+        refuse_to_grow(graph.index)
+        table = check_added_features(self, X)
+        n_new = table.shape[0]
+        weights = join_weights(graph.row_weights, n_old, sample_weight, n_new)
+        labels = join_labels(fitted.labels, X, y, n_new, self.unlabeled)
+        labels, prior = read_targets(self, labels, weights)
+        names, random_seed = join_names(graph.row_names, X, n_new), draw_seed(self.random_state)
+        with open_runtime(self.n_jobs, read_verbose(self.verbose)) as runtime:
+            graph = grow_graph(graph, table, weights, names, random_seed, runtime)
         return self._label(Columns.of(self), graph, labels, prior, scheme)
 
     def fit_predict(
@@ -202,6 +245,13 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             affinity=self.affinity,
             neighbors_algorithm=self.neighbors_algorithm,
         )
+
+    def _check_settings_of(self, graph: SampleGraph) -> None:
+        if self._graph_settings().suiting(graph.are_nodes) != graph.index.settings:
+            raise ValueError(
+                "n_neighbors, metric, affinity or neighbors_algorithm has changed since the "
+                "graph was built. Call fit to build it anew."
+            )
 
     def _read_labels(self, y: Any, n_rows: int) -> Labels:
         return read_training_labels(y, self.unlabeled, n_rows, self.other_class is not None)

@@ -20,7 +20,7 @@ from skmbo.graph._index.choice import load_index
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._sample_graph import SampleGraph
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -60,6 +60,8 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
         saved = _from_version_3(saved)
     if saved["format_version"] == 4:
         saved = _from_version_4(saved)
+    if saved["format_version"] == 5:
+        saved = _from_version_5(saved)
     attributes = dict(saved["attributes"])
     if saved["graph"] is None:
         return attributes
@@ -123,6 +125,12 @@ def _from_version_4(saved: dict[str, Any]) -> dict[str, Any]:
     """Leave the rows of an older model without names."""
     graph = saved["graph"] and saved["graph"] | {"row_names": None, "are_nodes": False}
     return saved | {"format_version": 5, "graph": graph}
+
+
+def _from_version_5(saved: dict[str, Any]) -> dict[str, Any]:
+    """Leave an older model to the exact search for new rows."""
+    graph = saved["graph"] and saved["graph"] | {"lists": None, "cells": None}
+    return saved | {"format_version": 6, "graph": graph}
 
 
 def _pack_features(model: FeatureModel | None) -> dict[str, Any] | None:

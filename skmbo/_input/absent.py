@@ -20,3 +20,12 @@ def set_aside(
         adjacency = adjacency[present][:, present]
     X = X[present][:, present] if is_given else X[present]
     return X, adjacency, compute(absent)[0] if is_dask(absent) else absent
+
+
+def join_absent(old: Any, new: Any) -> Any:
+    """Return the absent rows of a fit and then those that were added. Either may be None."""
+    if old is None or new is None:
+        return new if old is None else old
+    if sp.issparse(old) or sp.issparse(new):
+        return sp.vstack([sp.csr_array(old), sp.csr_array(new)], format="csr")
+    return np.concatenate([old, new])

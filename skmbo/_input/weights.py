@@ -12,8 +12,18 @@ from skmbo._runtime.dask_scheduler import compute, is_dask
 
 def read_weights(sample_weight: Any, n_rows: int) -> NDArray | None:
     """Return how many rows each row stands for, as a new array. None stands for ones."""
-    if sample_weight is None:
+    return None if sample_weight is None else _check_total(_read(sample_weight, n_rows))
+
+
+def join_weights(old: NDArray | None, n_old: int, sample_weight: Any, n_new: int) -> NDArray | None:
+    """Return the weights of the old rows and then of the new."""
+    if old is None and sample_weight is None:
         return None
+    new = _read(1 if sample_weight is None else sample_weight, n_new)
+    return _check_total(np.r_[np.ones(n_old) if old is None else old, new])
+
+
+def _read(sample_weight: Any, n_rows: int) -> NDArray:
     if is_dask(sample_weight):
         check_row_order(sample_weight, "sample_weight")
         (sample_weight,) = compute(sample_weight)
@@ -33,11 +43,15 @@ def read_weights(sample_weight: Any, n_rows: int) -> NDArray | None:
             f"sample_weight holds {weights[bad[0]]} at row {bad[0]}. A weight is the number of "
             "rows that a row stands for: pass 1 for an ordinary row, and 0 to leave one out."
         )
+    return weights
+
+
+def _check_total(weights: NDArray) -> NDArray:
     if np.count_nonzero(weights) < 2:
         raise ValueError(
             "sample_weight is zero for all rows, or all but one. Give at least two rows, of "
             "different classes, a weight above zero."
         )
-    if weights.max() > np.finfo(float).max / n_rows:
+    if weights.max() > np.finfo(float).max / len(weights):
         raise ValueError("sample_weight is too large to be summed. Divide it by its maximum.")
     return weights

@@ -54,6 +54,14 @@ def prepare(X: Any, metric: str) -> Any:
     return points
 
 
+def append_rows(points: Any, X: Any, metric: str) -> Any:
+    """Return prepared points and then the rows of X, dense or sparse as the points are."""
+    if sp.issparse(points):
+        return compact(sp.vstack([points, prepare(sp.csr_array(X), metric)], format="csr"))
+    X = X.toarray() if sp.issparse(X) else X
+    return np.concatenate([points, prepare(X.astype(np.result_type(X, points)), metric)])
+
+
 def _normalize(points: Any) -> None:
     """Scale rows to unit length, by way of a largest entry of 1 so that no square overflows."""
     if sp.issparse(points):

@@ -36,6 +36,13 @@ def empty_lists(n_rows: int, n_neighbors: int) -> Neighbors:
     return Neighbors(np.full(shape, -1, np.int32), np.full(shape, np.inf))
 
 
+def bounded_lists(limits: NDArray, n_neighbors: int) -> Neighbors:
+    """Return empty lists that a search fills only with points nearer than their `limits`."""
+    found = empty_lists(len(limits), n_neighbors)
+    found.distances[:] = limits[:, None]
+    return found
+
+
 def last_distances(neighbors: Neighbors) -> NDArray:
     """Return the distance to each list's last neighbour, or 0 for an empty list."""
     return np.max(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=0)
@@ -57,19 +64,36 @@ def stack(parts: Sequence[Neighbors]) -> Neighbors:
     )
 
 
-def merge(first: Neighbors, second: Neighbors) -> Neighbors:
-    """Keep the nearest of two lists for each row, each index once.
+def take(neighbors: Neighbors, rows: NDArray | slice) -> Neighbors:
+    """Return the lists of some rows. Those of a slice are views."""
+    return Neighbors(neighbors.indices[rows], neighbors.distances[rows])
+
+
+def put(neighbors: Neighbors, rows: NDArray, lists: Neighbors) -> None:
+    """Replace the lists of some rows, in place."""
+    neighbors.indices[rows], neighbors.distances[rows] = lists.indices, lists.distances
+
+
+def merge(*parts: Neighbors) -> Neighbors:
+    """Keep the nearest of several lists for each row, each index once.
 
     Ties go to the lower index, so the order in which lists are merged does not matter.
     """
-    indices = np.concatenate([first.indices, second.indices], axis=1)
-    distances = np.concatenate([first.distances, second.distances], axis=1)
+    indices = np.concatenate([part.indices for part in parts], axis=1)
+    distances = np.concatenate([part.distances for part in parts], axis=1)
     order = np.lexsort((distances, indices))
     indices, distances = (np.take_along_axis(part, order, axis=1) for part in (indices, distances))
-    repeated = np.diff(indices, axis=1, prepend=-1) == 0
+    repeated = np.diff(indices, axis=1, prepend=-1) == 0  # and all padding
     indices[repeated], distances[repeated] = -1, np.inf
-    order = np.argsort(distances, axis=1, kind="stable")[:, : first.indices.shape[1]]
+    order = np.argsort(distances, axis=1, kind="stable")[:, : parts[0].indices.shape[1]]
     return Neighbors(*(np.take_along_axis(part, order, axis=1) for part in (indices, distances)))
+
+
+def absorb(neighbors: Neighbors, offers: Neighbors) -> None:
+    """Merge offers into the first lists, in place. It is quick where few rows have a nearer one."""
+    last = neighbors.distances[: len(offers.indices), -1]
+    rows = np.flatnonzero((offers.indices[:, 0] >= 0) & (offers.distances[:, 0] <= last))
+    put(neighbors, rows, merge(take(neighbors, rows), take(offers, rows)))
 
 
 def renumber(neighbors: Neighbors, numbers: NDArray) -> Neighbors:
@@ -82,14 +106,17 @@ def renumber(neighbors: Neighbors, numbers: NDArray) -> Neighbors:
 def scatter(neighbors: Neighbors, rows: NDArray, n_rows: int) -> Neighbors:
     """Place the lists at `rows`, among empty ones."""
     result = empty_lists(n_rows, neighbors.indices.shape[1])
-    result.indices[rows], result.distances[rows] = neighbors.indices, neighbors.distances
+    put(result, rows, neighbors)
     return result
 
 
-def without_self(neighbors: Neighbors) -> Neighbors:
-    """Shorten each list by one: by the row itself where it is listed, or else by the last."""
+def without_self(neighbors: Neighbors, rows: NDArray | None = None) -> Neighbors:
+    """Shorten each list by one: by the row itself where it is listed, or else by the last.
+
+    `rows` says whose lists they are, if not those of the first rows.
+    """
     n_rows, width = neighbors.indices.shape
-    drop = neighbors.indices == np.arange(n_rows)[:, None]
+    drop = neighbors.indices == (np.arange(n_rows) if rows is None else rows)[:, None]
     drop[:, -1] = ~drop[:, :-1].any(axis=1)
     shape = n_rows, width - 1
     return Neighbors(

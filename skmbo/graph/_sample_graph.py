@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._input.absent import set_aside
+from skmbo._input.absent import join_absent, set_aside
 from skmbo._input.training_rows import TrainingRows
 from skmbo._runtime.progress import Runtime
 from skmbo._runtime.sparse import compact
-from skmbo.graph._index.choice import open_index, open_network
+from skmbo.graph._index.choice import grow_index, open_index, open_network
 from skmbo.graph._index.interface import NeighborIndex
 from skmbo.graph._settings import GraphSettings
 
@@ -119,5 +119,24 @@ def build_graph(
             index = open_network(X, adjacency, settings, pool)
         neighbors = index.neighbors(pool, memory)
     with runtime.stage("weights"):
-        edges, index = index.weigh(neighbors), index.for_queries(runtime.pool)
+        edges, index = index.weigh(neighbors), index.for_queries(neighbors, runtime.pool)
         return SampleGraph(edges, index, rows.weights, absent, rows.names, rows.are_nodes)
+
+
+def grow_graph(
+    graph: SampleGraph,
+    X: Any,
+    weights: NDArray | None,
+    names: NDArray | None,
+    random_seed: int,
+    runtime: Runtime,
+) -> SampleGraph:
+    """Return the graph with the rows of X after its own. `weights` and `names` cover them all."""
+    absent = None
+    if weights is not None and not (is_present := weights[-X.shape[0] :] > 0).all():
+        X, _, absent = set_aside(X, None, is_present, is_given=False)
+    with runtime.pooled_stage("neighbours") as pool:
+        index, neighbors = grow_index(graph.index, X, random_seed, pool)
+    with runtime.stage("weights"):
+        edges, index = index.weigh(neighbors), index.for_queries(neighbors, runtime.pool)
+        return SampleGraph(edges, index, weights, join_absent(graph.absent_rows, absent), names)

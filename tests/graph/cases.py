@@ -27,3 +27,13 @@ def assert_nearest(found, distances):
     assert_allclose(
         np.take_along_axis(distances, found.indices, 1), expected, rtol=1e-6, atol=1e-12
     )
+
+
+def recall(found, distances):
+    """Check that the lists are sound, and return the share of the nearest that they hold."""
+    assert (np.diff(np.sort(found.indices), prepend=-1) > 0).all()
+    assert (np.diff(found.distances) >= 0).all()
+    listed = np.take_along_axis(distances, found.indices, 1)
+    assert_allclose(found.distances, listed, rtol=1e-6, atol=1e-12)
+    last = found.indices.shape[1] - 1
+    return np.mean(listed <= np.partition(distances, last)[:, [last]] * (1 + 1e-6))

@@ -19,12 +19,17 @@ from tests.data import blobs
 
 if __name__ == "__main__":
     X, y, _ = blobs(sizes=(12, 12, 12), spread=2, per_class=2, n_features=3)
+    many, few, _ = blobs(sizes=(350, 350, 350), spread=2, n_features=3)
     near = kneighbors_graph(X, 8, mode="distance")
     search = TransductiveGridSearchCV(MBO(), {"tau": [1, 3]}, cv=SemiSupervisedKFold(2))
     open_set = MBO(other_class=2, pin_labels=False, class_prior={2: (0.2, 0.4)})
     cases = [
         (search.fit(X, y), X + 0.5),
         (MBO(neighbors_algorithm="pynndescent").fit(da.from_array(X, (10, -1)), y), X + 0.5),
+        (
+            MBO(neighbors_algorithm="approximate").fit(many, few).add_rows(many[:9] + 1),
+            many[:50] + 2,
+        ),
         (MBO(metric="precomputed").fit(cdist(X, X), y), cdist(X + 0.5, X)),
         (MBO(metric="precomputed").fit(near, y), near),
         (MBO().fit(X.round(), y, adjacency=near), X + 0.5),

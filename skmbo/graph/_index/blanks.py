@@ -4,6 +4,7 @@ A search would make such a row everyone's neighbour. So it has no neighbours and
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -28,21 +29,28 @@ class Blanks:
             return cls(zero_rows(points), zero_is_blank=True)
         return cls(np.zeros(points.shape[0], bool), zero_is_blank=False)
 
-    @property
+    @cached_property
     def filled(self) -> NDArray:
         """Return the numbers of the points that are not blank."""
         return np.flatnonzero(~self.mask)
+
+    @property
+    def searched(self) -> NDArray | None:
+        """Return the numbers of the points that `leave_out` keeps, or None if it keeps all."""
+        return self.filled if self._leaves_some_out else None
 
     def leave_out(self, points: Any) -> Any:
         """Return the points to search: all but the blank ones, unless none would be left."""
         return points[self.filled] if self._leaves_some_out else points
 
+    def renumber(self, found: Neighbors) -> Neighbors:
+        """Give what was found in `leave_out(points)` its numbers among all points."""
+        return renumber(found, self.filled) if self._leaves_some_out else found
+
     def complete(self, found: Neighbors, queries: Any) -> Neighbors:
-        """Finish a search among `leave_out(points)`. A blank query finds only a blank point."""
+        """Let a blank query find only a blank point."""
         if not self.zero_is_blank:
             return found
-        if self._leaves_some_out:
-            found = renumber(found, self.filled)
         is_blank = zero_rows(queries)
         indices = np.where(is_blank[:, None], -1, found.indices)
         distances = np.where(is_blank[:, None], np.inf, found.distances)

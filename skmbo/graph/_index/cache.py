@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from skmbo._runtime.warn import warn
 from skmbo.graph._neighbors import Neighbors
 
-_VERSION = 4  # raise it when a search would find other lists
+_VERSION = 5  # raise it when a search would find other lists
 
 
 def cached_lists(memory: Any, key: tuple, search: Callable[[], Neighbors]) -> Neighbors:

@@ -4,16 +4,22 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
-from skmbo._runtime.dask_scheduler import is_dask
+from skmbo._input.features import check_chunk
+from skmbo._runtime.dask_scheduler import compute, is_dask
 from skmbo._runtime.threads import Pool
-from skmbo.graph._duplicates import group_rows
+from skmbo.graph._duplicates import fingerprints, group_rows
+from skmbo.graph._index.cells.index import CellIndex
+from skmbo.graph._index.cells.partition import Cells
 from skmbo.graph._index.descent import DescentIndex
 from skmbo.graph._index.exact import ExactIndex
 from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.given import GivenDistances, GivenEdges, GivenIndex, refuse_chunked_graph
 from skmbo.graph._index.interface import NeighborIndex
 from skmbo.graph._index.network import NetworkIndex
+from skmbo.graph._metrics import append_rows
+from skmbo.graph._neighbors import Neighbors
 from skmbo.graph._settings import GraphSettings
 
 
@@ -27,20 +33,48 @@ def open_index(
             refuse_chunked_graph()
         return Given(settings, vertex_of_row, matrix=X)
 
-    Exact, Approximate = _chunked_classes() if is_dask(X) else (ExactIndex, DescentIndex)
+    Exact = _chunked_classes()[0] if is_dask(X) else ExactIndex
     points, prints = Exact.read(X, settings.metric, pool, with_prints=merge_copies)
     if prints is not None:
-        first, vertex_of_row = group_rows(prints)
-        if len(first) < len(prints):
-            points, prints = points[first], prints[first]
+        points, prints, vertex_of_row = _merge_copies(points, prints)
+    return _index_of(points, prints, vertex_of_row, settings, random_seed).arranged(pool)
 
-    if settings.neighbors_algorithm == "auto":
-        is_exact = Exact.exact_is_cheap(points, settings.metric)
-    else:
-        is_exact = settings.neighbors_algorithm == "exact"
-    if is_exact:
-        return Exact(settings, vertex_of_row, points, prints)
-    return Approximate(settings, vertex_of_row, points, prints, random_seed)
+
+def grow_index(
+    index: NeighborIndex, X: Any, random_seed: int, pool: Pool
+) -> tuple[NeighborIndex, Any]:
+    """Return the index of a fitted index's rows and then those of a checked X, and its lists."""
+    assert isinstance(index, FeatureIndex)
+    settings = index.settings
+    if not _is_in_memory(index.points):
+        fresh = open_index(index.points.followed_by(X), settings, random_seed, pool)
+        return fresh, fresh.neighbors(pool)
+
+    n_old = index.points.shape[0]
+    if is_dask(X):
+        X = check_chunk(compute(X)[0])
+    points = append_rows(index.points, X, settings.metric)
+    points, prints, vertices = _merge_copies(points, fingerprints(points, pool))
+    vertex_of_row = vertices[np.r_[index.vertex_of_row, n_old : len(vertices)]]
+    wider = _index_of(points, prints, vertex_of_row, settings, random_seed)
+    if (grown := wider.grown_from(index, pool)) is not None:
+        return grown, grown.lists
+    wider = wider.arranged(pool)
+    return wider, wider.neighbors(pool)
+
+
+def refuse_to_grow(index: NeighborIndex) -> None:
+    """Raise if rows cannot be added to the index."""
+    if not isinstance(index, FeatureIndex):
+        raise ValueError(
+            "This model was fitted on given edges or distances, and add_rows can only join rows "
+            "by their features. Call fit on the whole graph, with the new rows in it."
+        )
+    if index.stride > 1:
+        raise ValueError(
+            "This model was saved with the features of only some of its rows, so new rows cannot "
+            "be joined to the others. Call fit on all rows."
+        )
 
 
 def open_network(
@@ -65,12 +99,48 @@ def load_index(arrays: dict[str, Any]) -> NeighborIndex:
     if Given := _given_class(settings):
         return Given(settings, vertex_of_row, prints=arrays["prints"], gaps=arrays["spacings"])
     points = arrays["points"]
-    in_memory = isinstance(points, np.ndarray) or sp.issparse(points)
-    Exact = ExactIndex if in_memory else _chunked_classes()[0]
-    index = Exact(settings, vertex_of_row, points, stride=arrays["point_stride"])
+    Exact, ByCells = (ExactIndex, CellIndex) if _is_in_memory(points) else _chunked_classes()
+    lists = arrays["lists"] and Neighbors(**arrays["lists"])
+    kept = {"stride": arrays["point_stride"], "lists": lists}
+    if arrays["cells"] is not None:
+        return ByCells(settings, vertex_of_row, points, **kept, cells=Cells(**arrays["cells"]))
+    index = Exact(settings, vertex_of_row, points, **kept)
     if arrays["twin_groups"] is None:
         return index
     return NetworkIndex(settings, vertex_of_row, index, arrays["twin_groups"])
+
+
+def _merge_copies(points: Any, prints: NDArray) -> tuple[Any, NDArray, NDArray]:
+    """Return the first of each group of identical points, its fingerprint, and each one's group."""
+    first, groups = group_rows(prints)
+    if len(first) == len(prints):
+        return points, prints, groups
+    return points[first], prints[first], groups
+
+
+def _index_of(
+    points: Any,
+    prints: NDArray | None,
+    vertex_of_row: NDArray,
+    settings: GraphSettings,
+    random_seed: int,
+) -> FeatureIndex:
+    """Pick the back end, by the settings and the shape of the points alone."""
+    algorithm, metric = settings.neighbors_algorithm, settings.metric
+    Exact: type[FeatureIndex]
+    Approximate: type[FeatureIndex]
+    if _is_in_memory(points):
+        by_cells = algorithm != "pynndescent" and CellIndex.takes(points, metric)
+        Exact, Approximate = ExactIndex, CellIndex if by_cells else DescentIndex
+    else:
+        Exact, Approximate = _chunked_classes()
+    if algorithm == "exact" or (algorithm == "auto" and Exact.exact_is_cheap(points, metric)):
+        return Exact(settings, vertex_of_row, points, prints)
+    return Approximate(settings, vertex_of_row, points, prints, random_seed)
+
+
+def _is_in_memory(points: Any) -> bool:
+    return isinstance(points, np.ndarray) or sp.issparse(points)
 
 
 def _given_class(settings: GraphSettings) -> type[GivenIndex] | None:
@@ -79,7 +149,7 @@ def _given_class(settings: GraphSettings) -> type[GivenIndex] | None:
     return GivenDistances if settings.metric == "precomputed" else None
 
 
-def _chunked_classes() -> tuple[type[FeatureIndex], type[FeatureIndex]]:
-    from skmbo.graph._index.chunked.index import CellIndex, ChunkedIndex
+def _chunked_classes() -> tuple[Any, Any]:
+    from skmbo.graph._index.chunked.index import ChunkedCellIndex, ChunkedIndex
 
-    return ChunkedIndex, CellIndex
+    return ChunkedIndex, ChunkedCellIndex

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from skmbo._runtime.threads import Pool
 from skmbo.graph._index.descent_guard import descend
 from skmbo.graph._index.exact import ExactIndex
-from skmbo.graph._index.tiles import search_in_base_metric
+from skmbo.graph._index.tiles import search_exactly
 from skmbo.graph._metrics import (
     DISCRETE,
     SHIFT_INVARIANT,
@@ -20,7 +20,7 @@ from skmbo.graph._metrics import (
     typical_row,
     unit_scale,
 )
-from skmbo.graph._neighbors import Neighbors, without_self
+from skmbo.graph._neighbors import Neighbors, put, without_self
 
 _SCALE_FREE = {"braycurtis", "canberra", "correlation"}
 
@@ -48,8 +48,7 @@ class DescentIndex(ExactIndex):
         if found is None:
             return super().search_among(points, n_neighbors, metric, random_seed, pool)
         faulty = _faulty_lists(found)
-        exact = search_in_base_metric(points[faulty], points, length, base, pool)
-        found.indices[faulty], found.distances[faulty] = exact.indices, exact.distances
+        put(found, faulty, search_exactly(points[faulty], points, length, base, pool))
         return without_self(Neighbors(found.indices, from_base(found.distances, metric)))
 
 

@@ -1,7 +1,8 @@
 """The index that searches rows in memory exactly."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import scipy.sparse as sp
 from numpy.typing import NDArray
@@ -12,14 +13,21 @@ from skmbo.graph._duplicates import fingerprints
 from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.rows import MemoryRows, Rows
-from skmbo.graph._index.tiles import MAX_TREE_FEATURES, search_exactly
+from skmbo.graph._index.tiles import ExactSearch, search_exactly, uses_tree
 from skmbo.graph._metrics import base_metric, prepare
-from skmbo.graph._neighbors import Neighbors, without_self
+from skmbo.graph._neighbors import Neighbors, absorb, empty_lists, put, stack, without_self
 
 if TYPE_CHECKING:
     from dask.task_spec import TaskRef
 
     from skmbo._runtime.dask_plan import DaskPlan
+
+
+class Search(Protocol):
+    """All that answering queries takes. It can be sent to a worker, and serves many threads."""
+
+    def nearest(self, queries: Any, n_neighbors: int, pool: Pool) -> Neighbors:
+        """Find each prepared query's nearest points."""
 
 
 class ExactIndex(FeatureIndex):
@@ -34,12 +42,9 @@ class ExactIndex(FeatureIndex):
     @staticmethod
     def exact_is_cheap(points: Any, metric: str) -> bool:
         """Judge by the search that `tiles` would run: sparse products, a tree or all pairs."""
-        n_rows, n_features = points.shape
-        is_euclidean = base_metric(metric) == "euclidean"
         if sp.issparse(points):
-            return n_rows <= (50_000 if is_euclidean else 10_000)
-        by_tree = is_euclidean and n_features <= MAX_TREE_FEATURES
-        return by_tree or all_pairs_are_cheap(points.shape, metric)
+            return points.shape[0] <= (300_000 if base_metric(metric) == "euclidean" else 10_000)
+        return uses_tree(points, metric) or all_pairs_are_cheap(points.shape, metric)
 
     @classmethod
     def search_among(
@@ -52,11 +57,36 @@ class ExactIndex(FeatureIndex):
         length = self._list_length(points)
         return search_exactly(queries, points, length, self.settings.metric, pool)
 
-    def _plan_search_for(
-        self, plan: "DaskPlan", queries: list["TaskRef"], points: Any
-    ) -> list["TaskRef"]:
-        shared, length, metric = plan.share(points), self._list_length(points), self.settings.metric
-        return [plan.call(search_in_task, block, shared, length, metric) for block in queries]
+    def _nearest(self, queries: Any, pool: Pool) -> Neighbors:
+        return self._search.nearest(queries, self._query_list_length, pool)
+
+    def _plan_nearest(self, plan: "DaskPlan", queries: list["TaskRef"]) -> list["TaskRef"]:
+        shared, length = plan.share(self._search), self._query_list_length
+        return [plan.call(search_in_task, shared, block, length) for block in queries]
+
+    def grown_from(self, old: FeatureIndex, pool: Pool) -> Self | None:
+        """Search from the new points to all, and from the old points to the new."""
+        # Among points at equal distance a tree lists some, which depend on all that it holds.
+        if uses_tree(self.points, self.settings.metric) or not self._can_grow_from(old):
+            return None
+        assert old.lists is not None
+        points, metric, length = self.points, self.settings.metric, self._own_list_length
+        n_old, new = old.points.shape[0], self.blanks.filled[len(old.blanks.filled) :]
+        lists = stack([old.lists, empty_lists(points.shape[0] - n_old, length)])
+        put(lists, new, without_self(self._search.nearest(points[new], length + 1, pool), new))
+
+        offers = ExactSearch(points, metric, among=new).nearest(old.points, length, pool)
+        offers.indices[old.blanks.mask] = -1
+        absorb(lists, offers)
+        return replace(self, lists=lists)
+
+    def for_queries(self, neighbors: Neighbors, pool: Pool) -> Self:
+        """Keep the lists, so that rows can be added."""
+        return replace(super().for_queries(neighbors, pool), lists=neighbors)
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Add the lists."""
+        return super().to_arrays() | {"lists": self.lists and vars(self.lists).copy()}
 
     def features(self, pool: Pool) -> Rows | None:
         """Return the points, unless some were dropped when the model was saved."""
@@ -73,16 +103,32 @@ class ExactIndex(FeatureIndex):
         """Look for blank points once, when they are first needed."""
         return Blanks.find(self.points, self.settings.metric)
 
+    @cached_property
+    def _search(self) -> Search:
+        return ExactSearch(self.points, self.settings.metric, self.blanks.searched)
+
+    def _can_grow_from(self, old: FeatureIndex) -> bool:
+        """Say whether the old lists hold for the old points, and those are still the most."""
+        return (
+            old.lists is not None
+            and old.lists.indices.shape[1] == self._own_list_length < len(old.blanks.filled)
+            and old.blanks.zero_is_blank == self.blanks.zero_is_blank
+            and self.points.shape[0] <= 2 * old.points.shape[0]
+        )
+
 
 def all_pairs_are_cheap(shape: tuple[int, int], metric: str) -> bool:
-    """Say whether comparing all pairs of dense rows is a few seconds' work."""
+    """Say whether comparing all pairs of dense rows takes no longer than the best other search.
+
+    For most metrics that is pynndescent, which must first be compiled.
+    """
     n_rows, n_features = shape
     if base_metric(metric) == "euclidean":
-        return n_rows**2 * (n_features + 40) <= 3e11
+        return n_rows**2 * (n_features + 40) <= 1e11
     return n_rows**2 * (n_features + 5) <= 4e10
 
 
-def search_in_task(queries: Any, points: Any, n_neighbors: int, metric: str) -> Neighbors:
-    """Search exactly on one thread, as a Dask task should."""
+def search_in_task(search: Search, queries: Any, n_neighbors: int) -> Neighbors:
+    """Search on one thread, as a Dask task should."""
     with thread_pool(1) as pool:
-        return search_exactly(queries, points, n_neighbors, metric, pool)
+        return search.nearest(queries, n_neighbors, pool)

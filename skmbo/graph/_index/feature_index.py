@@ -42,12 +42,15 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         For an approximate search, and 0 for an exact one.
     stride : int
         Above 1 only in a large model that was saved from Dask. Lists number the points.
+    lists : Neighbors or None
+        The points' own neighbours, where a fitted model keeps them.
     """
 
     points: Any
     prints: NDArray | None = None
     random_seed: int = 0
     stride: int = 1
+    lists: Neighbors | None = None
 
     fate_of_unreached = (
         "take the classes of their nearest reached rows (the prior, if they are empty). Label one "
@@ -79,15 +82,28 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         """Find each prepared query's nearest `points`, with no regard for blank ones."""
 
     @abstractmethod
-    def _plan_search_for(
-        self, plan: "DaskPlan", queries: list["TaskRef"], points: Any
-    ) -> list["TaskRef"]:
-        """Plan `_search_for` for each block of queries."""
+    def _nearest(self, queries: Any, pool: Pool) -> Neighbors:
+        """Find each prepared query's nearest points among those that are not blank."""
+
+    @abstractmethod
+    def _plan_nearest(self, plan: "DaskPlan", queries: list["TaskRef"]) -> list["TaskRef"]:
+        """Plan `_nearest` for each block of queries."""
 
     @property
     @abstractmethod
     def blanks(self) -> Blanks:
         """Return which points are blank."""
+
+    def arranged(self, pool: Pool) -> Self:
+        """Return the index with what it needs, beside the points, to search them."""
+        return self
+
+    def grown_from(self, old: "FeatureIndex", pool: Pool) -> Self | None:
+        """Return the index with its `lists`, made from those of an index of its first points.
+
+        Return None if a whole new search is needed, or is cheaper.
+        """
+        return None
 
     def neighbors(self, pool: Pool, memory: Any = None) -> Neighbors:
         """Search, or take the lists from the cache."""
@@ -104,7 +120,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         """Weigh the lists by the settings' affinity."""
         return weigh_edges(neighbors, self.settings.affinity)
 
-    def for_queries(self, pool: Pool) -> Self:
+    def for_queries(self, neighbors: Neighbors, pool: Pool) -> Self:
         """Drop the fingerprints."""
         return replace(self, prints=None)
 
@@ -152,7 +168,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         """Plan the steps of `query` and `average` as tasks."""
         metric, affinity = self.settings.metric, self.settings.affinity
         queries = [plan.call(prepare_chunk, chunk, metric) for chunk in X.to_delayed().ravel()]
-        searches = self._plan_search_for(plan, queries, self.blanks.leave_out(self.points))
+        searches = self._plan_nearest(plan, queries)
         if self.blanks.zero_is_blank:  # otherwise the queries need not stay in memory for this
             blanks = plan.share(self.blanks)
             searches = [
@@ -195,7 +211,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
     def search_filled(self, pool: Pool) -> Neighbors:
         """Search among the points that are not blank."""
         n_points, filled = self.points.shape[0], self.blanks.filled
-        n_neighbors = max(1, min(self.settings.n_neighbors, len(filled) - 1))
+        n_neighbors = self._own_list_length
         if len(filled) < 2:
             return empty_lists(n_points, n_neighbors)
         points = self.blanks.leave_out(self.points)
@@ -205,8 +221,15 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         return scatter(renumber(found, filled), filled, n_points)
 
     def _query_prepared(self, queries: Any, pool: Pool) -> Neighbors:
-        found = self._search_for(queries, self.blanks.leave_out(self.points), pool)
-        return self.blanks.complete(found, queries)
+        return self.blanks.complete(self._nearest(queries, pool), queries)
+
+    @property
+    def _own_list_length(self) -> int:
+        return max(1, min(self.settings.n_neighbors, len(self.blanks.filled) - 1))
+
+    @property
+    def _query_list_length(self) -> int:
+        return min(self.settings.n_neighbors, len(self.blanks.filled) or self.points.shape[0])
 
     def _list_length(self, points: Any) -> int:
         return min(self.settings.n_neighbors, points.shape[0])

@@ -48,7 +48,7 @@ class GivenIndex(NeighborIndex[Found]):
     ) -> NDArray:
         """Average `values` over what `query` found."""
 
-    def for_queries(self, pool: Pool) -> Self:
+    def for_queries(self, neighbors: Any, pool: Pool) -> Self:
         """Replace the matrix by the fingerprints of its rows."""
         return replace(self, matrix=None, prints=_fingerprint(self.matrix, pool))
 
@@ -114,11 +114,11 @@ class GivenDistances(GivenIndex[Neighbors]):
         """Weigh the lists as those of features are, so that both give one model."""
         return weigh_edges(neighbors, self.settings.affinity)
 
-    def for_queries(self, pool: Pool) -> Self:
+    def for_queries(self, neighbors: Any, pool: Pool) -> Self:
         """Keep the spacings. Take no fingerprints of a full matrix: a row is known by its zero."""
         gaps = last_distances(_least_entries(self.matrix, self.settings.n_neighbors + 1))
         if sp.issparse(self.matrix):
-            return replace(super().for_queries(pool), gaps=gaps)
+            return replace(super().for_queries(neighbors, pool), gaps=gaps)
         return replace(self, matrix=None, gaps=gaps)
 
     def query(self, X: Any, pool: Pool) -> Neighbors:

@@ -57,8 +57,8 @@ class NeighborIndex(ABC, Generic[Found]):
         """Turn the vertices' neighbours into symmetric edges."""
 
     @abstractmethod
-    def for_queries(self, pool: Pool) -> Self:
-        """Return what a fitted model keeps: the index, less what only `neighbors` needs."""
+    def for_queries(self, neighbors: Found, pool: Pool) -> Self:
+        """Return what a fitted model keeps, once the `neighbors` have been found."""
 
     @abstractmethod
     def features(self, pool: Pool) -> Rows | None:
@@ -112,4 +112,6 @@ class NeighborIndex(ABC, Generic[Found]):
             "point_stride": 1,
             "twin_groups": None,
             "spacings": None,
+            "lists": None,
+            "cells": None,
         }

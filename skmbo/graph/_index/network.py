@@ -52,9 +52,9 @@ class NetworkIndex(NeighborIndex[Any]):
         """Keep the given weights."""
         return neighbors
 
-    def for_queries(self, pool: Pool) -> Self:
+    def for_queries(self, neighbors: Any, pool: Pool) -> Self:
         """Drop the edges."""
-        return replace(self, nodes=self.nodes.for_queries(pool), adjacency=None)
+        return replace(self, adjacency=None)
 
     def features(self, pool: Pool) -> Rows | None:
         """Return those of the nodes."""

@@ -11,6 +11,8 @@ from skmbo._runtime.compile import kernel, subroutine, summing_subroutine
 
 _SPLITTER = 2.0**29 + 1
 _HUGE = 1e290
+_SLACK = 1 + 1e-6  # more than that rounding
+_GROUPS = 64
 
 
 @kernel
@@ -19,64 +21,151 @@ def offer_distances(
 ) -> None:
     """Offer candidates[i, j], the distance to the point first_index + j, to list i."""
     for row in range(len(candidates)):
-        limit = distances[row, -1] * (1 + 1e-6)
+        limit = distances[row, -1] * _SLACK
         for column in range(candidates.shape[1]):
             if candidates[row, column] <= limit:
                 _insert(indices, distances, row, first_index + column, candidates[row, column])
-                limit = distances[row, -1] * (1 + 1e-6)
+                limit = distances[row, -1] * _SLACK
 
 
 @kernel
 def offer_listed(
     queries: NDArray,
+    rows: NDArray,
     points: NDArray,
     scale: float,
     listed: NDArray,
     indices: NDArray,
     squares: NDArray,
 ) -> None:
-    """Offer the points listed[i] to list i, at their exact squared distances."""
-    for row in range(len(queries)):
-        for index in listed[row]:
-            if index < len(points):
-                square = _squared_distance(queries, row, points, index, scale)
+    """Offer the points listed[i] to the list rows[i], at their exact squared distances.
+
+    The first number that is no point's ends listed[i].
+    """
+    for position in range(len(rows)):
+        row = rows[position]
+        for slot in range(listed.shape[1]):
+            index = listed[position, slot]
+            if not 0 <= index < len(points):
+                break
+            square = _squared_distance(queries, row, points, index, scale)
+            if square <= squares[row, -1] * _SLACK:
                 _insert(indices, squares, row, index, square)
 
 
 @kernel
 def offer_screened(
     queries: NDArray,
+    rows: NDArray,
     points: NDArray,
+    members: NDArray,
     scale: float,
     products: NDArray,
     query_norms: NDArray,
+    point_norms: NDArray,
+    indices: NDArray,
+    squares: NDArray,
+) -> None:
+    """Offer to the `rows`, at its exact squared distance, each member that a bound lets pass.
+
+    The norms hold a lower and an upper bound. With either, the squared distance of rows[i] from
+    members[j] is bounded by query_norms[i] + point_norms[j] − 2·products[i, j].
+    """
+    lows, highs, n_columns = point_norms[0], point_norms[1], len(members)
+    minima = np.empty(_GROUPS, np.float32)
+    is_near, hits = _marks(n_columns), np.empty(n_columns + 1, np.uint32)
+    for position in range(len(rows)):
+        row, line, low = rows[position], products[position], query_norms[0, position]
+        farthest = squares[row, -1]
+        if farthest == np.inf:  # most of the first entries would soon be pushed out again
+            bound = _bound_of_nearest(line, highs, indices.shape[1], minima)
+            if abs(bound) < np.inf:
+                farthest = np.float64(bound) + query_norms[1, position]
+        limit = np.float32(farthest * _SLACK - low)
+        for column in range(n_columns):
+            is_near[column] = not lows[column] - line[column] - line[column] > limit
+        for hit in range(_list_marked(is_near, hits)):
+            column = hits[hit]
+            if not lows[column] - line[column] - line[column] > limit:
+                square = _squared_distance(queries, row, points, members[column], scale)
+                _insert(indices, squares, row, members[column], square)
+                limit = np.float32(min(farthest, squares[row, -1]) * _SLACK - low)
+
+
+@kernel
+def offer_sparse(
+    queries: tuple,
+    query_norms: NDArray,
+    transposed: tuple,
     point_norms: NDArray,
     first_index: int,
     indices: NDArray,
     squares: NDArray,
 ) -> None:
-    """Offer, at its exact squared distance, each point that a lower bound does not rule out.
+    """Offer a tile of sparse points to each sparse query, by the points that hold its columns.
 
-    The bound is query_norms[i] + point_norms[j] − 2·products[i, j].
+    Both come as CSR's three arrays, and the points as −2 times their transpose.
     """
-    n_columns = products.shape[1]
-    for row in range(len(queries)):
-        limit = np.float32(squares[row, -1] * (1 + 1e-6) - query_norms[row])
-        for start in range(0, n_columns, 32):
-            if start + 32 <= n_columns:
-                # This branch-free pass vectorises, and rules out most runs whole.
-                n_far = np.int32(0)
-                for offset in range(32):
-                    j = np.uint64(start + offset)
-                    n_far += np.int32(point_norms[j] - products[row, j] - products[row, j] > limit)
-                if n_far == 32:
-                    continue
-            for column in range(start, min(start + 32, n_columns)):
-                if not point_norms[column] - products[row, column] - products[row, column] > limit:
-                    index = first_index + column
-                    square = _squared_distance(queries, row, points, index, scale)
-                    _insert(indices, squares, row, index, square)
-                    limit = np.float32(squares[row, -1] * (1 + 1e-6) - query_norms[row])
+    values, columns, starts = queries
+    factors, holders, ends = transposed
+    sums = np.empty(len(point_norms))
+    is_near, hits = _marks(len(sums)), np.empty(len(sums) + 1, np.uint32)
+    for row in range(len(query_norms)):
+        for column in range(len(sums)):
+            sums[column] = point_norms[column]
+        for entry in range(starts[row], starts[row + 1]):
+            value, column = values[entry], columns[entry]
+            for other in range(np.uint64(ends[column]), np.uint64(ends[column + 1])):
+                sums[np.uint64(holders[other])] += value * factors[other]
+        norm, noise = query_norms[row], 1e-14 * query_norms[row]
+        limit = squares[row, -1] * _SLACK + noise - norm
+        for column in range(len(sums)):
+            is_near[column] = not sums[column] > limit
+        for hit in range(_list_marked(is_near, hits)):
+            square = sums[hits[hit]] + norm
+            if square <= squares[row, -1] * _SLACK + noise:
+                square = 0.0 if square < noise else square
+                _insert(indices, squares, row, first_index + hits[hit], square)
+
+
+@subroutine
+def _marks(size: int) -> NDArray:
+    """Return whole words of marks. Marking vectorises, where a test in the same loop would not."""
+    return np.zeros((size + 7) // 8 * 8, np.uint8)
+
+
+@subroutine
+def _list_marked(marks: NDArray, columns: NDArray) -> int:
+    """Put the marked columns in `columns`, and count them. Eight marks are skipped at once."""
+    words, count = marks.view(np.uint64), np.uint64(0)
+    for word in range(len(words)):
+        if words[word]:
+            for column in range(8 * word, 8 * word + 8):
+                columns[count] = column
+                count += np.uint64(marks[np.uint64(column)])
+    return int(count)
+
+
+@subroutine
+def _bound_of_nearest(line: NDArray, highs: NDArray, count: int, minima: NDArray) -> np.float32:
+    """Return what at least `count` of highs − 2·line do not exceed, or infinity.
+
+    It is the count-th of the minima of some groups, which are found without a branch.
+    """
+    for group in range(_GROUPS):
+        minima[group] = np.inf
+    for start in range(0, len(line) - _GROUPS + 1, _GROUPS):
+        for group in range(_GROUPS):
+            j = np.uint64(start + group)
+            high = highs[j] - line[j] - line[j]
+            minima[group] = high if high < minima[group] else minima[group]
+    bound = np.float32(np.inf)
+    for group in range(_GROUPS):
+        n_below = np.int32(0)
+        for other in range(_GROUPS):
+            n_below += np.int32(minima[other] <= minima[group])
+        bound = minima[group] if n_below >= count and minima[group] < bound else bound
+    return bound
 
 
 @summing_subroutine
@@ -85,7 +174,7 @@ def _squared_distance(
 ) -> float:
     total = 0.0
     for column in range(points.shape[1]):
-        total += ((queries[row, column] - points[index, column]) * scale) ** 2
+        total += ((np.float64(queries[row, column]) - points[index, column]) * scale) ** 2
     return total
 
 

@@ -41,6 +41,7 @@ class BackEnd:
     container: Callable = lambda X: X
     encode: Callable = lambda rows, training: rows
     recall: float = 1.0
+    query_recall: float = 1.0
 
     @property
     def takes_features(self):
@@ -52,13 +53,21 @@ class BackEnd:
         return open_index(self.container(self.encode(X, X)), settings, 0, SERIAL)
 
 
+def fitted(index):
+    """Return the index as a fitted model keeps it."""
+    return index.for_queries(index.neighbors(SERIAL), SERIAL)
+
+
 APPROXIMATE = {"neighbors_algorithm": "approximate"}
 BACK_ENDS = {
     "exact": BackEnd("ExactIndex", {}),
     "sparse": BackEnd("ExactIndex", {}, sp.csr_array),
-    "pynndescent": BackEnd("DescentIndex", APPROXIMATE, recall=0.95),
+    "pynndescent": BackEnd("DescentIndex", {"neighbors_algorithm": "pynndescent"}, recall=0.95),
+    "cells": BackEnd("CellIndex", APPROXIMATE, recall=0.95, query_recall=0.95),
     "chunked": BackEnd("ChunkedIndex", {}, lambda X: chunked(X, 90)),
-    "cells": BackEnd("CellIndex", APPROXIMATE, lambda X: chunked(X, 90), recall=0.95),
+    "chunked cells": BackEnd(
+        "ChunkedCellIndex", APPROXIMATE, lambda X: chunked(X, 90), recall=0.95, query_recall=0.95
+    ),
     "all distances": BackEnd("GivenDistances", {"metric": "precomputed"}, encode=cdist),
     "some distances": BackEnd(
         "GivenDistances", {"metric": "precomputed"}, encode=nearest_distances

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from joblib import Memory
 from numpy.testing import assert_array_equal
 
@@ -13,22 +14,29 @@ from tests.chunks import X, chunked
 from tests.data import digits
 
 
-def chosen(rows, algorithm):
-    settings = GraphSettings(n_neighbors=15, metric="euclidean", neighbors_algorithm=algorithm)
+def chosen(rows, algorithm, metric="euclidean"):
+    settings = GraphSettings(n_neighbors=15, metric=metric, neighbors_algorithm=algorithm)
     return type(open_index(rows, settings, 0, SERIAL)).__name__
 
 
-@pytest.mark.parametrize("word", ["approximate", "pynndescent"])
-def test_both_words_ask_for_the_approximate_search(word):
-    assert (chosen(X, word), chosen(chunked(X), word)) == ("DescentIndex", "CellIndex")
+@pytest.mark.parametrize(
+    ("word", "in_memory"), [("approximate", "CellIndex"), ("pynndescent", "DescentIndex")]
+)
+def test_both_words_ask_for_an_approximate_search(word, in_memory):
+    assert (chosen(X, word), chosen(chunked(X), word)) == (in_memory, "ChunkedCellIndex")
+
+
+def test_pynndescent_takes_what_cells_cannot():
+    assert chosen(sp.csr_array(X), "approximate") == "DescentIndex"
+    assert chosen(X, "approximate", "manhattan") == "DescentIndex"
 
 
 @pytest.mark.parametrize(
     ("shape", "in_memory", "in_chunks"),
     [
         ((2000, 40), "ExactIndex", "ChunkedIndex"),
-        ((100_000, 12), "DescentIndex", "CellIndex"),
-        ((100_000, 3), "ExactIndex", "CellIndex"),
+        ((100_000, 12), "CellIndex", "ChunkedCellIndex"),
+        ((100_000, 3), "ExactIndex", "ChunkedCellIndex"),
     ],
 )
 def test_auto_goes_by_shape(shape, in_memory, in_chunks):

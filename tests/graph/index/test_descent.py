@@ -19,7 +19,7 @@ X = load_digits().data
 
 
 def approximate(rows=X, **options):
-    return nearest_neighbors(rows, neighbors_algorithm="approximate", random_state=0, **options)
+    return nearest_neighbors(rows, neighbors_algorithm="pynndescent", random_state=0, **options)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
@@ -75,7 +75,7 @@ def test_search_fork_search():
 def test_the_cache_tells_numbers_of_threads_apart(tmp_path):
     y = np.where(np.arange(len(X)) < 50, load_digits().target, -1)
     for n_jobs in 1, 2:
-        model = MassConservingMBOClassifier(neighbors_algorithm="approximate", n_jobs=n_jobs)
+        model = MassConservingMBOClassifier(neighbors_algorithm="pynndescent", n_jobs=n_jobs)
         expected = model.fit(X, y).graph_
         assert (model.set_params(memory=tmp_path).fit(X, y).graph_ != expected).nnz == 0
     assert len(list(tmp_path.rglob("output.pkl"))) == 2

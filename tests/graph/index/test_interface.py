@@ -13,8 +13,8 @@ from skmbo._runtime.dask_plan import DaskPlan
 from skmbo._runtime.threads import SERIAL
 from skmbo.graph._index.choice import load_index, open_index
 from tests.chunks import chunked
-from tests.graph.cases import assert_nearest
-from tests.graph.index.back_ends import N_NEIGHBORS, nearest_weights
+from tests.graph.cases import recall
+from tests.graph.index.back_ends import N_NEIGHBORS, fitted, nearest_weights
 
 RNG = np.random.default_rng(0)
 X, QUERIES = np.split(RNG.normal(size=(430, 4)) @ RNG.normal(size=(4, 12)), [400])
@@ -32,8 +32,7 @@ def average(index, back_end, rows):
 
 @pytest.fixture
 def index(back_end):
-    """The index as a fitted model keeps it."""
-    return back_end.open(X).for_queries(SERIAL)
+    return fitted(back_end.open(X))
 
 
 def test_the_settings_and_the_container_choose_the_class(back_end):
@@ -52,7 +51,10 @@ def test_edges_join_each_row_to_its_nearest(back_end):
 
 def test_new_rows_get_the_average_of_their_neighbours(index, back_end):
     expected = reference_average(QUERIES, X, VALUES)
-    assert_allclose(average(index, back_end, QUERIES), expected, rtol=1e-5)
+    is_close = np.isclose(average(index, back_end, QUERIES), expected, rtol=1e-5, atol=0).all(
+        axis=1
+    )
+    assert is_close.mean() >= back_end.query_recall**N_NEIGHBORS
 
 
 def test_training_rows_get_their_own_values(index, back_end):
@@ -76,7 +78,7 @@ def test_plain_arrays_give_an_index_with_the_same_answers(index, back_end):
 def test_the_index_lets_go_of_the_users_matrix(back_end):
     given = back_end.container(back_end.encode(X, X).copy())
     reference, settings = weakref.ref(given), back_end.open(X).settings
-    index = open_index(given, settings, 0, SERIAL).for_queries(SERIAL)
+    index = fitted(open_index(given, settings, 0, SERIAL))
     del given
     assert reference() is None
     assert len(index.vertex_of_row) == len(X)
@@ -103,16 +105,16 @@ def test_unreached_rows_are_placed_by_their_features_if_they_have_any(index, bac
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
-def test_queries_are_exact(feature_back_end, metric):
-    found = feature_back_end.open(X, metric=metric).query(QUERIES, SERIAL)
+def test_queries_find_the_nearest_rows(feature_back_end, metric):
+    found = fitted(feature_back_end.open(X, metric=metric)).query(QUERIES, SERIAL)
     assert found.indices.shape[1] == N_NEIGHBORS
-    assert_nearest(found, cdist(QUERIES, X, metric))
+    assert recall(found, cdist(QUERIES, X, metric)) >= feature_back_end.query_recall
 
 
 def test_a_fitted_model_keeps_no_fingerprints_of_features(feature_back_end):
     index = feature_back_end.open(X)
     assert len(index.prints) == len(X)
-    assert index.for_queries(SERIAL).prints is None
+    assert fitted(index).prints is None
 
 
 def test_identical_rows_share_a_vertex(feature_back_end):
@@ -131,7 +133,7 @@ def test_a_zero_row_among_unit_rows_is_near_nothing_but_its_like(feature_back_en
     own = index.neighbors(SERIAL).indices
     assert 7 not in own
     assert_array_equal(own < 0, np.tile(np.arange(60)[:, None] == 7, N_NEIGHBORS))
-    found = index.query(rows[[7, 20]], SERIAL).indices
+    found = fitted(index).query(rows[[7, 20]], SERIAL).indices
     assert found[0].tolist() == [7] + [-1] * (N_NEIGHBORS - 1)
     assert found[1, 0] == 20
     assert 7 not in found[1]

@@ -15,7 +15,17 @@ from skmbo.graph._index.chunked.points import ChunkedPoints
 from skmbo.graph._index.chunked.shuffle import shuffle
 from skmbo.graph._index.descent import DescentIndex
 from skmbo.graph._index.exact import ExactIndex
-from skmbo.graph._neighbors import Neighbors, empty_lists, merge, renumber, stack, without_self
+from skmbo.graph._metrics import base_metric
+from skmbo.graph._neighbors import (
+    Neighbors,
+    empty_lists,
+    merge,
+    put,
+    renumber,
+    stack,
+    take,
+    without_self,
+)
 
 
 def search_cells(
@@ -35,15 +45,14 @@ def search_cells(
                 searches.append(_search_crowded_cell(plan, blocks, sizes, n_neighbors, metric))
         for position, lists in compute_each(plan.finish(searches)):
             rows = members[position]
-            known = Neighbors(found.indices[rows], found.distances[rows])
-            merged = merge(known, renumber(lists, rows))
-            found.indices[rows], found.distances[rows] = merged.indices, merged.distances
+            put(found, rows, merge(take(found, rows), renumber(lists, rows)))
             pool.on_done()
     return found
 
 
 def _search_cell(block: NDArray, n_neighbors: int, metric: str, random_seed: int) -> Neighbors:
-    Index = ExactIndex if ExactIndex.exact_is_cheap(block, metric) else DescentIndex
+    is_cheap = base_metric(metric) == "euclidean" or ExactIndex.exact_is_cheap(block, metric)
+    Index = ExactIndex if is_cheap else DescentIndex
     n_neighbors = max(1, min(n_neighbors, len(block) - 1))
     with thread_pool(1) as pool:
         return Index.search_among(block, n_neighbors, metric, random_seed, pool)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -13,15 +14,18 @@ from skmbo._runtime.dask_scheduler import compute, compute_in_order, is_moved_by
 from skmbo._runtime.threads import Pool
 from skmbo._runtime.warn import warn
 from skmbo.graph._index.blanks import Blanks
+from skmbo.graph._index.cells.partition import Cells
 from skmbo.graph._index.chunked.cells import search_cells
 from skmbo.graph._index.chunked.pairs import search_pairs
 from skmbo.graph._index.chunked.points import ChunkedPoints, read_chunks, starts_of
+from skmbo.graph._index.chunked.probing import probe_cells, sort_into_cells
 from skmbo.graph._index.chunked.rows import ChunkedRows
 from skmbo.graph._index.exact import all_pairs_are_cheap
 from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.interface import Opinion
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.rows import Rows
+from skmbo.graph._metrics import base_metric
 from skmbo.graph._neighbors import Neighbors, stack, without_self
 
 _FEW_ROWS, _FEW_LISTS = 200, 32  # below these, cells would be too few to save any work
@@ -55,11 +59,21 @@ class ChunkedIndex(FeatureIndex):
         with _reading_again():
             return _search_blocks(queries, points, length, self.settings.metric, pool)
 
-    def _plan_search_for(
-        self, plan: DaskPlan, queries: list[TaskRef], points: Any
-    ) -> list[TaskRef]:
-        length, metric = self._list_length(points), self.settings.metric
-        return search_pairs(plan, queries, points.blocks, points.sizes, length, metric)
+    def _nearest(self, queries: Any, pool: Pool) -> Neighbors:
+        plan = DaskPlan()
+        searches = self._plan_nearest(plan, [plan.share(queries)])
+        with _reading_again():
+            return compute(*plan.finish(searches))[0]
+
+    def _plan_nearest(self, plan: DaskPlan, queries: list[TaskRef]) -> list[TaskRef]:
+        points, length = self.blanks.leave_out(self.points), self._query_list_length
+        searches = search_pairs(
+            plan, queries, points.blocks, points.sizes, length, self.settings.metric
+        )
+        if self.blanks.searched is None:
+            return searches
+        blanks = plan.share(self.blanks)
+        return [plan.call(Blanks.renumber, blanks, found) for found in searches]
 
     @property
     def blanks(self) -> Blanks:
@@ -120,8 +134,17 @@ class ChunkedIndex(FeatureIndex):
         return {"points": points, "point_stride": stride}
 
 
-class CellIndex(ChunkedIndex):
-    """Points in Dask chunks, searched among themselves within overlapping cells."""
+@dataclass(frozen=True)
+class ChunkedCellIndex(ChunkedIndex):
+    """Points in Dask chunks, searched among themselves within overlapping cells.
+
+    Attributes
+    ----------
+    cells : Cells or None
+        Other cells, which do not overlap, for queries. Without them, queries are exact.
+    """
+
+    cells: Cells | None = None
 
     @classmethod
     def search_among(
@@ -131,6 +154,30 @@ class CellIndex(ChunkedIndex):
         if points.shape[0] < max(_FEW_ROWS, _FEW_LISTS * n_neighbors):
             return super().search_among(points, n_neighbors, metric, random_seed, pool)
         return search_cells(points, n_neighbors, metric, random_seed, pool)
+
+    def for_queries(self, neighbors: Neighbors, pool: Pool) -> Self:
+        """Sort the points into cells, if they are many and the metric suits those."""
+        index, filled = super().for_queries(neighbors, pool), self.blanks.filled
+        if len(filled) < _FEW_ROWS or base_metric(self.settings.metric) != "euclidean":
+            return index
+        points = self.blanks.leave_out(self.points)
+        cells = sort_into_cells(points, self._query_list_length, self.random_seed, pool)
+        homes = np.full(self.points.shape[0], -1, np.int32)
+        homes[filled] = cells.homes
+        return replace(index, cells=replace(cells, homes=homes))
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Add the cells, unless only some of the points are kept."""
+        arrays = super().to_arrays()
+        if self.cells is None or arrays["point_stride"] > 1:
+            return arrays
+        return arrays | {"cells": self.cells.to_arrays()}
+
+    def _plan_nearest(self, plan: DaskPlan, queries: list[TaskRef]) -> list[TaskRef]:
+        if self.cells is None:
+            return super()._plan_nearest(plan, queries)
+        length, metric = self._query_list_length, self.settings.metric
+        return probe_cells(plan, queries, self.points, self.cells, length, metric)
 
 
 def _search_blocks(

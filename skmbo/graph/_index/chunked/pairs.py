@@ -1,6 +1,5 @@
 """Exact search: each block of queries meets each block of points."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,10 @@ from skmbo._runtime.dask_plan import DaskPlan
 from skmbo._runtime.threads import blocks
 from skmbo.graph._index.chunked.points import starts_of
 from skmbo.graph._index.exact import search_in_task
+from skmbo.graph._index.tiles import ExactSearch
 from skmbo.graph._neighbors import Neighbors, merge, renumber
 
-_FAN_IN = 4
+_FAN_IN = 8
 
 
 def search_pairs(
@@ -30,21 +30,22 @@ def search_pairs(
             plan.call(_search_pair, block, others, start, width, metric, read)
             for others, start in zip(points, starts, strict=True)
         ]
-        while len(parts) > 1:
-            parts = [plan.call(_merge, *parts[group]) for group in blocks(len(parts), _FAN_IN)]
-        searches.append(parts[0])
+        searches.append(merge_in_tree(plan, parts))
     return searches
+
+
+def merge_in_tree(plan: DaskPlan, parts: list[TaskRef]) -> TaskRef:
+    """Plan the merging of several lists for the same queries."""
+    while len(parts) > 1:
+        parts = [plan.call(merge, *parts[group]) for group in blocks(len(parts), _FAN_IN)]
+    return parts[0]
 
 
 def _search_pair(
     queries: Any, points: NDArray, start: int, width: int, metric: str, _wait_for: Any
 ) -> Neighbors:
-    found = search_in_task(queries, points, width, metric)
+    found = search_in_task(ExactSearch(points, metric), queries, width)
     return renumber(found, start + np.arange(len(points)))
-
-
-def _merge(*parts: Neighbors) -> Neighbors:
-    return reduce(merge, parts)
 
 
 @sizeof.register(Neighbors)

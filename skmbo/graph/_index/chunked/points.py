@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import dask.array as da
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._runtime.dask_plan import DaskPlan, runs
@@ -58,6 +60,11 @@ class ChunkedPoints:
         blocks, sizes = join_small(plan, blocks, sizes, self.block_rows)
         blanks = replace(self.blanks, mask=self.blanks.mask[mask])
         return replace(self, blocks=plan.finish(blocks), sizes=sizes, blanks=blanks)
+
+    def followed_by(self, X: Any) -> Any:
+        """Return the array that was read, with the rows of a checked X after it."""
+        rows = X.toarray() if sp.issparse(X) else X.copy()
+        return da.concatenate([self.source, da.asarray(rows).rechunk({1: -1})])
 
     def gather(self) -> NDArray:
         """Bring these rows to the caller."""

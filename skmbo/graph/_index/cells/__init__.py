@@ -1,0 +1,1 @@
+"""The approximate search of dense rows: k-means cells, and then neighbours of neighbours."""

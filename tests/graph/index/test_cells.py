@@ -1,0 +1,149 @@
+"""The cells are made small here, so that a few rows fill many."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._runtime.threads import SERIAL, thread_pool
+from skmbo.graph import nearest_neighbors
+from skmbo.graph._index.cells import centres, search
+from skmbo.graph._index.cells.walk import link
+from skmbo.graph._index.choice import grow_index, load_index, open_index
+from skmbo.graph._settings import GraphSettings
+from tests.chunks import chunked
+from tests.data import digits
+from tests.graph.cases import all_distances, recall
+from tests.graph.index.back_ends import fitted
+
+RNG = np.random.default_rng(0)
+X, QUERIES = np.split(RNG.normal(size=(1600, 7)) @ RNG.normal(size=(7, 20)), [1500])
+
+
+@pytest.fixture(autouse=True)
+def small_cells(monkeypatch):
+    monkeypatch.setattr(centres, "_ROWS_PER_CELL", 25)
+
+
+def approximate(rows, **options):
+    return nearest_neighbors(rows, neighbors_algorithm="approximate", **options)
+
+
+def index_of(rows, metric="euclidean"):
+    settings = GraphSettings(n_neighbors=15, metric=metric, neighbors_algorithm="approximate")
+    return fitted(open_index(rows, settings, 0, SERIAL))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean", "cosine"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_part_of_the_cells_yields_nearly_all_neighbors(metric, dtype):
+    rows = X.astype(dtype)
+    index = index_of(rows, metric)
+    assert index.cells.n_probes < len(index.cells.centres) / 3
+    if metric == "cosine":  # unit rows are rounded to their type
+        rows = index.points.astype(float)
+        assert recall(index.lists, all_distances(rows, "sqeuclidean") / 2) > 0.98
+    else:
+        assert recall(index.lists, all_distances(rows, metric)) > 0.98
+        assert recall(index.query(QUERIES, SERIAL), cdist(QUERIES, rows, metric)) > 0.98
+
+
+def test_the_walk_finds_what_the_cells_miss(monkeypatch):
+    monkeypatch.setattr(search, "walk", lambda *_: None)
+    assert 0.85 < recall(approximate(X), all_distances(X)) < 0.96
+
+
+def test_links_are_the_list_and_then_those_that_list_the_point():
+    indices = np.array([[1, -1], [2, 0], [1, 3], [1, 0], [1, 2], [0, 1]])
+    expected = [[1, 5, 3, -1], [2, 0, 3, 4], [1, 3, 4, -1], [1, 0, 2, -1]]
+    assert link(indices)[:4].tolist() == expected
+
+
+def test_the_lists_depend_on_the_seed_and_not_on_the_threads():
+    found = approximate(X, n_jobs=1).indices
+    assert_array_equal(approximate(X, n_jobs=3).indices, found)
+    assert (approximate(X, n_jobs=1, random_state=1).indices != found).any()
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e200, 0), (1, 1e8)])
+def test_scale_and_offset_cost_no_neighbors(scale, offset):
+    found = approximate(X * scale + offset)
+    found.distances[:] /= scale
+    assert recall(found, all_distances((X * scale + offset) / scale)) > 0.98
+
+
+def test_far_clusters_outliers_and_copies_keep_their_neighbors():
+    rows = X.copy()
+    rows[:300] += 1e7
+    rows[300:303] -= 1e9  # too few for a list
+    rows[400:500] = rows[400]
+    rows[-1] = 1e30
+    assert recall(approximate(rows), all_distances(rows)) > 0.98
+
+
+@pytest.mark.parametrize("n_neighbors", [1, 4, 80])
+def test_short_and_long_lists_are_found_as_well(n_neighbors):
+    assert recall(approximate(X, n_neighbors=n_neighbors), all_distances(X)) > 0.98
+
+
+@pytest.mark.parametrize("n_rows", [2, 3, 17, 60])
+def test_few_rows_get_full_lists(n_rows):
+    assert recall(approximate(X[:n_rows]), all_distances(X[:n_rows])) > 0.9
+
+
+@pytest.mark.parametrize("container", [np.asarray, lambda rows: chunked(rows, 40)])
+def test_a_query_is_answered_alike_alone_in_a_batch_and_after_saving(container):
+    rows, queries = np.round(X / 2), np.round(QUERIES / 2)  # many distances tie
+    index = index_of(container(rows))
+    batch = index.query(queries, SERIAL)
+    assert 0.96 < recall(batch, cdist(queries, rows)) < 1
+    loaded = load_index(pickle.loads(pickle.dumps(index.to_arrays())))
+    with thread_pool(3) as pool:
+        others = [loaded.query(queries, pool), index.query(sp.csr_array(queries), pool)]
+    for found in others:
+        assert_array_equal(found.indices, batch.indices)
+        assert_array_equal(found.distances, batch.distances)
+    with ThreadPoolExecutor(3) as threads:
+        alone = threads.map(lambda row: loaded.query(row[None], SERIAL).indices[0], queries)
+    assert_array_equal(list(alone), batch.indices)
+    assert_array_equal(index.query(rows[::5], SERIAL).distances[:, 0], 0)
+
+
+def test_a_far_query_is_answered_without_a_warning():
+    found = index_of(X).query(np.r_[QUERIES[:1] * 1e25, QUERIES[:1] * 1e300], SERIAL)
+    assert (found.indices >= 0).all(axis=1).tolist() == [True, False]
+
+
+def test_rows_that_are_added_in_steps_are_linked_as_well_as_in_a_fresh_search():
+    index = first = index_of(X[:1100])
+    with thread_pool(2) as pool:
+        for rows in np.split(X[1100:], 8):
+            index, lists = grow_index(index, rows, 0, pool)
+            index = index.for_queries(lists, pool)
+    assert index.cells.centres is first.cells.centres
+    assert recall(lists, all_distances(X)) > 0.98
+    assert recall(index.query(QUERIES, SERIAL), cdist(QUERIES, X)) > 0.98
+    assert recall(first.lists, all_distances(X[:1100])) > 0.98
+
+
+def test_crowded_cells_are_placed_anew():
+    _, lists = grow_index(index_of(X[:800]), X[800:], 0, SERIAL)
+    assert_array_equal(lists.indices, index_of(X).lists.indices)
+
+
+def test_the_classifier_answers_nearly_as_with_the_exact_search():
+    rows, y, _ = digits(1797)
+    exact, cells = (
+        MBO(neighbors_algorithm=word).fit(rows[:1500], y[:1500])
+        for word in ("exact", "approximate")
+    )
+    assert np.mean(cells.transduction_ == exact.transduction_) > 0.98
+    assert np.mean(cells.predict(rows[1500:]) == exact.predict(rows[1500:])) > 0.98
+    assert_allclose(
+        cells.predict_proba(rows[:1500])[y[:1500] < 0], cells.label_distributions_[y[:1500] < 0]
+    )
