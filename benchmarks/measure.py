@@ -3,7 +3,9 @@
 import argparse
 import logging
 import multiprocessing
+import os
 import sys
+import tempfile
 import threading
 import time
 import warnings
@@ -182,6 +184,18 @@ def in_process(function, *arguments, limit=None, method="spawn"):
 def isolated(function, case, args):
     """Measure a case in a fresh process, so that its peak memory is its own."""
     return function(case, args) if args.tiny else in_process(function, case, args)
+
+
+@contextmanager
+def empty_compile_cache():
+    """Let the processes that start now find nothing compiled."""
+    before = os.environ.copy()
+    with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+        try:
+            yield
+        finally:
+            os.environ.clear()
+            os.environ.update(before)
 
 
 def _send_result(sender, function, arguments):

@@ -5,6 +5,7 @@ import math
 import tempfile
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -91,7 +92,7 @@ def write(path, n_chunks, chunk_rows):
 
 def fit_from_disk(folder, truth):
     X, y = da.from_zarr(folder / "features.zarr"), draw_labels(truth, "5 a class", seed=0)
-    model, scratch = MBO(neighbors_algorithm="approximate", feature_weight=0), folder / "scratch"
+    model, scratch = MBO(neighbors_algorithm="approximate"), folder / "scratch"
     with start_cluster(scratch) as client:
         worker_start, client_start = client.run(time.process_time), time.process_time()
         with stage_times() as stages, watch(partial(gigabytes_in, scratch), 2) as spilled:
@@ -102,6 +103,7 @@ def fit_from_disk(folder, truth):
             "workers' limit in all, GB": N_WORKERS * WORKER_LIMIT / 1e9,
             "fit, s": total,
             "of which the search, s": stages["neighbours"],
+            "the feature models, s": stages["features"],
             "workers' CPU, s": sum(worker_end.values()) - sum(worker_start.values()),
             "client's CPU, s": client_end - client_start,
             "client's peak, GB": peak_gigabytes(),
@@ -111,13 +113,24 @@ def fit_from_disk(folder, truth):
             "accuracy, %": accuracy(model.transduction_, truth, y),
         }
         queries = da.from_array(mixture(N_QUERIES, N_FEATURES, seed=len(truth))[0])
-        figures[f"predict {N_QUERIES} rows, s"] = seconds(lambda: model.predict(queries).compute())
-        with stage_times() as stages:
-            model.set_params(feature_weight="auto").update_labels(y)
-        figures["the feature models, s"] = stages["features"]
+        figures |= time_prediction(model, queries)
     probes, nearest, _ = true_neighbors(zarr.open_array(folder / "features.zarr"))
     joined = model.graph_[np.repeat(probes, N_NEIGHBORS), nearest.ravel()] > 0
     return figures | {"true neighbours joined, %": 100 * joined.mean()}
+
+
+def time_prediction(model, queries):
+    """Time the model, and a twin of it that has no cells for new rows."""
+    fitted, twin = model._labeled_graph, type(model)()
+    vars(twin).update(vars(model))
+    graph = replace(fitted.graph, index=replace(fitted.graph.index, cells=None))
+    twin._labeled_graph = replace(fitted, graph=graph)
+    figures, answers = {}, []
+    for name, each in {f"predict {N_QUERIES} rows, s": model, "by exact search, s": twin}.items():
+        start = time.perf_counter()
+        answers.append(each.predict(queries).compute())
+        figures[name] = time.perf_counter() - start
+    return figures | {"labels as by exact search, %": 100 * np.mean(answers[0] == answers[1])}
 
 
 def start_cluster(scratch):

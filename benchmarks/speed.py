@@ -1,19 +1,20 @@
 """Time skmbo beside its peers. Run it with nothing else running."""
 
-import os
 import subprocess
 import sys
-import tempfile
 import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import fashion
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from matplotlib import pyplot
 from measure import (
+    accuracy,
     draw_labels,
-    held_gigabytes,
+    empty_compile_cache,
     isolated,
     options,
     peak_gigabytes,
@@ -21,11 +22,11 @@ from measure import (
     seconds,
     stage_times,
     tuned_label_spreading,
-    watch,
 )
-from sources import FASHION_FOLDER, SETS, mixture
+from sources import FASHION_FOLDER, SETS, many_texts, mixture
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo import MultiClassObstacleClassifier
 from skmbo.graph import nearest_neighbors
 
 SMALL_SETS = "segment phoneme mnist5k texture optdigits satimage spambase shuttle pendigits"
@@ -37,7 +38,7 @@ from skmbo import MassConservingMBOClassifier
 X, y = load_digits(return_X_y=True)
 y[50:] = -1
 imported = time.perf_counter()
-MassConservingMBOClassifier(feature_weight=0).fit(X, y)
+MassConservingMBOClassifier().fit(X, y)
 print(imported - start, time.perf_counter() - imported)
 """
 
@@ -50,22 +51,27 @@ def bare_search_seconds(X, args):
 
     search = partial(NNDescent, n_neighbors=16, random_state=0, n_jobs=-1)
     search(X[:5000].copy())
-    return seconds(search, X, repeats=1 if len(X) > 10**5 else 2)
+    return seconds(search, X, repeats=2)
 
 
 def images(args):
+    ours = fashion.compare(args).loc["fit, s"].iloc[0]
+    bare = bare_search_seconds(fashion.load(args)[0], args)
+    row = {"fit, s": ours, "pynndescent's bare search, s": bare, "ratio": ours / bare}
+    report(pd.Series(row), "fashion_search", args.out)
+
+
+def graph_peers(args):
     import graphlearning as gl
     from peers import graph_learning
 
-    fashion.compare(args)
     X, truth, y = fashion.load(args)
-    ours = seconds(MBO(feature_weight=0).fit, X, y, repeats=2)
+    ours = seconds(MBO().fit, X, y, repeats=2)
     graphs = []
     search = seconds(lambda: graphs.append(gl.weightmatrix.knn(X, 10)))
     with_prior = partial(graph_learning, class_priors=np.bincount(truth) / len(truth))
     times = {
-        "skmbo MBO, graph alone": ours,
-        "bare search": bare_search_seconds(X, args),
+        "skmbo MBO": ours,
         "Poisson": search + seconds(graph_learning, "poisson", graphs[0], y),
         "PoissonMBO": search + seconds(with_prior, "poisson_mbo", graphs[0], y),
     }
@@ -75,23 +81,49 @@ def images(args):
 
 def fit_mixture(n_rows, args):
     X, truth = mixture(n_rows)
-    y = draw_labels(truth, "5 a class", seed=0)
+    y, model = draw_labels(truth, "5 a class", seed=0), MBO()
     if not args.tiny:
-        MBO(neighbors_algorithm="pynndescent").fit(X[:40_000], truth[:40_000])  # warm
-    with watch(held_gigabytes) as held:
-        row = {
-            "fit, s": seconds(MBO(feature_weight=0).fit, X, y),
-            "peak memory, GB": max(peak_gigabytes(), *held),
-        }
-    return row | {"bare search, s": bare_search_seconds(X, args)}
+        MBO().fit(X[:40_000], np.r_[truth[:50], np.full(39_950, -1)])  # warm
+    with stage_times() as stages:
+        row = {"fit, s": seconds(model.fit, X, y), "peak memory, GB": peak_gigabytes()}
+    row["accuracy, %"] = accuracy(model.transduction_, truth, y)
+    return row | {f"{stage}, s": time for stage, time in stages.items()}
 
 
 def rows(args):
     sizes = (500, 5000) if args.tiny else (100_000, 1_000_000)
     table = pd.DataFrame({size: isolated(fit_mixture, size, args) for size in sizes})
-    table["growth"] = table[sizes[1]] / table[sizes[0]]
-    table.loc["fit / search"] = table.loc["fit, s"] / table.loc["bare search, s"]
-    report(table, "rows", args.out)
+    report(table.assign(growth=table[sizes[1]] / table[sizes[0]]), "rows", args.out)
+
+
+def limit(args):
+    row = isolated(fit_mixture, 500 if args.tiny else 5_000_000, args)
+    report(pd.Series(row), "limit", args.out)
+
+
+def one_row(args):
+    X, truth = mixture(2000 if args.tiny else 200_000, 4)
+    y, table = draw_labels(truth, "5 a class", seed=0), {}
+    queries = mixture(200, 4, seed=1)[0][:, None]
+    for name, model in {"skmbo": MBO(), "LabelSpreading": tuned_label_spreading()}.items():
+        model.fit(X, y)
+        first, *later = (1000 * seconds(model.predict, row) for row in queries)
+        table[name] = {"first call, ms": first, "median of the later, ms": np.median(later)}
+    report(pd.DataFrame(table), "one_row", args.out)
+
+
+def fit_texts(name, args):
+    warnings.simplefilter("ignore")
+    X, truth = mixture(500) if args.tiny else many_texts()
+    y = draw_labels(truth, "25 sampled", seed=0)
+    model = MBO() if name == "skmbo" else tuned_label_spreading(n_jobs=-1)
+    row = {"first fit in a process, s": seconds(model.fit, sp.csr_matrix(X), y)}
+    return row | {"accuracy, %": accuracy(model.transduction_, truth, y)}
+
+
+def texts(args):
+    table = {name: isolated(fit_texts, name, args) for name in ("skmbo", "LabelSpreading")}
+    report(pd.DataFrame(table), "texts", args.out)
 
 
 def small(args):
@@ -115,16 +147,25 @@ def small(args):
 
 
 def classes(args):
-    """Label one graph with 10 classes and with 100: its 100 clusters, in groups and alone."""
-    X, clusters = mixture(3000 if args.tiny else 50_000, n_classes=100)
-    model, table = MBO(feature_weight=0).fit(X, clusters % 10), {}
-    for n_classes in 10, 100:
-        y = np.where(draw_labels(clusters, "5 a class", seed=0) < 0, -1, clusters % n_classes)
+    """Fit the same rows with 50 classes and with 500: their 500 clusters, in groups and alone."""
+    few, many = (3, 30) if args.tiny else (50, 500)
+    X, clusters = mixture(50 * many, n_classes=many)
+    is_labeled, table = draw_labels(clusters, "5 a class", seed=0) >= 0, {}
+    for n_classes in few, many:
+        y = np.where(is_labeled, clusters % n_classes, -1)
+        model = MultiClassObstacleClassifier()
+        if n_classes == few:
+            model.fit(X, y)  # warm
         with stage_times() as stages:
-            total = seconds(model.update_labels, y)
-        table[n_classes] = {"scheme, s": stages["scheme"], "all but the graph, s": total}
+            total = seconds(model.fit, X, y)
+        labeling = total - stages["neighbours"] - stages["weights"]
+        table[n_classes] = {
+            "fit, s": total,
+            "labelling, s": labeling,
+            "scheme, s": stages["scheme"],
+        }
     table = pd.DataFrame(table)
-    report(table.assign(growth=table[100] / table[10]), "classes", args.out)
+    report(table.assign(growth=table[many] / table[few]), "classes", args.out)
 
 
 def features(args):
@@ -150,16 +191,16 @@ def features(args):
 
 def cold(args):
     table = {}
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ if args.tiny else {**os.environ, "NUMBA_CACHE_DIR": cache}
+    with nullcontext() if args.tiny else empty_compile_cache():
         for name in "first process", "later process":
-            output = subprocess.check_output([sys.executable, "-c", FIRST_FIT], env=environment)
+            output = subprocess.check_output([sys.executable, "-c", FIRST_FIT])
             table[name] = [float(word) for word in output.split()]
     report(pd.DataFrame(table, index=["imports, s", "fit, s"]), "cold_start", args.out)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cold, small, classes, features, images, rows)}
+    chosen = cold, small, one_row, classes, features, images, graph_peers, texts, rows, limit
+    parts = {part.__name__: part for part in chosen}
     parser = options(__doc__, list(parts))
     parser.add_argument("--folder", default=FASHION_FOLDER, help="of Fashion-MNIST's IDX files")
     args = parser.parse_args()

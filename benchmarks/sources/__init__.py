@@ -2,6 +2,7 @@
 
 from sources import classic, sentences, shapes, tables
 from sources.classic import FASHION_FOLDER, fashion, mixture
+from sources.sentences import many_embeddings, many_texts
 
 __all__ = [
     "FASHION_FOLDER",
@@ -10,6 +11,8 @@ __all__ = [
     "SETS",
     "fashion",
     "group_of",
+    "many_embeddings",
+    "many_texts",
     "mixture",
     "parse_and_fetch",
 ]

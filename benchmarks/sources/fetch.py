@@ -26,9 +26,9 @@ def codes(y):
     return np.unique(np.asarray(y), return_inverse=True)[1].ravel()
 
 
-def sample(table):
-    """Return at most MAX_ROWS rows of a data frame, always the same ones."""
-    rows = np.random.RandomState(0).permutation(len(table))[:MAX_ROWS]
+def sample(table, n_rows=MAX_ROWS):
+    """Return at most `n_rows` rows of a data frame, always the same ones."""
+    rows = np.random.RandomState(0).permutation(len(table))[:n_rows]
     return table.iloc[np.sort(rows)].reset_index(drop=True)
 
 

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.preprocessing import normalize
 
-from sources.fetch import CACHE, codes, from_pypi, sample
+from sources.fetch import CACHE, MAX_ROWS, codes, from_pypi, sample
 
 WORDNET = Path("/usr/share/wordnet")  # apt-get install wordnet-base
 FORTUNES = Path("/usr/share/games/fortunes")  # apt-get install fortunes
@@ -32,10 +33,10 @@ def embed(texts):
     return normalize(sums).astype(np.float32)
 
 
-def _embedded(name, read):
+def _embedded(name, read, n_rows=MAX_ROWS):
     path = CACHE / f"{name}.npz"
     if not path.exists():
-        table = sample(read().dropna().drop_duplicates("text"))
+        table = sample(read().dropna().drop_duplicates("text"), n_rows)
         X = embed(table.text.tolist())
         CACHE.mkdir(exist_ok=True)
         np.savez(path, X=X, y=codes(table.label))
@@ -77,6 +78,17 @@ def _fortunes():
     sayings = {topic: (FORTUNES / topic).read_text("latin1").split("\n%\n") for topic in topics}
     rows = [(topic, text) for topic in topics for text in sayings[topic] if text.strip()]
     return pd.DataFrame(rows, columns=["label", "text"])
+
+
+def many_embeddings():
+    """Return 60,000 embedded definitions of nouns."""
+    return _embedded("many_noun_glosses", partial(_glosses, "noun"), 60_000)
+
+
+def many_texts():
+    """Return 100,000 definitions as TF-IDF rows, with their parts of speech."""
+    table = sample(_parts_of_speech().drop_duplicates("text"), 100_000)
+    return TfidfVectorizer().fit_transform(table.text), codes(table.label)
 
 
 def _sets(**readers):

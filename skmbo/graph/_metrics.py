@@ -38,15 +38,19 @@ def from_base(distances: NDArray, metric: str) -> NDArray:
     return distances**2 / (2 if metric == "cosine" else 1)
 
 
-def prepare(X: Any, metric: str) -> Any:
-    """Return a copy of X as a C-ordered or a canonical CSR array, with unit rows for cosine."""
+def prepare(X: Any, metric: str, *, may_share: bool = False) -> Any:
+    """Return a copy of X as a C-ordered or a canonical CSR array, with unit rows for cosine.
+
+    With `may_share`, a dense X that has this form already is not copied.
+    """
     if sp.issparse(X):
         points = compact(sp.csr_array(X, dtype=np.float64, copy=True))
         points.sum_duplicates()
         points.eliminate_zeros()
     else:
         dtype = np.float32 if np.can_cast(X.dtype, np.float32) else np.float64
-        points = np.array(X, dtype=dtype, order="C")
+        convert = np.asarray if may_share and metric != "cosine" else np.array
+        points = convert(X, dtype=dtype, order="C")
     if metric == "cosine":
         _normalize(points)
     elif metric in ("dice", "jaccard"):

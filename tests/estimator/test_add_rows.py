@@ -41,7 +41,7 @@ def test_the_result_is_that_of_a_fresh_fit(Classifier):
     check_against_fresh(Classifier(), X)
 
 
-@pytest.mark.filterwarnings("ignore:1 rows have no path")
+@pytest.mark.filterwarnings("ignore:. rows have no path")
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan", "correlation", "jaccard"])
 def test_ties_copies_and_blank_rows_are_joined_as_in_a_fresh_fit(metric, container):

@@ -162,8 +162,8 @@ def test_a_pipeline_of_lazy_steps():
 def test_score_predicts_only_the_labelled_rows(container, monkeypatch):
     model, y = MBO().fit(X, Y), np.where(np.arange(600) % 7, -1, TRUTH)
     expected = model.score(X + 1, y, np.arange(600))
-    sizes, search = [], exact.search_exactly
-    monkeypatch.setattr(exact, "search_exactly", lambda *a: sizes.append(len(a[0])) or search(*a))
+    sizes, search = [], exact.search_in_task
+    monkeypatch.setattr(exact, "search_in_task", lambda *a: sizes.append(len(a[1])) or search(*a))
     assert model.score(container(X + 1), y, np.arange(600)) == expected > 0.8
     assert sum(sizes) == np.sum(y >= 0)
     with pytest.raises(ValueError, match="inconsistent numbers"):

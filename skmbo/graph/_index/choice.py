@@ -54,7 +54,9 @@ def grow_index(
     if is_dask(X):
         X = check_chunk(compute(X)[0])
     points = append_rows(index.points, X, settings.metric)
-    points, prints, vertices = _merge_copies(points, fingerprints(points, pool))
+    known = fingerprints(index.points, pool) if index.prints is None else index.prints
+    prints = np.r_[known, fingerprints(points[n_old:], pool)]
+    points, prints, vertices = _merge_copies(points, prints)
     vertex_of_row = vertices[np.r_[index.vertex_of_row, n_old : len(vertices)]]
     wider = _index_of(points, prints, vertex_of_row, settings, random_seed)
     if (grown := wider.grown_from(index, pool)) is not None:

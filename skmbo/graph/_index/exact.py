@@ -82,7 +82,7 @@ class ExactIndex(FeatureIndex):
 
     def for_queries(self, neighbors: Neighbors, pool: Pool) -> Self:
         """Keep the lists, so that rows can be added."""
-        return replace(super().for_queries(neighbors, pool), lists=neighbors)
+        return replace(self, lists=neighbors)
 
     def to_arrays(self) -> dict[str, Any]:
         """Add the lists."""

@@ -1,7 +1,7 @@
 """What the indexes of features share. A back end adds how to read rows and how to search them."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -37,7 +37,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
     points : array, CSR array or ChunkedPoints
         One for each vertex, or for every `stride`-th.
     prints : ndarray or None
-        Their fingerprints, by which a cache knows them.
+        Their fingerprints, by which a cache and new copies know them. They are not saved.
     random_seed : int
         For an approximate search, and 0 for an exact one.
     stride : int
@@ -120,10 +120,6 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         """Weigh the lists by the settings' affinity."""
         return weigh_edges(neighbors, self.settings.affinity)
 
-    def for_queries(self, neighbors: Neighbors, pool: Pool) -> Self:
-        """Drop the fingerprints."""
-        return replace(self, prints=None)
-
     def query(self, X: Any, pool: Pool) -> Neighbors:
         """Search among the points that are not blank."""
         return self._query_prepared(prepare(X, self.settings.metric), pool)
@@ -146,7 +142,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         outskirts: Outskirts | None = None,
     ) -> NDArray:
         """Average over the lists of `query`."""
-        queries = prepare(X, self.settings.metric)
+        queries = prepare(X, self.settings.metric, may_share=True)
         found = self._query_prepared(queries, pool)
         averages = average_neighbors(
             found, self.settings.affinity, values[:: self.stride], fallback
@@ -238,7 +234,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
 def prepare_chunk(chunk: Any, metric: str) -> NDArray:
     """Check one chunk of a Dask array, and prepare its rows."""
     with np.errstate(all="ignore"):
-        return prepare(check_chunk(chunk), metric)
+        return prepare(check_chunk(chunk), metric, may_share=True)
 
 
 def _judge(opinion: Opinion, points: Any) -> NDArray:

@@ -42,14 +42,21 @@ def offer_listed(
 
     The first number that is no point's ends listed[i].
     """
+    is_single = queries.itemsize == 4
+    trusted = scale * scale * (1 - (points.shape[1] + 16) * 2.0**-23)
     for position in range(len(rows)):
         row = rows[position]
         for slot in range(listed.shape[1]):
             index = listed[position, slot]
             if not 0 <= index < len(points):
                 break
+            limit = squares[row, -1] * _SLACK
+            if is_single and limit < np.inf:
+                rough = _rough_square(queries, row, points, index)
+                if 1e-30 < rough < np.inf and rough * trusted > limit:
+                    continue
             square = _squared_distance(queries, row, points, index, scale)
-            if square <= squares[row, -1] * _SLACK:
+            if square <= limit:
                 _insert(indices, squares, row, index, square)
 
 
@@ -166,6 +173,16 @@ def _bound_of_nearest(line: NDArray, highs: NDArray, count: int, minima: NDArray
             n_below += np.int32(minima[other] <= minima[group])
         bound = minima[group] if n_below >= count and minima[group] < bound else bound
     return bound
+
+
+@summing_subroutine
+def _rough_square(queries: NDArray, row: int, points: NDArray, index: int) -> float:
+    """Sum in the rows' own precision, which for float32 is several times as quick."""
+    total = np.float32(0)
+    for column in range(points.shape[1]):
+        gap = queries[row, column] - points[index, column]
+        total += gap * gap
+    return float(total)
 
 
 @summing_subroutine

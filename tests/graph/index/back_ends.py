@@ -66,7 +66,7 @@ BACK_ENDS = {
     "cells": BackEnd("CellIndex", APPROXIMATE, recall=0.95, query_recall=0.95),
     "chunked": BackEnd("ChunkedIndex", {}, lambda X: chunked(X, 90)),
     "chunked cells": BackEnd(
-        "ChunkedCellIndex", APPROXIMATE, lambda X: chunked(X, 90), recall=0.95, query_recall=0.95
+        "ChunkedCellIndex", APPROXIMATE, lambda X: chunked(X, 90), recall=0.95
     ),
     "all distances": BackEnd("GivenDistances", {"metric": "precomputed"}, encode=cdist),
     "some distances": BackEnd(

@@ -15,6 +15,7 @@ from skmbo.graph import nearest_neighbors
 from skmbo.graph._index.cells import centres, search
 from skmbo.graph._index.cells.walk import link
 from skmbo.graph._index.choice import grow_index, load_index, open_index
+from skmbo.graph._index.chunked import probing
 from skmbo.graph._settings import GraphSettings
 from tests.chunks import chunked
 from tests.data import digits
@@ -28,6 +29,7 @@ X, QUERIES = np.split(RNG.normal(size=(1600, 7)) @ RNG.normal(size=(7, 20)), [15
 @pytest.fixture(autouse=True)
 def small_cells(monkeypatch):
     monkeypatch.setattr(centres, "_ROWS_PER_CELL", 25)
+    monkeypatch.setattr(probing, "_MAX_SHARE_PROBED", 0.5)
 
 
 def approximate(rows, **options):
@@ -70,11 +72,15 @@ def test_the_lists_depend_on_the_seed_and_not_on_the_threads():
     assert (approximate(X, n_jobs=1, random_state=1).indices != found).any()
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e200, 0), (1, 1e8)])
-def test_scale_and_offset_cost_no_neighbors(scale, offset):
-    found = approximate(X * scale + offset)
+@pytest.mark.parametrize(
+    ("scale", "offset", "dtype"),
+    [(1e-200, 0, "f8"), (1e200, 0, "f8"), (1, 1e8, "f8"), (1e-30, 0, "f4"), (1e30, 0, "f4")],
+)
+def test_scale_and_offset_cost_no_neighbors(scale, offset, dtype):
+    rows = (X * scale + offset).astype(dtype)
+    found = approximate(rows)
     found.distances[:] /= scale
-    assert recall(found, all_distances((X * scale + offset) / scale)) > 0.98
+    assert recall(found, all_distances(rows.astype(float) / scale)) > 0.98
 
 
 def test_far_clusters_outliers_and_copies_keep_their_neighbors():
@@ -112,6 +118,23 @@ def test_a_query_is_answered_alike_alone_in_a_batch_and_after_saving(container):
         alone = threads.map(lambda row: loaded.query(row[None], SERIAL).indices[0], queries)
     assert_array_equal(list(alone), batch.indices)
     assert_array_equal(index.query(rows[::5], SERIAL).distances[:, 0], 0)
+
+
+def test_chunks_are_queried_exactly_where_cells_would_save_little(monkeypatch):
+    monkeypatch.setattr(probing, "_MAX_SHARE_PROBED", 0.05)
+    index = index_of(chunked(X, 500))
+    assert index.cells is None
+    assert recall(index.query(QUERIES, SERIAL), cdist(QUERIES, X)) == 1
+
+
+@pytest.mark.parametrize("container", [np.asarray, lambda rows: chunked(rows, 500)])
+def test_blank_rows_lie_in_no_cell(container):
+    rows = np.r_[X[:700], 0 * X[:1], X[700:]]
+    index = index_of(container(rows), "cosine")
+    assert np.flatnonzero(index.cells.homes < 0).tolist() == [700]
+    found = index.query(rows[698:703], SERIAL).indices
+    assert found[:, 0].tolist() == [698, 699, 700, 701, 702]
+    assert (found[2, 1:] < 0).all()
 
 
 def test_a_far_query_is_answered_without_a_warning():

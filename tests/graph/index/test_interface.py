@@ -111,12 +111,6 @@ def test_queries_find_the_nearest_rows(feature_back_end, metric):
     assert recall(found, cdist(QUERIES, X, metric)) >= feature_back_end.query_recall
 
 
-def test_a_fitted_model_keeps_no_fingerprints_of_features(feature_back_end):
-    index = feature_back_end.open(X)
-    assert len(index.prints) == len(X)
-    assert fitted(index).prints is None
-
-
 def test_identical_rows_share_a_vertex(feature_back_end):
     rows = np.r_[np.arange(len(X)), 5, 5, 300]
     index = feature_back_end.open(X[rows])

@@ -25,7 +25,7 @@ def count_cells(n_points: int) -> int:
 
 def draw_sample(candidates: NDArray, n_cells: int, random_seed: int) -> NDArray:
     """Return the numbers of enough points to place the centres by, in a random order."""
-    size = min(max(_SAMPLE_PER_CELL * n_cells, N_SCOUTS), len(candidates))
+    size = min(_SAMPLE_PER_CELL * n_cells + N_SCOUTS, len(candidates))
     return np.random.default_rng(random_seed).choice(candidates, size, replace=False)
 
 
@@ -35,6 +35,7 @@ def place_centres(sample: NDArray, n_cells: int, pool: Pool) -> NDArray:
     Near centres get near numbers. scikit-learn's KMeans would give other centres on other numbers
     of threads, and lose the rows that lie far from the mean to rounding.
     """
+    sample = sample[: _SAMPLE_PER_CELL * n_cells]
     centres, rows = sample[:n_cells], np.arange(len(sample))
     for _ in range(_ROUNDS):
         homes = route(sample, centres, 1, pool)[:, 0]

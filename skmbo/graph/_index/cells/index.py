@@ -21,6 +21,7 @@ from skmbo.graph._index.cells.partition import Cells
 from skmbo.graph._index.cells.search import CellSearch, offer_to_old, search_own
 from skmbo.graph._index.exact import ExactIndex, Search
 from skmbo.graph._index.feature_index import FeatureIndex
+from skmbo.graph._index.tiles import ExactSearch
 from skmbo.graph._metrics import base_metric
 from skmbo.graph._neighbors import Neighbors, absorb, empty_lists, put, stack, without_self
 
@@ -58,8 +59,8 @@ class CellIndex(ExactIndex):
         n_cells = count_cells(len(filled))
         sample = points[draw_sample(filled, n_cells, self.random_seed)]
         centres, scouts = place_centres(sample, n_cells, pool), sample[-N_SCOUTS:]
-        found = self._search_for(scouts, self.blanks.leave_out(points), pool)
-        neighbors = self.blanks.renumber(found).indices
+        exact = ExactSearch(points, self.settings.metric, self.blanks.searched)
+        neighbors = exact.nearest(scouts, self._own_list_length + 1, pool).indices[:, 1:]
         homes = route(points[neighbors.ravel()], centres, 1, pool).reshape(neighbors.shape)
         routes = route(scouts, centres, min(_MAX_PROBES, len(centres)), pool)
         left = min(_LEFT_PER_NEIGHBOR * self.settings.n_neighbors, _MAX_LEFT)

@@ -80,6 +80,10 @@ class ChunkedIndex(FeatureIndex):
         """Return those found when X was read."""
         return self.points.blanks
 
+    def for_queries(self, neighbors: Neighbors, pool: Pool) -> Self:
+        """Drop the fingerprints."""
+        return replace(self, prints=None)
+
     def features(self, pool: Pool) -> Rows | None:
         """Return recipes for the points, unless their source is gone."""
         points, plan = self.points, DaskPlan()
@@ -151,17 +155,22 @@ class ChunkedCellIndex(ChunkedIndex):
         cls, points: Any, n_neighbors: int, metric: str, random_seed: int, pool: Pool
     ) -> Neighbors:
         """Search cell by cell, unless the points are few."""
-        if points.shape[0] < max(_FEW_ROWS, _FEW_LISTS * n_neighbors):
+        if _are_few(points.shape[0], n_neighbors):
             return super().search_among(points, n_neighbors, metric, random_seed, pool)
         return search_cells(points, n_neighbors, metric, random_seed, pool)
 
     def for_queries(self, neighbors: Neighbors, pool: Pool) -> Self:
         """Sort the points into cells, if they are many and the metric suits those."""
         index, filled = super().for_queries(neighbors, pool), self.blanks.filled
-        if len(filled) < _FEW_ROWS or base_metric(self.settings.metric) != "euclidean":
+        if (
+            _are_few(len(filled), self.settings.n_neighbors)
+            or base_metric(self.settings.metric) != "euclidean"
+        ):
             return index
         points = self.blanks.leave_out(self.points)
         cells = sort_into_cells(points, self._query_list_length, self.random_seed, pool)
+        if cells is None:
+            return index
         homes = np.full(self.points.shape[0], -1, np.int32)
         homes[filled] = cells.homes
         return replace(index, cells=replace(cells, homes=homes))
@@ -194,6 +203,10 @@ def _search_blocks(
         return search(plan, [plan.share(queries)])
     parts = waves(queries.sizes, queries.shape[0], queries.row_bytes)
     return stack([search(DaskPlan(), queries.blocks[wave]) for wave in parts])
+
+
+def _are_few(n_points: int, n_neighbors: int) -> bool:
+    return n_points < max(_FEW_ROWS, _FEW_LISTS * n_neighbors)
 
 
 def _normalize(probabilities: NDArray, _wait_for: None) -> NDArray:

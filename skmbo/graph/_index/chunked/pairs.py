@@ -21,9 +21,7 @@ def search_pairs(
     plan: DaskPlan, queries: list[Any], points: list[Any], sizes: list[int], width: int, metric: str
 ) -> list[TaskRef]:
     """Plan the nearest points of each block of queries. `sizes` are those of the points' blocks."""
-    # One side stays in memory while the other passes by. Dask would read all points for the first
-    # queries and keep them for the next, so the queries are read first if they are the fewer.
-    read = plan.barrier(queries) if 1 < len(queries) < len(points) else None
+    read = read_first(plan, queries, points)
     starts, searches = starts_of(sizes), []
     for block in queries:
         parts = [
@@ -32,6 +30,14 @@ def search_pairs(
         ]
         searches.append(merge_in_tree(plan, parts))
     return searches
+
+
+def read_first(plan: DaskPlan, queries: list[Any], points: list[Any]) -> TaskRef | None:
+    """Return what searches must wait for, so that the fewer blocks are those that stay in memory.
+
+    Dask would read all points for the first queries, and keep them for the next.
+    """
+    return plan.barrier(queries) if 1 < len(queries) < len(points) else None
 
 
 def merge_in_tree(plan: DaskPlan, parts: list[TaskRef]) -> TaskRef:
