@@ -159,12 +159,6 @@ def watch(gauge, interval=0.1):
         done.set()
 
 
-def held_gigabytes():
-    """Return the memory that this process and its children hold."""
-    process = psutil.Process()
-    return sum(member.memory_info().rss for member in (process, *process.children())) / 1e9
-
-
 def in_process(function, *arguments, limit=None, method="spawn"):
     """Return a call's result from a process of its own, or None after `limit` seconds."""
     context = multiprocessing.get_context(method)

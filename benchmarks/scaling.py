@@ -29,6 +29,7 @@ from sklearn.metrics import pairwise_distances
 from sources import fashion, mixture
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._estimator.seam import read_labeled_graph
 from skmbo.graph import nearest_neighbors
 
 N_NEIGHBORS = MBO().n_neighbors
@@ -121,10 +122,9 @@ def fit_from_disk(folder, truth):
 
 def time_prediction(model, queries):
     """Time the model, and a twin of it that has no cells for new rows."""
-    fitted, twin = model._labeled_graph, type(model)()
-    vars(twin).update(vars(model))
+    fitted, twin = read_labeled_graph(model), type(model)()
     graph = replace(fitted.graph, index=replace(fitted.graph.index, cells=None))
-    twin._labeled_graph = replace(fitted, graph=graph)
+    vars(twin).update(vars(model), _labeled_graph=replace(fitted, graph=graph))
     figures, answers = {}, []
     for name, each in {f"predict {N_QUERIES} rows, s": model, "by exact search, s": twin}.items():
         start = time.perf_counter()

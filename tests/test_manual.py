@@ -84,6 +84,7 @@ def check_README(names, output):
 
 def check_guide(names, output):
     assert np.mean(names["model"].transduction_ == names["truth"]) > 0.96
+    assert np.mean(names["growing"].transduction_ == names["truth"]) > 0.96
     assert names["search"].best_score_ > 0.85
     clubs = [side == "Mr. Hi" for _, side in names["club"].nodes(data="club")]
     assert np.mean((names["sides"] == "instructor") == clubs) > 0.9

@@ -25,9 +25,9 @@ _PARTS = {
         "shared_neighbors", "gaussian" or "connectivity": see `skmbo.graph.affinity_graph`. With
         "precomputed", X holds edge weights.
     neighbors_algorithm : {"auto", "exact", "approximate", "pynndescent"}, default="auto"
-        "auto" searches exactly while the shape of X makes that a few seconds' work.
-        "approximate" uses pynndescent in memory, and overlapping cells on Dask. "pynndescent"
-        does the same.
+        "auto" searches exactly unless the shape of X makes "approximate" much quicker. That uses
+        k-means cells for dense rows under "euclidean" or "cosine", for new rows too, and else
+        pynndescent. "pynndescent" uses it for all rows in memory. On Dask both use cells.
     degree_exponent : float, default=0.0
         r, in [0, 1]. A row of degree d has the mass d^r, so at 0 a mass is a count of rows.
     class_prior : str, mapping or array-like, default="auto"

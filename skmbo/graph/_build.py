@@ -41,9 +41,9 @@ def nearest_neighbors(
         "braycurtis", "hamming", "jaccard" or "dice". With "precomputed", X holds distances: all of
         them, or a sparse neighbour graph.
     neighbors_algorithm : {"auto", "exact", "approximate", "pynndescent"}, default="auto"
-        "auto" searches exactly while the shape of X makes that a few seconds' work.
-        "approximate" uses pynndescent in memory, and overlapping cells on Dask. "pynndescent"
-        does the same.
+        "auto" searches exactly unless the shape of X makes "approximate" much quicker. That uses
+        k-means cells for dense rows under "euclidean" or "cosine", and else pynndescent.
+        "pynndescent" uses it for all rows in memory. On Dask both use cells.
     n_jobs : int, default=None
         The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
     random_state : int or RandomState, default=None

@@ -65,7 +65,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
     @staticmethod
     @abstractmethod
     def exact_is_cheap(points: Any, metric: str) -> bool:
-        """Say whether an exact search among the points is a few seconds' work.
+        """Say whether an exact search among the points is about as quick as any other.
 
         Only their shape may count, and never what is compiled or cached, so that results repeat.
         """
