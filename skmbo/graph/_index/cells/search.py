@@ -15,19 +15,18 @@ from skmbo._runtime.threads import Pool, split_range
 from skmbo.graph._index.cells.centres import route
 from skmbo.graph._index.cells.partition import Cells
 from skmbo.graph._index.cells.walk import link, walk
-from skmbo.graph._index.screen import for_kernels
+from skmbo.graph._index.screen import for_kernels, numbers
 from skmbo.graph._index.tiles import from_squares, to_squares
 from skmbo.graph._neighbors import (
     Neighbors,
     bounded_lists,
     empty_lists,
     put,
-    renumber,
     take,
     without_self,
 )
 
-_MAX_BLOCK, _MIN_BLOCK = 16_384, 64  # queries for a thread; Python sees Ctrl-C between blocks
+_MAX_BLOCK, _MIN_BLOCK = 32_768, 64  # queries for a thread; Python sees Ctrl-C between blocks
 _BACK_PROBES = 4  # times the usual number, since no walk follows them
 _MAX_WALKS = 4
 _FEW_CHANGES = 0.15  # of the entries; after a walk that changed no more, another finds little
@@ -79,7 +78,7 @@ def search_own(search: CellSearch, routes: NDArray, n_neighbors: int, pool: Pool
     """Find about each point's nearest other points. `routes` holds the cells that each meets."""
     # On a copy that is sorted by cell, neighbours lie side by side in memory.
     order = np.argsort(search.cells.homes, kind="stable")
-    points, routes = for_kernels(search.points[order]), routes[order]
+    points, routes = for_kernels(_gather(search.points, order, pool)), routes[order]
     cells = replace(search.cells, homes=search.cells.homes[order])
     search = CellSearch(points, search.metric, cells)
     found = empty_lists(len(points), n_neighbors + 1)
@@ -91,8 +90,15 @@ def search_own(search: CellSearch, routes: NDArray, n_neighbors: int, pool: Pool
     for _ in range(_MAX_WALKS):
         if _walk_all(points, routes, cells, found, pool) < _FEW_CHANGES:
             break
-    found = renumber(without_self(found), order)
-    return from_squares(take(found, np.argsort(order)), cells.scale, search.metric)
+    result, former = empty_lists(len(points), n_neighbors), np.r_[order, -1]
+
+    def unsort(block: slice) -> None:
+        lists = without_self(take(found, block), numbers(block))
+        lists = Neighbors(former[lists.indices], lists.distances)
+        put(result, order[block], from_squares(lists, cells.scale, search.metric))
+
+    _for_blocks(unsort, len(points), pool)
+    return result
 
 
 def offer_to_old(search: CellSearch, old: Neighbors, new: NDArray, pool: Pool) -> Neighbors:
@@ -123,6 +129,12 @@ def _walk_all(
         return int(np.count_nonzero(before > found.distances[block, -1:]))
 
     return sum(_for_blocks(improve, len(points), pool)) / found.indices.size
+
+
+def _gather(points: NDArray, order: NDArray, pool: Pool) -> NDArray:
+    copy = np.empty(points.shape, points.dtype)
+    _for_blocks(lambda block: points.take(order[block], 0, copy[block], "clip"), len(order), pool)
+    return copy
 
 
 def _for_blocks(function: Callable[[slice], object], n_rows: int, pool: Pool) -> list:
