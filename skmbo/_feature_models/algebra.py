@@ -48,9 +48,10 @@ def scale_columns(rows: Any, factors: NDArray) -> Any:
     return rows * factors.astype(rows.dtype)
 
 
-def drop_noise(scores: NDArray) -> NDArray:
+def drop_noise(scores: NDArray, out: NDArray | None = None) -> NDArray:
     """Round away the last digits, which depend on how the rows were ordered and cut into blocks."""
-    return np.round(scores / _RESOLUTION) * _RESOLUTION
+    steps = np.multiply(scores, 1 / _RESOLUTION, out=out)
+    return np.multiply(np.rint(steps, out=steps), _RESOLUTION, out=steps)
 
 
 def effective_number(weights: NDArray) -> float:

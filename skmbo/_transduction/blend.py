@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from skmbo._constants import Constants
 from skmbo._feature_models.combined import FeatureModel
+from skmbo._feature_models.rowwise import row_softmax
 from skmbo._transduction.feature_scores import standardize
 from skmbo._transduction.lessons import Lessons
 from skmbo._transduction.probabilities import potential_strength
@@ -87,7 +88,7 @@ class Blend:
             # The neighbours' probabilities hold the feature models already.
             weight=self.feature_weight**2,
         )
-        return model, softmax(sharpness * (scores - prices), axis=1)
+        return model, row_softmax(scores, sharpness, -sharpness * prices)
 
 
 def _mix(lessons: Lessons, scores: list[NDArray]) -> NDArray:

@@ -5,11 +5,12 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import minimize
-from scipy.special import expit, softmax
+from scipy.optimize import Bounds, minimize
+from scipy.special import expit
 
 from skmbo._constants import Constants
 from skmbo._feature_models.algebra import drop_noise
+from skmbo._feature_models.rowwise import row_softmax, row_sums
 from skmbo._transduction.probabilities import potential_strength
 from skmbo._transduction.seeded_graph import SeededGraph
 
@@ -55,11 +56,11 @@ class Calibration:
             offsets = (values - default) / spreads
             return misfit + offsets @ offsets / 2, gradient + offsets / spreads
 
-        bounds = np.c_[default - _MAX_OFFSET, default + _MAX_OFFSET]
+        bounds = Bounds(default - _MAX_OFFSET, default + _MAX_OFFSET)
         best = drop_noise(minimize(loss, default, jac=True, bounds=bounds).x)
         slope, noise, biases = np.exp(best[0]), max_noise * expit(best[1]), best[2:]
         if noise:  # wrong labels blur the counts, so the model's own beliefs tell the mix
-            beliefs = softmax(slope * held_out + biases, axis=1) + _TINY
+            beliefs = row_softmax(held_out, slope, biases) + _TINY
             mix = np.average(beliefs, axis=0, weights=seeds.counts.sum(axis=1))
         return cls(slope, biases, noise, mix)
 
@@ -76,10 +77,15 @@ def label_loss(
     `values` holds the logarithm of the slope, the logit of noise / `max_noise`, and the biases.
     """
     slope, noise = np.exp(values[0]), max_noise * expit(values[1])
-    beliefs = softmax(slope * scores + values[2:], axis=1)
-    chances = (1 - noise) * beliefs + noise / scores.shape[1] + _TINY
-    sound = counts * (1 - noise) * beliefs / chances  # the labels that are not noise
-    by_logits = beliefs * sound.sum(axis=1, keepdims=True) - sound
-    by_noise = (sound.sum() / (1 - noise) - counts.sum()) * expit(-values[1])
-    gradient = np.r_[slope * np.vdot(by_logits, scores), by_noise, by_logits.sum(axis=0)]
-    return -float(np.vdot(counts, np.log(chances))), gradient
+    beliefs = row_softmax(scores, slope, values[2:])
+    labels = np.flatnonzero(counts != 0)
+    given, believed = counts.take(labels), (1 - noise) * beliefs.take(labels)
+    chances = believed + noise / scores.shape[1] + _TINY
+    sound = np.zeros(counts.shape)  # the labels that are not noise
+    sound.put(labels, given * believed / chances)
+    n_sound = row_sums(sound)
+    by_logits = np.multiply(beliefs, n_sound[:, None], out=beliefs)
+    by_logits -= sound
+    by_slope = slope * np.vdot(by_logits, scores)
+    by_noise = (n_sound.sum() / (1 - noise) - given.sum()) * expit(-values[1])
+    return -float(given @ np.log(chances)), np.append([by_slope, by_noise], by_logits.sum(axis=0))

@@ -2,15 +2,15 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
 
 from skmbo._constants import Constants
 from skmbo._feature_models.algebra import drop_noise
+from skmbo._feature_models.rowwise import row_softmax
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.shares import drawn_shares, scale_into
 from skmbo._transduction.summary import summarize
 
-_STEPS = 80
+_MAX_STEPS, _TOLERANCE = 80, 1e-9
 _TINY = 1e-100
 
 
@@ -26,12 +26,14 @@ def draw_toward(
     free, floors = ~seeded.labeled.mask(seeded.n_vertices), seeded.shares_at(seeded.labeled)
     if not free.any():
         return scale_into(drawn_shares(seeded, potential), *bounds)
-    rows, weights = summarize(potential[free], seeded.vertex_weights[free])
+    leanings, weights = summarize(potential[free], seeded.vertex_weights[free])
+    row_softmax(leanings, constants.draw_sharpness, out=leanings)
+    leanings = np.add(leanings, _TINY, order="F")  # products with long columns are faster
     free_share = seeded.vertex_weights[free].sum() / seeded.vertex_weights.sum()
 
     def draw(limits: NDArray) -> NDArray:
         free_limits = np.maximum((limits - floors) / free_share, _TINY)
-        bonuses = _bonuses(rows, weights, votes, free_limits, constants.draw_sharpness)
+        bonuses = _bonuses(leanings, weights, votes, free_limits, constants.draw_sharpness)
         return drawn_shares(seeded, potential + drop_noise(bonuses))
 
     shares = draw(np.array([floors, np.ones(len(floors))]))
@@ -44,14 +46,15 @@ def draw_toward(
 
 
 def _bonuses(
-    scores: NDArray, weights: NDArray, votes: NDArray, bounds: NDArray, sharpness: float
+    leanings: NDArray, weights: NDArray, votes: NDArray, bounds: NDArray, sharpness: float
 ) -> NDArray:
     """Solve for a softened argmax, by the scaling algorithm of Chizat et al. (2018)."""
-    leanings, scales = softmax(sharpness * scores, axis=1) + _TINY, np.ones(len(votes))
-    mix = votes / (votes.sum() or 1) + _TINY
+    mix, scales = votes / (votes.sum() or 1) + _TINY, np.ones(len(votes))
     firmness = 1 - 1 / (1 + sharpness * votes.sum())
-    for _ in range(_STEPS):
+    for _ in range(_MAX_STEPS):
         per_scale = (weights / (leanings @ scales)) @ leanings
-        scales = np.clip((mix / per_scale) ** firmness, *bounds / per_scale)
-        scales = np.clip(scales, _TINY, 1 / _TINY)
+        wanted = ((mix / per_scale) ** firmness).clip(*bounds / per_scale)
+        scales, last = wanted.clip(_TINY, 1 / _TINY), scales
+        if np.abs(scales / last - 1).max() < _TOLERANCE:
+            break
     return np.log(scales) / sharpness

@@ -6,7 +6,6 @@ from typing import Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
 
 from skmbo._constants import Constants
 from skmbo._feature_models.algebra import column_moments, drop_noise, effective_number, variances
@@ -14,6 +13,7 @@ from skmbo._feature_models.frame import Frame
 from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.landmarks import choose_landmarks
 from skmbo._feature_models.means import MeanModel
+from skmbo._feature_models.rowwise import centre_rows, row_softmax
 from skmbo._transduction.seeds import Seeds
 from skmbo.graph._index.rows import Rows
 
@@ -84,10 +84,10 @@ class Scored(Generic[Model]):
 
 
 def standardize(scores: NDArray) -> tuple[NDArray, float]:
-    """Centre each row, and scale to a mean row maximum of 1. Return the scale's factor too."""
-    centred = scores - scores.mean(axis=1, keepdims=True)
-    factor = 1 / max(float(centred.max(axis=1).mean()), _NEGLIGIBLE)
-    return drop_noise(factor * centred), factor
+    """Centre each row and scale to a mean row maximum of 1, in place. Return the factor too."""
+    factor = 1 / max(centre_rows(scores), _NEGLIGIBLE)
+    scores *= factor
+    return drop_noise(scores, out=scores), factor
 
 
 def score_by_kernel(
@@ -117,7 +117,8 @@ def score_by_means(
 
 def memberships(scores: NDArray, features: Features, seeds: Seeds, constants: Constants) -> NDArray:
     """Return the share of each class that lies at each vertex, if the scores are right."""
-    weights = softmax(constants.sharpness_of_scores * scores, axis=1)
+    weights = row_softmax(scores, constants.sharpness_of_scores)
     weights[seeds.vertices] = seeds.state
+    weights /= features.row_shares @ weights
     weights *= features.row_shares[:, None]
-    return weights / weights.sum(axis=0)
+    return weights

@@ -1,11 +1,14 @@
 """Weigh the graph against the feature models, where the graph was built from those features."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
 
 from skmbo._constants import Constants, Evidence
 from skmbo._feature_models.algebra import drop_noise
+from skmbo._feature_models.rowwise import centre_rows, row_softmax
+from skmbo._transduction.partition import Partition
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.trials import Trials
 
@@ -21,7 +24,7 @@ def gate(trials: Trials, parts: list[NDArray], n_columns: float) -> tuple[NDArra
     """
     seeded, constants = trials.seeded, trials.constants
     by_graph, by_kernel, by_means = parts
-    mean_cut = seeded.cut_over_chance(by_means.argmax(axis=1))
+    mean_cut = Partition.by(by_means, seeded).cut_over_chance
     per_class = len(seeded.seeds.vertices) / seeded.seeds.n_classes
     evidence = Evidence(
         baseline=1.0,
@@ -47,8 +50,9 @@ def firmness(trials: Trials) -> NDArray:
     scores = np.zeros((seeded.n_vertices, seeded.seeds.n_classes))
     for trial in trials.outcomes:
         scores[np.arange(len(scores)), trial.winners] += trial.weight * trial.cleanness
-    scores -= scores.mean(axis=1, keepdims=True)
-    return scores * (constants.firm_weight / (1 - 1 / seeded.seeds.n_classes))
+    centre_rows(scores)
+    scores *= constants.firm_weight / (1 - 1 / seeded.seeds.n_classes)
+    return scores
 
 
 def _gap(trials: Trials, mean_cut: float, n_columns: float, constants: Constants) -> float:
@@ -73,12 +77,15 @@ def _roughness(seeded: SeededGraph, potential: NDArray, constants: Constants) ->
 
 def _dissent(seeded: SeededGraph, scores: NDArray, others: NDArray) -> float:
     """Return 0 for equal scores, and 1 for unrelated ones."""
-    size = (seeded.vertex_weights @ (scores**2 + others**2)).sum()
-    return float((seeded.vertex_weights @ (scores - others) ** 2).sum() / (size or 1))
+    own, shared, other = (
+        seeded.vertex_weights @ np.einsum("ij,ij->i", *pair)
+        for pair in combinations_with_replacement((scores, others), 2)
+    )
+    return float((own + other - 2 * shared) / (own + other or 1))
 
 
 def _misses_over_chance(seeded: SeededGraph, scores: NDArray, constants: Constants) -> float:
     seeds = seeded.seeds
-    beliefs = softmax(constants.sharpness_of_scores * scores[seeds.vertices], axis=1)
+    beliefs = row_softmax(scores[seeds.vertices], constants.sharpness_of_scores)
     misses = len(beliefs) - (beliefs * seeds.state).sum()
     return float((misses + 0.5) / (len(beliefs) + 1) / (1 - 1 / seeds.n_classes))

@@ -63,6 +63,6 @@ def _with_guesses(seeds: Seeds, guesses: NDArray, other: int) -> Seeds:
     vertices = np.r_[seeds.vertices, guesses]
     is_guess = np.r_[seeds.is_guess, np.ones(len(guesses), bool)]
     joined = Seeds(vertices, np.r_[seeds.counts, counts], is_guess).select(np.argsort(vertices))
-    if not joined.totals[other]:  # every row is labelled; a trace keeps the class's sums finite
-        joined.counts[:, other] = _TRACE
+    if not joined.counts[:, other].any():  # every row is labelled
+        joined.counts[:, other] = _TRACE  # keeps the class's sums finite
     return joined

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import dijkstra
 
 from skmbo._constants import Constants
+from skmbo._feature_models.rowwise import centre_rows, row_maxima
 from skmbo._transduction.reach import Reach
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.seeds import Seeds
@@ -24,7 +25,8 @@ class Potential:
     def held_out(self) -> NDArray:
         """Return S at each seed, as it would be without that seed's labels."""
         roots = np.sqrt(self.reach.held_out())
-        return (roots - roots.mean(axis=1, keepdims=True)) / self.scale
+        centre_rows(roots)
+        return roots / self.scale
 
 
 def label_potential(seeded: SeededGraph, constants: Constants) -> Potential:
@@ -36,15 +38,14 @@ def label_potential(seeded: SeededGraph, constants: Constants) -> Potential:
     scores, reach = Reach.spread(seeded.diffusion, seeded.seeds, seeded.decay_rate(constants))
     _extend_by_distance(scores, seeded.edges, seeded.seeds)
     np.sqrt(np.maximum(scores, 0, out=scores), out=scores)
-    scores -= scores.mean(axis=1, keepdims=True)
-    scale = float(scores.max(axis=1).mean()) or 1
+    scale = centre_rows(scores) or 1
     scores /= scale
     return Potential(scores, reach, scale)
 
 
 def _extend_by_distance(potential: NDArray, edges: sp.csr_array, seeds: Seeds) -> None:
     """Where the series leaves only its own error, continue from the nearest vertex above it."""
-    heights = potential.max(axis=1)
+    heights = row_maxima(potential)
     # The true potential is positive, so its negative entries measure the error.
     error = max(-3 * potential.min(), 1e-6 * heights.mean())
     faint = heights <= error

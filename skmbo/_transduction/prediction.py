@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._feature_models.combined import FeatureModel
+from skmbo._feature_models.rowwise import row_maxima
 from skmbo._runtime.threads import Pool
 from skmbo._transduction.tilt import Tilt
 from skmbo.graph._index.interface import NeighborIndex
@@ -32,8 +33,10 @@ class Tilts:
 
     def finish(self, probabilities: NDArray, shares: NDArray) -> NDArray:
         """Tilt any rows. One of which nothing is known holds the `shares` already, and stays."""
-        is_unknown = np.abs(probabilities - shares).max(axis=1, keepdims=True) < 1e-6
-        return np.where(is_unknown, shares, self.all_rows.apply(probabilities))
+        is_unknown = row_maxima(np.abs(probabilities - shares)) < 1e-6
+        tilted = self.all_rows.apply(probabilities)
+        tilted[is_unknown] = shares
+        return tilted
 
 
 @dataclass(frozen=True)

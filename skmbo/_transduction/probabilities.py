@@ -2,13 +2,12 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
 
 from skmbo._constants import Constants
+from skmbo._feature_models.rowwise import row_maxima, row_softmax
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.seeds import Seeds
-
-LEAD = 1e-3
+from skmbo._transduction.tilt import put_first
 
 
 def class_probabilities(
@@ -17,7 +16,7 @@ def class_probabilities(
     """Weigh how far the surroundings agree with each class, and how strongly its labels draw."""
     logits = _surroundings(seeded, state, constants)
     logits += _draw(potential, constants)
-    probabilities = softmax(logits, axis=1)
+    probabilities = row_softmax(logits, out=logits)
     labeled = seeded.labeled
     probabilities[labeled.vertices] = labeled.state
     put_first(probabilities, state.argmax(axis=1))
@@ -51,7 +50,9 @@ def _surroundings(seeded: SeededGraph, state: NDArray, constants: Constants) -> 
     n_classes = state.shape[1]
     per_class = np.clip(len(seeded.seeds.vertices) / n_classes, 1, constants.max_labels_per_class)
     logits = seeded.diffusion.heat(state, constants.smoothing_time)
-    np.log(np.maximum(logits, 0, out=logits) + constants.state_floor / n_classes, out=logits)
+    np.maximum(logits, 0, out=logits)
+    logits += constants.state_floor / n_classes
+    np.log(logits, out=logits)
     logits *= constants.state_weight + constants.state_weight_growth * np.log(per_class)
     return logits
 
@@ -59,23 +60,5 @@ def _surroundings(seeded: SeededGraph, state: NDArray, constants: Constants) -> 
 def _draw(potential: NDArray, constants: Constants) -> NDArray:
     """Return the potential, damped where it is large."""
     strength = potential_strength(potential.shape[1], constants)
-    damping = 1 + np.abs(potential).max(axis=1, keepdims=True) / constants.potential_ceiling
-    return potential * (strength / damping)
-
-
-def put_first(probabilities: NDArray, winners: NDArray, lead: float = LEAD) -> None:
-    """Make `winners` the argmax, by sharing with any class that stands above them.
-
-    A winner then leads by up to `lead`, the more the more it had, so that rows can still be ranked.
-    """
-    rows = np.flatnonzero(probabilities.argmax(axis=1) != winners)
-    values = probabilities[rows]
-    own = np.arange(len(rows)), winners[rows]
-    ranked = -np.sort(-values, axis=1)
-    # The winner shares evenly with its 1, 2, … best rivals; the highest such level holds.
-    levels = (values[own][:, None] + ranked.cumsum(axis=1)) / np.arange(2, values.shape[1] + 2)
-    level = levels.max(axis=1)
-    first = level * (1 + 1e-6) + lead * values[own]
-    values = np.minimum(values, level[:, None])
-    values[own] = first
-    probabilities[rows] = values / values.sum(axis=1, keepdims=True)
+    damping = 1 + row_maxima(np.abs(potential)) / constants.potential_ceiling
+    return potential * (strength / damping)[:, None]

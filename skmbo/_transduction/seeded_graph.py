@@ -64,12 +64,12 @@ class SeededGraph:
         """Return the seeds that the scheme may not change."""
         return self.seeds.select(~self.seeds.is_guess & self.pins_labels)
 
-    @property
+    @cached_property
     def pinned(self) -> NDArray:
         """Mark them among all vertices."""
         return self.pins.mask(self.n_vertices)
 
-    @property
+    @cached_property
     def pinned_shares(self) -> NDArray:
         """Return the share of all mass that each class holds at the pins."""
         return self.shares_at(self.pins)
@@ -82,20 +82,9 @@ class SeededGraph:
         """Return the share of all mass that each class holds in a state."""
         return self.vertex_weights @ state / self.vertex_weights.sum()
 
-    def cuts_and_volumes(self, winners: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the edge weight that leaves each class of a labelling, and all of its weight."""
-        edges, n_classes = self.edges, self.seeds.n_classes
-        homes = np.repeat(winners, np.diff(edges.indptr))
-        crossing = np.flatnonzero(homes != winners[edges.indices])
-        cuts = np.bincount(homes[crossing], edges.data[crossing], n_classes)
-        return cuts, np.bincount(winners, edges.sum(axis=1), n_classes)
-
-    def cut_over_chance(self, winners: NDArray) -> float:
-        """Return the edge weight between classes, over what it would be if they were shuffled."""
-        cuts, volumes = self.cuts_and_volumes(winners)
-        if np.count_nonzero(volumes) < 2:  # one class for all is no better than chance
-            return 1.0
-        return float(cuts.sum() / (volumes.sum() - volumes @ volumes / volumes.sum()))
+    def restrict(self, values: NDArray) -> NDArray:
+        """Return the rows of these vertices, from values for the whole graph."""
+        return values if self.reached.all() else values[self.reached]
 
     def pad(self, values: NDArray, filler: NDArray | float) -> NDArray:
         """Extend values to the whole graph, with `filler` at the vertices that are not reached."""

@@ -1,6 +1,7 @@
 """Seeds: the vertices that hold labels, and the part of the graph that they reach."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -50,17 +51,17 @@ class Seeds:
         """Count the classes."""
         return self.counts.shape[1]
 
-    @property
+    @cached_property
     def classes(self) -> NDArray:
         """Return the class that each seed holds most labels of."""
         return self.counts.argmax(axis=1)
 
-    @property
+    @cached_property
     def state(self) -> NDArray:
         """Return the rows of the state that these vertices are pinned to."""
         return self.counts / self.counts.sum(axis=1, keepdims=True)
 
-    @property
+    @cached_property
     def totals(self) -> NDArray:
         """Return the labels of each class."""
         return self.counts.sum(axis=0)
@@ -70,7 +71,7 @@ class Seeds:
         """Count the seeds as Kish does: fewer, the more their weights differ."""
         return effective_number(self.counts.sum(axis=1))
 
-    @property
+    @cached_property
     def can_hide(self) -> NDArray:
         """Mark the seeds without which every class would still have one."""
         is_alone = np.count_nonzero(self.counts, axis=0) == 1
@@ -78,6 +79,8 @@ class Seeds:
 
     def select(self, kept: NDArray) -> Self:
         """Return some of the seeds."""
+        if kept.dtype == bool and kept.all():
+            return self
         return type(self)(self.vertices[kept], self.counts[kept], self.is_guess[kept])
 
     def mask(self, n_vertices: int) -> NDArray:
@@ -86,15 +89,15 @@ class Seeds:
 
     def reach(self, component: NDArray) -> NDArray:
         """Mark the vertices whose `component` holds a seed."""
-        return np.isin(component, component[self.vertices])
+        return np.bincount(component[self.vertices], minlength=len(component))[component] > 0
 
     def among(self, kept: NDArray) -> Self:
         """Renumber the seeds among the `kept` vertices, which include them all."""
-        return replace(self, vertices=np.cumsum(kept)[self.vertices] - 1)
+        return self if kept.all() else replace(self, vertices=np.cumsum(kept)[self.vertices] - 1)
 
     def within(self, kept: NDArray) -> Self:
         """Undo `among`."""
-        return replace(self, vertices=np.flatnonzero(kept)[self.vertices])
+        return self if kept.all() else replace(self, vertices=np.flatnonzero(kept)[self.vertices])
 
     def decay_rate(self, edges: sp.csr_array, constants: Constants) -> float:
         """Return ρ, at which a label's influence fades: about where the next one's begins.
@@ -109,6 +112,8 @@ class Seeds:
 
 def bounded(weights: NDArray) -> NDArray:
     """Return positive weights as multiples of their median, within a range that is safe."""
+    if weights.min() == weights.max():
+        return np.ones(len(weights))
     with np.errstate(over="ignore"):
         return np.clip(weights / np.median(weights), 1 / _WEIGHT_RANGE, _WEIGHT_RANGE)
 

@@ -3,15 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._feature_models.rowwise import row_maxima
 from skmbo._input.prior import Prior
 from skmbo._transduction.seeded_graph import SeededGraph
 
 
 def drawn_shares(seeded: SeededGraph, potential: NDArray) -> NDArray:
     """Return the class shares of argmax S. Tied classes split a vertex."""
-    leads = potential >= potential.max(axis=1, keepdims=True) - 1e-12
-    leads[seeded.pins.vertices] = False
-    masses = (seeded.vertex_weights / np.maximum(leads.sum(axis=1), 1)) @ leads
+    leads = potential >= (row_maxima(potential) - 1e-12)[:, None]
+    vertices, classes = np.divmod(np.flatnonzero(leads), leads.shape[1])
+    parts = (seeded.vertex_weights * ~seeded.pinned)[vertices] / np.bincount(vertices)[vertices]
+    masses = np.bincount(classes, parts, leads.shape[1])
     return masses / seeded.vertex_weights.sum() + seeded.pinned_shares
 
 

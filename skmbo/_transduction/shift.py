@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
 
 from skmbo._constants import Constants
+from skmbo._feature_models.rowwise import row_softmax
 from skmbo._transduction.calibration import Calibration
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.summary import summarize
@@ -46,7 +46,9 @@ class Shift:
         n_witnesses = 1 / (1 / n_sound + 1 / np.count_nonzero(unlabeled))  # both are samples
 
         rows, weights = summarize(scores[unlabeled], seeded.vertex_weights[unlabeled])
-        likelihoods = softmax(calibration.logits(rows), axis=1) / calibration.mix + _TINY
+        row_softmax(rows, calibration.slope, calibration.biases, out=rows)
+        likelihoods = np.divide(rows, calibration.mix, order="F")  # for faster products
+        likelihoods += _TINY
         shares = np.full(seeds.n_classes, 1 / seeds.n_classes)
         for _ in range(_EM_STEPS):
             shares = shares * ((weights / (likelihoods @ shares)) @ likelihoods)

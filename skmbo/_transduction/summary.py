@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._feature_models.rowwise import row_maxima
+
 _ENTRIES, _MIN_ROWS_PER_CLASS = 2**18, 64
 
 
@@ -15,9 +17,10 @@ def summarize(scores: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
     n_rows, n_classes = scores.shape
     limit = max(_ENTRIES // n_classes**2, _MIN_ROWS_PER_CLASS)
     if n_rows <= limit * n_classes:
-        return scores.astype(np.float64), weights / weights.sum()
+        return scores.astype(np.float64, copy=False), weights / weights.sum()
     winners = scores.argmax(axis=1)
-    order, sizes = np.lexsort((scores[np.arange(n_rows), winners], winners)), np.bincount(winners)
+    by_lead, sizes = np.argsort(row_maxima(scores)), np.bincount(winners)
+    order = by_lead[np.argsort(winners[by_lead].astype(np.int16), kind="stable")]  # a radix sort
     starts = np.concatenate(
         [
             first + np.linspace(0, size, min(size, limit), endpoint=False).astype(int)
@@ -26,4 +29,4 @@ def summarize(scores: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
     )
     middles = (starts + np.r_[starts[1:], n_rows]) // 2
     shares = np.add.reduceat(weights[order], starts) / weights.sum()
-    return scores[order[middles]].astype(np.float64), shares
+    return scores[order[middles]].astype(np.float64, copy=False), shares

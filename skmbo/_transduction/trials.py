@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from skmbo._constants import Constants
 from skmbo._input.prior import Prior
+from skmbo._transduction.partition import Partition
 from skmbo._transduction.potential import Potential
 from skmbo._transduction.schedule import long_epsilon
 from skmbo._transduction.seeded_graph import SeededGraph
@@ -66,7 +67,7 @@ class Trials:
         """Say, from 0 to 1, how clearly the fractions cut better than the shares of argmax S."""
         if np.abs(self._drawn - self._fractions).sum() < 1e-3:
             return 0.0
-        cuts = [self._normalized_cut(winners) for winners in (self._by_drawn, self._by_fractions)]
+        cuts = self._by_drawn.normalized_cut, self._by_fractions.normalized_cut
         gain = self.constants.cleaner_cut * (cuts[0] + _CUT_FLOOR) / (cuts[1] + _CUT_FLOOR)
         return float(expit(self.constants.cut_sharpness * np.log(gain)))
 
@@ -87,21 +88,21 @@ class Trials:
         return self._allowed(self.counts / self.counts.sum())
 
     @cached_property
-    def _by_drawn(self) -> NDArray:
+    def _by_drawn(self) -> Partition:
         return self._run(self._drawn)
 
     @cached_property
-    def _by_fractions(self) -> NDArray:
+    def _by_fractions(self) -> Partition:
         return self._run(self._fractions)
 
-    def _judge(self, weight: float, winners: NDArray) -> Trial:
-        cut = self.seeded.cut_over_chance(winners)
-        return Trial(weight, winners, cut, 1 / (1 + (cut / self.constants.firm_cut) ** 4))
+    def _judge(self, weight: float, partition: Partition) -> Trial:
+        cut = partition.cut_over_chance
+        return Trial(weight, partition.winners, cut, 1 / (1 + (cut / self.constants.firm_cut) ** 4))
 
     def _allowed(self, shares: NDArray) -> NDArray:
         return scale_into(shares, *feasible_bounds(self.prior, self.seeded.pinned_shares))
 
-    def _run(self, shares: NDArray) -> NDArray:
+    def _run(self, shares: NDArray) -> Partition:
         """Return each vertex's class after a few long MBO steps under these shares."""
         seeded, constants = self.seeded, self.constants
         problem = Problem(
@@ -115,8 +116,4 @@ class Trials:
         stage = Stage(long_epsilon(seeded.decay_rate(constants), constants), constants.trial_steps)
         start = rough_start(seeded, self.potential.scores, problem, constants)
         state = run(problem, start, [stage], tol=0, max_iter=stage.max_steps).last.state
-        return state.argmax(axis=1).astype(np.int16)
-
-    def _normalized_cut(self, winners: NDArray) -> float:
-        cuts, volumes = self.seeded.cuts_and_volumes(winners)
-        return float((cuts / np.where(volumes > 0, volumes, 1)).sum())
+        return Partition.by(state, seeded)

@@ -7,10 +7,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
-from scipy.special import log_softmax, softmax
+from scipy.special import log_softmax
 
 from skmbo._constants import Constants
 from skmbo._feature_models.algebra import drop_noise
+from skmbo._feature_models.rowwise import row_softmax
 from skmbo._transduction.calibration import Calibration
 from skmbo._transduction.probabilities import potential_strength
 from skmbo._transduction.seeded_graph import SeededGraph
@@ -59,7 +60,7 @@ class Witnesses:
         """Return the class probabilities of each seed: without its labels, if it can be hidden."""
         seeds = self.seeded.seeds
         scores = np.where(seeds.can_hide[:, None], self.held_out, self.scores[seeds.vertices])
-        return softmax(self.calibration.logits(drop_noise(scores)), axis=1)
+        return row_softmax(drop_noise(scores), self.calibration.slope, self.calibration.biases)
 
     def power(self, constants: Constants) -> float:
         """Return the exponent that makes the probabilities as sure as the labels bear out."""
@@ -82,14 +83,14 @@ class Witnesses:
         if not (is_free.any() and free_shares.any()):
             return shares
         rows, weights = summarize(self.scores[is_free], seeded.vertex_weights[is_free])
-        unbiased, mix = softmax(slope * rows, axis=1), free_shares / free_shares.sum()
-        tilt = Tilt(np.ones(len(shares))).fit(unbiased, weights, mix, leeway=1)
+        mix = free_shares / free_shares.sum()
+        tilt = Tilt(np.ones(len(shares))).fit(row_softmax(rows, slope), weights, mix, leeway=1)
         offsets = np.log(tilt.factors + _TINY)
         # A class's only label cannot be predicted, but it still shows that the class occurs.
         logits = slope * self.held_out + offsets
         logits[~seeds.can_hide] = np.log(shares + _TINY)
         offsets += _likeliest_biases(logits, seeds.counts, constants.mean_spread)
-        return pinned + free_shares.sum() * (weights @ softmax(slope * rows + offsets, axis=1))
+        return pinned + free_shares.sum() * (weights @ row_softmax(rows, slope, offsets, out=rows))
 
 
 def _likeliest_biases(logits: NDArray, counts: NDArray, spread: float) -> NDArray:

@@ -7,8 +7,8 @@ from scipy.linalg import expm
 from scipy.special import softmax
 
 from skmbo._constants import FITTED
-from skmbo._transduction.probabilities import class_probabilities, put_first
-from skmbo._transduction.tilt import Tilt
+from skmbo._transduction.probabilities import class_probabilities
+from skmbo._transduction.tilt import Tilt, put_first
 from tests.transduction.cases import communities, dense_laplacian, label, seeded_graph
 
 
