@@ -10,12 +10,10 @@ from skmbo._constants import FITTED_EDGES, EdgeConstants
 from skmbo._input.adjacency import read_adjacency
 from skmbo._runtime.compile import kernel
 from skmbo._runtime.sparse import compact
-from skmbo._runtime.threads import blocks
 from skmbo.graph._neighbors import Neighbors, last_distances, to_matrix
 
 AFFINITIES = frozenset({"shared_neighbors", "gaussian", "connectivity"})
 _MAX_SQUARE = 5.0  # no listed edge underflows
-_ROWS_AT_ONCE = 2048
 _SAME_ROW = 1e-6  # of the distance to the last neighbour: rounding, as from a cast to float32
 
 
@@ -28,7 +26,6 @@ def weigh_edges(
     """
     if affinity == "shared_neighbors":
         edge_weights = _contrast_weights(neighbors, constants)
-        edge_weights *= _count_shared(np.array(neighbors.indices, dtype=np.int32, order="C"))
     else:
         edge_weights = _plain_weights(neighbors, affinity, constants)
     directed = compact(to_matrix(neighbors, edge_weights, len(edge_weights)))
@@ -69,36 +66,25 @@ def _plain_weights(neighbors: Neighbors, affinity: str, constants: EdgeConstants
     """Return a Gaussian of d/d_k for each neighbour, d_k being the last one's distance; or 1."""
     if affinity == "connectivity":
         return (neighbors.indices >= 0).astype(np.float64)
-    squares = _squared_ratios(neighbors.distances, last_distances(neighbors)[:, None])
-    return _gaussian(squares, neighbors.indices, constants)
+    distances, radii = neighbors.distances, last_distances(neighbors)[:, None]
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        squares = np.where(distances > 0, np.fmin((distances / radii) ** 2, _MAX_SQUARE), 0)
+    return np.exp(-constants.sharpness * squares) * (neighbors.indices >= 0)
 
 
 def _contrast_weights(neighbors: Neighbors, constants: EdgeConstants) -> NDArray:
-    """Return a Gaussian of d/d_k, with a share of d_1² taken off both squares.
+    """Return a Gaussian of d/d_k, with a share of d_1² taken off both squares, times a count.
 
     The denser end of an edge sets d_1 and d_k, so that sparse surroundings do not bridge dense
     clusters. Noise in many dimensions adds to all squared distances alike, and d_1 estimates it.
     """
-    nearest = np.min(neighbors.distances, axis=1, where=neighbors.indices >= 0, initial=np.inf)
-    scales = np.c_[nearest, last_distances(neighbors)]
-    edge_weights = np.empty(neighbors.indices.shape)
-    for block in blocks(len(edge_weights), _ROWS_AT_ONCE):
-        indices, distances = neighbors.indices[block], neighbors.distances[block]
-        denser = np.minimum(scales[block, None], scales.take(indices, axis=0))
-        nearest, radii = denser[..., 0], denser[..., 1]
-        noise = constants.noise_share * np.minimum(_squared_ratios(nearest, radii), 1)
-        squares = (_squared_ratios(distances, radii) - noise) / (1 - noise)
-        edge_weights[block] = _gaussian(squares, indices, constants)
+    indices = np.array(neighbors.indices, np.int32, order="C")
+    edge_weights = np.array(neighbors.distances, np.float64, order="C")
+    _square_contrasts(indices, edge_weights, np.empty((len(indices), 2)), constants.noise_share)
+    edge_weights *= -constants.sharpness
+    np.exp(edge_weights, out=edge_weights)
+    edge_weights *= _count_shared(indices)
     return edge_weights
-
-
-def _squared_ratios(distances: NDArray, scales: NDArray) -> NDArray:
-    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        return np.where(distances > 0, np.fmin((distances / scales) ** 2, 1e6), 0)
-
-
-def _gaussian(squares: NDArray, indices: NDArray, constants: EdgeConstants) -> NDArray:
-    return np.exp(-constants.sharpness * np.minimum(squares, _MAX_SQUARE)) * (indices >= 0)
 
 
 def _with_mean_degree_one(edges: sp.csr_array) -> sp.csr_array:
@@ -110,15 +96,44 @@ def _with_mean_degree_one(edges: sp.csr_array) -> sp.csr_array:
 def _bound_degrees(edges: sp.csr_array, constants: EdgeConstants) -> sp.csr_array:
     degrees = edges.sum(axis=1)
     lack = np.maximum(constants.min_degree / np.where(degrees > 0, degrees, 1), 1)
-    edges.data *= _larger_end(edges, lack)
+    _scale_by_larger_end(edges.indptr, edges.indices, edges.data, lack, False)
     excess = np.maximum(edges.sum(axis=1) / constants.max_degree, 1)
-    edges.data /= _larger_end(edges, excess)
+    _scale_by_larger_end(edges.indptr, edges.indices, edges.data, excess, True)
     return _with_mean_degree_one(edges)
 
 
-def _larger_end(edges: sp.csr_array, values: NDArray) -> NDArray:
-    ends = np.repeat(values, np.diff(edges.indptr))
-    return np.maximum(ends, values[edges.indices], out=ends)
+@kernel
+def _scale_by_larger_end(
+    indptr: NDArray, indices: NDArray, data: NDArray, factors: NDArray, divides: bool
+) -> None:
+    for row in range(len(factors)):
+        for entry in range(indptr[row], indptr[row + 1]):
+            factor = max(factors[row], factors[indices[entry]])
+            data[entry] = data[entry] / factor if divides else data[entry] * factor
+
+
+@kernel
+def _square_contrasts(
+    indices: NDArray, distances: NDArray, scales: NDArray, noise_share: float
+) -> None:
+    """Replace each listed distance by its squared contrast. `scales` takes each d_1 and d_k."""
+    n_rows, n_slots = indices.shape
+    for row in range(n_rows):
+        nearest, radius = np.inf, 0.0
+        for slot in range(n_slots):
+            if indices[row, slot] >= 0:
+                nearest = min(nearest, distances[row, slot])
+                radius = max(radius, distances[row, slot])
+        scales[row, 0], scales[row, 1] = nearest, radius
+    for row in range(n_rows):
+        for slot in range(n_slots):
+            neighbor, distance = indices[row, slot], distances[row, slot]
+            nearest = min(scales[row, 0], scales[neighbor, 0])
+            radius = min(scales[row, 1], scales[neighbor, 1])
+            first, ratio = nearest / radius, distance / radius
+            noise = noise_share * min(first * first, 1.0) if nearest > 0 else 0.0
+            square = (ratio * ratio - noise) / (1 - noise) if distance > 0 else 0.0
+            distances[row, slot] = square if square < _MAX_SQUARE else _MAX_SQUARE
 
 
 @kernel
