@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.special import softmax
 
 from skmbo._feature_models.algebra import drop_noise
 from skmbo._feature_models.frame import Frame
 from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.means import MeanModel
+from skmbo._feature_models.rowwise import row_softmax
 from skmbo._runtime.threads import blocks
 
 _DENSE_ENTRIES_AT_ONCE = 2**20
@@ -53,14 +53,17 @@ class FeatureModel:
 
     def join(self, averages: NDArray, own: NDArray) -> NDArray:
         """Mix the `averages` of some rows' neighbours with the rows' `own` probabilities."""
-        return averages + self.weight * (own - averages)
+        joined = own - averages
+        joined *= self.weight
+        joined += averages
+        return joined
 
     def _of_like_rows(self, points: Any) -> NDArray:
         """Take points that are dense or sparse as the training rows were."""
         rows = self.frame.place(points)
         by_kernel, by_means = self.factors
         logits = by_kernel * self.kernel.scores(rows) + by_means * self.linear.scores(rows)
-        return softmax(drop_noise(logits - self.prices), axis=1)
+        return row_softmax(drop_noise(logits - self.prices))
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the saved form. Its keys belong to the format."""

@@ -53,8 +53,10 @@ def _tame(values: NDArray) -> NDArray:
     """Replace each x by sign(x)·log(1 + |x|), in place."""
     entries = values.reshape(-1)
     for block in blocks(len(entries), _ENTRIES_AT_ONCE):
-        sizes = np.log(1 + np.minimum(np.abs(entries[block]), _LARGEST))
-        np.copysign(sizes, entries[block], out=entries[block])
+        sizes = np.abs(entries[block])
+        sizes.clip(0, _LARGEST, out=sizes)
+        sizes += 1
+        np.copysign(np.log(sizes, out=sizes), entries[block], out=entries[block])
     return values
 
 

@@ -1,7 +1,7 @@
 """Kernel ridge regression of the labels: the model for classes that have any smooth shape."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -79,16 +79,26 @@ class KernelModel:
         scores = np.empty((rows.shape[0], self.coefficients.shape[1]))
         for block in blocks(len(scores), _ROWS_AT_ONCE):
             scores[block] = self.kernels(rows[block]) @ self.coefficients[:-1]
-        return scores + self.coefficients[-1]
+        scores += self.coefficients[-1]
+        return scores
 
     def kernels(self, rows: Any) -> NDArray:
         """Return (1 + d)·exp(−d), for the distance d of each row from each landmark."""
         rows = scale_columns(rows, self.column_scales)
-        squares = -2 * inner_products(rows, self.landmarks)
+        squares = inner_products(rows, self.landmarks)
+        squares *= -2
         squares += squared_lengths(rows)[:, None]
-        squares += squared_lengths(self.landmarks).astype(squares.dtype)
-        distances = np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
-        return (1 + distances) * np.exp(-distances)
+        squares += self._squared_lengths.astype(squares.dtype)
+        distances = np.sqrt(np.abs(squares, out=squares), out=squares)  # rounding may go below 0
+        kernels = np.negative(distances)
+        np.exp(kernels, out=kernels)
+        distances += 1
+        kernels *= distances
+        return kernels
+
+    @cached_property
+    def _squared_lengths(self) -> NDArray:
+        return squared_lengths(self.landmarks)
 
 
 def _relevance(rows: Any, counts: NDArray, constants: Constants) -> NDArray:

@@ -3,10 +3,16 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._feature_models.algebra import inner_products, squared_lengths, weighted_sums
+from skmbo._runtime.threads import blocks
 from skmbo.graph._index.rows import Rows
+
+_ENTRIES_AT_ONCE = 2**16  # BLAS multiplies a block this small without copying it first
+_LEAST_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -22,4 +28,11 @@ class MeanModel:
 
     def scores(self, rows: Any) -> NDArray:
         """Return −½ the squared distance to each mean, up to a term that the classes share."""
-        return inner_products(rows, self.means) - squared_lengths(self.means) / 2
+        offsets = squared_lengths(self.means) / 2
+        if sp.issparse(rows):
+            return inner_products(rows, self.means) - offsets
+        means = np.ascontiguousarray(self.means.T, rows.dtype)
+        products = np.empty((len(rows), len(offsets)), rows.dtype)
+        for block in blocks(len(rows), max(_ENTRIES_AT_ONCE // rows.shape[1], _LEAST_ROWS)):
+            np.matmul(rows[block], means, out=products[block])
+        return products - offsets
