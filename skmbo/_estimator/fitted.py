@@ -112,8 +112,8 @@ def _by_row(
 ) -> tuple[NDArray, NDArray]:
     """Spread the state and the probabilities from vertices to rows."""
     graph, labels = fitted.graph, fitted.labels
-    state, probabilities = state[graph.vertex_of_row], fitted.tilted(fitted.probabilities)
-    probabilities = probabilities[graph.vertex_of_row]
+    probabilities = fitted.tilted(fitted.probabilities).take(graph.vertex_of_row, axis=0)
+    state = state.take(graph.vertex_of_row, axis=0)
     if pin_labels:  # copies of a row may have other labels
         labeled = np.flatnonzero(labels.labeled)
         for values in state, probabilities:

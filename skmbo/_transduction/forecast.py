@@ -65,17 +65,20 @@ def make_forecast(
     weights, ratios = seeded.vertex_weights, shape.factors
     all_rows = shape.fit(probabilities, weights, means, masses.doubt)
 
-    model, by_features = blend.feature_model(seeded, shares, constants)
-    if model is not None and by_features is not None:
-        # A new row hears its neighbours, and no label of its own.
-        heard = probabilities.copy()
-        heard[labeled.vertices] = average_along(
-            seeded.edges[labeled.vertices], probabilities, shares
-        )
-        as_if_new = model.join(heard, by_features[seeded.reached])
+    model = by_features = None
+    if blend.mixture is not None:
+        model, by_features = blend.mixture.priced(seeded, shares, blend.feature_weight, constants)
+        as_if_new = model.join(_heard(seeded, probabilities, shares), seeded.restrict(by_features))
         ratios = shape.fit(as_if_new, weights, means, masses.doubt).factors / all_rows.factors
     new_rows = Tilt((ratios / ratios.max()) ** (1 / shape.power))  # the power comes after it
     return Forecast(shares, probabilities, Tilts(all_rows, new_rows), model, by_features)
+
+
+def _heard(seeded: SeededGraph, probabilities: NDArray, shares: NDArray) -> NDArray:
+    """Return what a new row at each vertex would hear: its neighbours, and no label of its own."""
+    heard, labeled = probabilities.copy(), seeded.labeled.vertices
+    heard[labeled] = average_along(seeded.edges[labeled], probabilities, shares)
+    return heard
 
 
 def _say_of_base_rate(seeded: SeededGraph, feature_weight: float, constants: Constants) -> float:

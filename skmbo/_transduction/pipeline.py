@@ -118,6 +118,7 @@ def transduce(
 
     if not scheme.pin_labels:
         with runtime.stage("labels"):
+            del blend  # here and below, what is done with makes room for the next step
             trials, blend = _doubt_labels(graph, trials, witnesses, scheme, pool, method)
             seeded = trials.seeded
 
@@ -126,14 +127,18 @@ def transduce(
             masses = method.masses(blend, trials, witnesses, prior, constants)
         else:
             masses = leave_free(prior)
+        del trials
 
     with runtime.stage("scheme", unit="step") as advance:
         pull = blend.pull(constants)
         problem = scheme.problem(seeded, pull, masses.shares)
         start = method.start(seeded, pull, problem, constants)
+        del pull
         stages = scheme.stages(seeded.decay_rate(constants), constants)
         result = run(problem, start, stages, scheme.tol, scheme.max_iter, advance)
-        state = result.last.state
+        state, taus, energies = result.last.state, result.taus, result.energies
+        stop_reason = result.stop_reason
+        del problem, start, result
 
     with runtime.stage("probabilities"):
         is_unlabeled = graph.sizes_of(~labels.labeled)[seeded.reached] > 0
@@ -156,9 +161,9 @@ def transduce(
         blend.feature_weight,
         forecast.feature_model,
         find_outskirts(graph.index, state, labels.other, pool),
-        result.taus,
-        result.energies,
-        result.stop_reason,
+        taus,
+        energies,
+        stop_reason,
         scatter,
     )
 

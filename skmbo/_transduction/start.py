@@ -23,8 +23,10 @@ def smooth_start(
     """Smooth the potential while it is still soft: a threshold would freeze its noise."""
     if problem.masses is None:  # nothing would keep a small class from being smoothed away
         return rough_start(seeded, potential, problem, constants)
-    soft = _place(seeded, constants.start_scale * potential, problem, project)
-    scores = seeded.diffusion.heat(soft, long_epsilon(seeded.decay_rate(constants), constants))
+    scores = seeded.diffusion.heat(
+        _place(seeded, constants.start_scale * potential, problem, project),
+        long_epsilon(seeded.decay_rate(constants), constants),
+    )
     scores += constants.start_fidelity * potential
     return _place(seeded, scores, problem, _threshold)
 
@@ -33,17 +35,17 @@ def rough_start(
     seeded: SeededGraph, potential: NDArray, problem: Problem, constants: Constants
 ) -> NDArray:
     """Return the state that follows the potential best, under the problem's masses."""
-    return _place(seeded, potential, problem, _threshold)
+    return _place(seeded, potential.astype(float), problem, _threshold)
 
 
 def _place(
     seeded: SeededGraph, scores: NDArray, problem: Problem, solve: Callable[..., Any]
 ) -> NDArray:
-    """Set the pins, and let `solve` place the other vertices."""
-    state = np.zeros(scores.shape)
-    state[seeded.pins.vertices] = seeded.pins.state
-    free = ~problem.pinned
-    if free.any():
-        masses, prices = free_masses(problem, state), np.zeros(scores.shape[1])
-        state[free], _ = solve(scores[free], seeded.vertex_weights[free], masses, prices)
-    return state
+    """Turn the scores into a state, in place: set the pins, and let `solve` place the others."""
+    scores[seeded.pins.vertices] = seeded.pins.state
+    free = np.flatnonzero(~problem.pinned)
+    if len(free):
+        masses, prices = free_masses(problem, scores), np.zeros(scores.shape[1])
+        weights = seeded.vertex_weights[free]
+        scores[free], _ = solve(scores.take(free, axis=0), weights, masses, prices)
+    return scores
