@@ -17,7 +17,7 @@ from skmbo.graph._sample_graph import SampleGraph
 
 _DIFFUSION_TOLERANCE = 1e-4
 _LIGHT = 0.1  # times the median size; a lighter vertex has weaker edges
-_SINGLE_PRECISION_FROM = 300_000  # entries of the state; below this, double costs little more
+_SINGLE_PRECISION_FROM = 10_000  # entries of the state; below this, double costs little more
 
 
 @dataclass(frozen=True)
