@@ -54,6 +54,9 @@ def present_values(y: Any) -> tuple[NDArray, NDArray]:
 
 def distinct_values(values: NDArray) -> tuple[NDArray, NDArray]:
     """Return the distinct values, and each entry's position among them."""
+    if values.dtype.kind in "iuf":
+        distinct = np.unique(values)  # its own inverse sorts slowly where most values are alike
+        return distinct, distinct.searchsorted(values)
     if values.dtype.kind != "O":
         return np.unique(values, return_inverse=True)
     positions: dict[Any, int] = {}

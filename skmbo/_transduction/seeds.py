@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from skmbo._constants import Constants
 from skmbo._feature_models.algebra import effective_number
@@ -120,5 +120,7 @@ def bounded(weights: NDArray) -> NDArray:
 
 def components(edges: sp.csr_array) -> NDArray:
     """Return the connected component of each vertex."""
+    if len(breadth_first_order(edges, 0, return_predecessors=False)) == edges.shape[0]:
+        return np.zeros(edges.shape[0], int)  # the usual case, which is told much sooner
     # On a symmetric graph the strong components are the same, and need no transpose.
     return connected_components(edges, connection="strong")[1]

@@ -26,10 +26,11 @@ def weigh_edges(
     """
     if affinity == "shared_neighbors":
         edge_weights = _contrast_weights(neighbors, constants)
+        edge_weights *= _count_shared(_unsigned(neighbors.indices))
     else:
         edge_weights = _plain_weights(neighbors, affinity, constants)
-    directed = compact(to_matrix(neighbors, edge_weights, len(edge_weights)))
-    directed.sort_indices()
+    # Transposing sorts the indices faster than a sort does.
+    directed = compact(to_matrix(neighbors, edge_weights, len(edge_weights))).T.tocsr()
     edges = _with_mean_degree_one(compact(directed + directed.T))
     return _bound_degrees(edges, constants)
 
@@ -73,7 +74,7 @@ def _plain_weights(neighbors: Neighbors, affinity: str, constants: EdgeConstants
 
 
 def _contrast_weights(neighbors: Neighbors, constants: EdgeConstants) -> NDArray:
-    """Return a Gaussian of d/d_k, with a share of d_1² taken off both squares, times a count.
+    """Return a Gaussian of d/d_k, with a share of d_1² taken off both squares.
 
     The denser end of an edge sets d_1 and d_k, so that sparse surroundings do not bridge dense
     clusters. Noise in many dimensions adds to all squared distances alike, and d_1 estimates it.
@@ -82,9 +83,12 @@ def _contrast_weights(neighbors: Neighbors, constants: EdgeConstants) -> NDArray
     edge_weights = np.array(neighbors.distances, np.float64, order="C")
     _square_contrasts(indices, edge_weights, np.empty((len(indices), 2)), constants.noise_share)
     edge_weights *= -constants.sharpness
-    np.exp(edge_weights, out=edge_weights)
-    edge_weights *= _count_shared(indices)
-    return edge_weights
+    return np.exp(edge_weights, out=edge_weights)
+
+
+def _unsigned(indices: NDArray) -> NDArray:
+    """Pad with the number of rows in place of −1: a kernel checks every signed index."""
+    return np.where(indices < 0, len(indices), indices).astype(np.uint32, order="C")
 
 
 def _with_mean_degree_one(edges: sp.csr_array) -> sp.csr_array:
@@ -139,20 +143,21 @@ def _square_contrasts(
 @kernel
 def _count_shared(indices: NDArray) -> NDArray:
     """Count the neighbours that the two ends of each edge share, each end counting itself."""
+    n_rows, n_slots = indices.shape
     counts = np.zeros(indices.shape, np.int32)
-    marked = np.zeros(len(indices) + 1, np.uint8)  # the padding, −1, reads the spare last slot
-    for row in range(len(indices)):
+    marked = np.zeros(n_rows + 1, np.uint8)  # the padding reads the spare last slot
+    for row in range(n_rows):
         marked[row] = 1
-        for neighbor in indices[row]:
-            marked[neighbor] = neighbor >= 0
-        for slot in range(indices.shape[1]):
+        for slot in range(n_slots):
+            marked[indices[row, slot]] = indices[row, slot] < n_rows
+        for slot in range(n_slots):
             neighbor = indices[row, slot]
-            if neighbor >= 0:
+            if neighbor < n_rows:
                 count = 1
-                for other in range(indices.shape[1]):
+                for other in range(n_slots):
                     count += marked[indices[neighbor, other]]
                 counts[row, slot] = count
         marked[row] = 0
-        for neighbor in indices[row]:
-            marked[neighbor] = 0
+        for slot in range(n_slots):
+            marked[indices[row, slot]] = 0
     return counts
