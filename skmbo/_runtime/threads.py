@@ -31,6 +31,10 @@ class Pool:
             self.on_done()
         return results
 
+    def start(self, function: Callable[[], Any]) -> Callable[[], Any]:
+        """Return what gives the function's result. A thread, if there is one, begins on it now."""
+        return function if self.executor is None else self.executor.submit(function).result
+
 
 SERIAL = Pool()
 

@@ -110,17 +110,22 @@ def transduce(
         trials = Trials(seeded, method.potential(seeded, constants), prior, constants)
 
     with runtime.stage("features"):
+        echoes = seeded.idle_pool.start(trials.potential.held_out)
         blend = _join_features(graph, trials, scheme, pool, method)
-        held_out_by_graph = trials.potential.held_out()
+        held_out_by_graph = echoes()
         held_out = blend.held_out(held_out_by_graph)
         witnesses = Witnesses.hear(seeded, blend.soft_potential, held_out, constants)
         scatter = measure_scatter(held_out, held_out_by_graph, seeded.seeds)
+        del echoes, held_out_by_graph  # here and below, to make room for the next step
 
     if not scheme.pin_labels:
         with runtime.stage("labels"):
-            del blend  # here and below, what is done with makes room for the next step
-            trials, blend = _doubt_labels(graph, trials, witnesses, scheme, pool, method)
-            seeded = trials.seeded
+            # Each label has now had a say in its neighbours', and can no longer be hidden. So the
+            # witnesses of the first blend serve for the second too.
+            seeded = reconsider(seeded, witnesses.held_out, witnesses.calibration, constants)
+            del blend, trials
+            trials = Trials(seeded, method.potential(seeded, constants), prior, constants)
+            blend = _pull_labels(_join_features(graph, trials, scheme, pool, method), trials)
 
     with runtime.stage("masses"):
         if scheme.conserve_mass:
@@ -192,23 +197,8 @@ def _join_features(
     return Blend.of(lessons, seeded, weight)
 
 
-def _doubt_labels(
-    graph: SampleGraph,
-    trials: Trials,
-    witnesses: Witnesses,
-    scheme: SchemeSettings,
-    pool: Pool,
-    method: Method,
-) -> tuple[Trials, Blend]:
-    """Weigh the given labels by what the others say, and learn again from the result.
-
-    Afterwards each label has had a say in its neighbours', and can no longer be hidden. So the
-    `witnesses` of the first blend serve for the second too.
-    """
-    constants = method.constants
-    seeded = reconsider(trials.seeded, witnesses.held_out, witnesses.calibration, constants)
-    trials = replace(trials, seeded=seeded, potential=method.potential(seeded, constants))
-    blend = _join_features(graph, trials, scheme, pool, method)
-    potential = blend.potential.copy()
-    potential[seeded.labeled.vertices] = label_pull(seeded.labeled, constants)
-    return trials, replace(blend, potential=potential)
+def _pull_labels(blend: Blend, trials: Trials) -> Blend:
+    """Let the labels that are not pinned draw their own vertices."""
+    potential, labeled = blend.potential.copy(), trials.seeded.labeled
+    potential[labeled.vertices] = label_pull(labeled, trials.constants)
+    return replace(blend, potential=potential)

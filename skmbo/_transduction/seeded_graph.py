@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from skmbo._constants import Constants
 from skmbo._runtime.sparse import compact, row_of_entries
-from skmbo._runtime.threads import Pool
+from skmbo._runtime.threads import SERIAL, Pool
 from skmbo._transduction.seeds import Seeds, bounded, components
 from skmbo.dynamics._diffusion.operators import Diffusion
 from skmbo.dynamics._laplacian import laplacian_of_merged
@@ -18,6 +18,9 @@ from skmbo.graph._sample_graph import SampleGraph
 _DIFFUSION_TOLERANCE = 1e-4
 _LIGHT = 0.1  # times the median size; a lighter vertex has weaker edges
 _SINGLE_PRECISION_FROM = 10_000  # entries of the state; below this, double costs little more
+# Edges: with more, threads share each product; with fewer, they would only wait for the GIL.
+_SIDE_BY_SIDE = range(50_000, 300_000)
+_ONE_PANEL = 16  # classes; with more, threads share the columns
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class SeededGraph:
         Marks these vertices among those of the whole graph.
     pins_labels : bool
         Whether the scheme must keep the labelled vertices as they are.
+    idle_pool : Pool
+        The threads that `diffusion` does not use. Whole diffusions may run on them side by side.
     """
 
     edges: sp.csr_array
@@ -43,6 +48,7 @@ class SeededGraph:
     seeds: Seeds
     reached: NDArray
     pins_labels: bool = True
+    idle_pool: Pool = SERIAL
 
     @property
     def n_vertices(self) -> int:
@@ -108,8 +114,10 @@ def plant_seeds(
     if not reached.all():
         edges = compact(edges[reached][:, reached])
         sizes, seeds = sizes[reached], seeds.among(reached)
+    is_idle = edges.nnz in _SIDE_BY_SIDE and seeds.n_classes <= _ONE_PANEL
+    pool, idle_pool = (SERIAL, pool) if is_idle else (pool, SERIAL)
     diffusion = make_diffusion(edges, sizes, exponent, seeds.n_classes, pool)
-    return SeededGraph(edges, diffusion, seeds, reached, pins_labels)
+    return SeededGraph(edges, diffusion, seeds, reached, pins_labels, idle_pool)
 
 
 def make_diffusion(

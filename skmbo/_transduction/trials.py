@@ -46,7 +46,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Trials:
-    """The trials of a graph's own potential. Each runs when it is first needed.
+    """The trials of a graph's own potential. They run when they are first needed.
 
     Shares from sweep cuts or from steps with free masses cost more, and are no more accurate.
     """
@@ -65,35 +65,28 @@ class Trials:
     @cached_property
     def support(self) -> float:
         """Say, from 0 to 1, how clearly the fractions cut better than the shares of argmax S."""
-        if np.abs(self._drawn - self._fractions).sum() < 1e-3:
+        if len(self._guesses) == 1:
             return 0.0
-        cuts = self._by_drawn.normalized_cut, self._by_fractions.normalized_cut
+        cuts = [partition.normalized_cut for partition in self._partitions]
         gain = self.constants.cleaner_cut * (cuts[0] + _CUT_FLOOR) / (cuts[1] + _CUT_FLOOR)
         return float(expit(self.constants.cut_sharpness * np.log(gain)))
 
     @cached_property
     def outcomes(self) -> list[Trial]:
         """Return the trials that count."""
-        if self.prior.shares is not None or self.support == 0:
-            return [self._judge(1.0, self._by_drawn)]
-        by_drawn = self._judge(1 - self.support, self._by_drawn)
-        return [by_drawn, self._judge(self.support, self._by_fractions)]
+        weights = [1 - self.support, self.support] if self.support else [1.0]
+        return list(map(self._judge, weights, self._partitions))
 
     @cached_property
-    def _drawn(self) -> NDArray:
-        return self._allowed(drawn_shares(self.seeded, self.potential.scores))
+    def _guesses(self) -> list[NDArray]:
+        """Return the shares of argmax S, and the fractions if those differ."""
+        drawn = self._allowed(drawn_shares(self.seeded, self.potential.scores))
+        fractions = self._allowed(self.counts / self.counts.sum())
+        return [drawn] if np.abs(drawn - fractions).sum() < 1e-3 else [drawn, fractions]
 
     @cached_property
-    def _fractions(self) -> NDArray:
-        return self._allowed(self.counts / self.counts.sum())
-
-    @cached_property
-    def _by_drawn(self) -> Partition:
-        return self._run(self._drawn)
-
-    @cached_property
-    def _by_fractions(self) -> Partition:
-        return self._run(self._fractions)
+    def _partitions(self) -> list[Partition]:
+        return self.seeded.idle_pool.map(self._run, self._guesses)
 
     def _judge(self, weight: float, partition: Partition) -> Trial:
         cut = partition.cut_over_chance
