@@ -7,6 +7,7 @@ from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._constants import FITTED
 from skmbo._estimator.seam import read_labeled_graph, relabel
 from skmbo._input.prior import Prior
+from skmbo._transduction import seeded_graph
 from skmbo._transduction.forecast import make_forecast
 from skmbo._transduction.masses import Masses
 from skmbo._transduction.pipeline import Method
@@ -57,3 +58,10 @@ def test_another_start_is_taken_and_other_probabilities_are_returned():
 def test_other_constants_set_the_schedule():
     constants = replace(FITTED, min_decay=0.01, max_decay=0.01, last_epsilon=2)
     assert sorted(set(label_by(Method(constants=constants)).taus)) == [2, 15]
+
+
+def test_work_that_runs_side_by_side_gives_the_same_result(monkeypatch):
+    monkeypatch.setattr(seeded_graph, "_SIDE_BY_SIDE", range(10**9))
+    X, y, _ = blobs(sizes=(90, 40, 20), spread=2)
+    alone, together = (MBO(n_jobs=n_jobs).fit(X, y).label_distributions_ for n_jobs in (1, 2))
+    assert_array_equal(alone, together)

@@ -72,3 +72,19 @@ def test_rows_that_are_put_first_keep_their_order():
     put_first(probabilities, np.ones(50, int))
     assert (np.diff(probabilities[:, 1]) > 0).all()
     assert probabilities[0, 1] == pytest.approx(0.5, abs=1e-4)
+
+
+@pytest.mark.parametrize("n_classes", [2, 5, 40])
+def test_a_winner_shares_at_the_level_that_a_sort_finds(n_classes):
+    rng = np.random.default_rng(0)
+    counts = rng.integers(1, 6, size=(200, n_classes))  # with many ties
+    given, winners = counts / counts.sum(axis=1, keepdims=True), rng.integers(n_classes, size=200)
+    found = given.copy()
+    put_first(found, winners, lead=0)
+    assert_array_equal(found.argmax(axis=1), winners)
+    for before, after, winner in zip(given, found, winners, strict=True):
+        pooled = before[winner] + np.sort(before)[::-1].cumsum()
+        level = (pooled / np.arange(2, n_classes + 2)).max()
+        expected = np.minimum(before, level)
+        expected[winner] = level
+        assert_allclose(after, expected, rtol=1e-5)
