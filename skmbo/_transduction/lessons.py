@@ -60,11 +60,11 @@ def learn_beside_neighbors(features: Features, trials: Trials) -> Lessons:
     kernel, by_kernel = score_by_kernel(features, seeds, constants)
     linear = score_by_means(features, seeds, by_graph, constants)
     parts = [by_graph, kernel.scores, linear.scores]
+    firm = firmness(trials)  # this runs the trials, before the copies below take up room
     reached_parts = [trials.potential.scores, *map(seeded.restrict, parts[1:])]
     log_odds, evidence = gate(trials, reached_parts, features.effective_columns)
     held_out = [by_kernel, linear.scores[seeds.vertices]]  # one row barely moves a mean of all
-    frame = features.frame
-    return Lessons(frame, kernel, linear, parts, held_out, log_odds, evidence, firmness(trials))
+    return Lessons(features.frame, kernel, linear, parts, held_out, log_odds, evidence, firm)
 
 
 def learn_beside_edges(

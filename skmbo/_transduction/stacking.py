@@ -44,8 +44,8 @@ def weigh_on_hidden_labels(
     for fold in range(_N_FOLDS):
         hidden = (folds == fold) & can_hide
         if hidden.any() and seeds.counts[~hidden].any(axis=0).all():
-            unaware = score(seeds.select(~hidden))
-            held_out[:, hidden] = [part[seeds.vertices[hidden]] for part in unaware]
+            shown, vertices = seeds.select(~hidden), seeds.vertices[hidden]
+            held_out[:, hidden] = [part[vertices] for part in score(shown)]
     scores, prior = np.moveaxis(held_out[:, can_hide], 0, -1), np.log(constants.network_prior)
     return drop_noise(most_likely_weights(scores, seeds.state[can_hide], prior)), held_out
 

@@ -46,7 +46,8 @@ class Walk:
         for _ in range(self.n_steps):
             values = matrix @ values
             total += values
-        return total / (self.n_steps + 1)
+        total /= self.n_steps + 1
+        return total
 
 
 def score_by_walked_means(
@@ -61,8 +62,8 @@ def score_by_walked_means(
         scored = Scored.of(MeanModel.fit(features.rows, walk.spread(weights)), features)
         averaged = walk.average(scored.scores)
         averaged, _ = standardize(averaged - by_labels.mean(axis=1) @ averaged)
-        guesses = memberships(averaged, features, seeds, constants)
-        weights = trust * by_labels + (1 - trust) * guesses
+        weights = (1 - trust) * memberships(averaged, features, seeds, constants)
+        weights += trust * by_labels
     return scored, averaged
 
 
