@@ -6,7 +6,7 @@ from skmbo._runtime.machine import memory_limit
 MAX_CLASSES = 4096  # the prices of K classes take K×K arrays
 MAX_ROWS = 2**31 - 2  # vertices are numbered in 32 bits
 # The peak for each row and class, as `benchmarks/limits.py` measures it.
-BYTES_PER_ENTRY, MORE_IF_LABELED, MORE_IF_UNPINNED = 180, 60, 70
+BYTES_PER_ENTRY, MORE_IF_LABELED, MORE_IF_UNPINNED = 85, 50, 15
 
 _ADVICE = "Check that y holds classes and not identifiers, or merge rare classes."
 
