@@ -135,15 +135,7 @@ def transduce(
         del trials
 
     with runtime.stage("scheme", unit="step") as advance:
-        pull = blend.pull(constants)
-        problem = scheme.problem(seeded, pull, masses.shares)
-        start = method.start(seeded, pull, problem, constants)
-        del pull
-        stages = scheme.stages(seeded.decay_rate(constants), constants)
-        result = run(problem, start, stages, scheme.tol, scheme.max_iter, advance)
-        state, taus, energies = result.last.state, result.taus, result.energies
-        stop_reason = result.stop_reason
-        del problem, start, result
+        state, taus, energies, stop_reason = _run(seeded, blend, masses, scheme, method, advance)
 
     with runtime.stage("probabilities"):
         is_unlabeled = graph.sizes_of(~labels.labeled)[seeded.reached] > 0
@@ -195,6 +187,25 @@ def _join_features(
     else:
         lessons = learn_beside_neighbors(features, trials)
     return Blend.of(lessons, seeded, weight)
+
+
+def _run(
+    seeded: SeededGraph,
+    blend: Blend,
+    masses: Masses,
+    scheme: SchemeSettings,
+    method: Method,
+    on_step: Callable[[], object],
+) -> tuple[NDArray, NDArray, NDArray, str]:
+    """Run the scheme. Return its last state, the steps' lengths and energies, and why it ended."""
+    constants = method.constants
+    pull = blend.pull(constants)
+    problem = scheme.problem(seeded, pull, masses.shares)
+    start = method.start(seeded, pull, problem, constants)
+    del pull
+    stages = scheme.stages(seeded.decay_rate(constants), constants)
+    result = run(problem, start, stages, scheme.tol, scheme.max_iter, on_step)
+    return result.last.state, result.taus, result.energies, result.stop_reason
 
 
 def _pull_labels(blend: Blend, trials: Trials) -> Blend:
