@@ -24,6 +24,7 @@ from skmbo.dynamics._checks import (
 from skmbo.dynamics._diffusion.operators import Diffusion
 from skmbo.dynamics._laplacian import Laplacian
 from skmbo.dynamics._scheme import Iterate, Problem, iterate
+from skmbo.dynamics._wells import dense_force
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,7 @@ def trajectory(
     ratio = check_step_ratio(tau, epsilon)
     problem = Problem(Diffusion(laplacian), check_well(well), ratio, held, mask)
     as_vector = np.ndim(state) == 1
-    iterates = iterate(problem, start, float(tau), np.zeros(start.shape[1]))
+    iterates = iterate(problem, start, np.empty_like(start), float(tau), np.zeros(start.shape[1]))
     return (_describe(problem, each, as_vector) for each in iterates)
 
 
@@ -256,14 +257,14 @@ def _describe(problem: Problem, outcome: Iterate, as_vector: bool) -> Step:
         )
     ratio, state = problem.step_ratio, outcome.state
     prices = outcome.prices - outcome.prices.mean()
-    descent = outcome.scores + ratio * problem.well.force(state) - prices - state
+    descent = outcome.scores + ratio * dense_force(problem.well, state) - prices - state
     obstacle = (descent.max(axis=1, keepdims=True) - descent) / ratio
     obstacle[(state > 0) | problem.pinned[:, None]] = 0
     if not as_vector:
-        return Step(state.copy(), outcome.scores, prices, obstacle)
+        return Step(state.copy(), outcome.scores.copy(), prices, obstacle)
     return Step(
         state[:, 0].copy(),
-        outcome.scores[:, 0],
+        outcome.scores[:, 0].copy(),
         float(ratio / 2 + prices[0]),
         (obstacle[:, 0] - obstacle[:, 1]) / 2,
     )

@@ -13,8 +13,9 @@ from skmbo.dynamics._checks import (
     check_well,
 )
 from skmbo.dynamics._diffusion.operators import Diffusion
-from skmbo.dynamics._energies import dirichlet_energy, scheme_energy
+from skmbo.dynamics._energies import dirichlet_energy, scheme_energy, well_energy
 from skmbo.dynamics._laplacian import Laplacian
+from skmbo.dynamics._shortlist import Shortlist
 
 
 def mass(laplacian: Laplacian, state: ArrayLike) -> Any:
@@ -77,7 +78,8 @@ def ginzburg_landau(
     0.5
     """
     matrix = check_state(laplacian, state)
-    potential = float(laplacian.vertex_weights @ check_well(well).height(matrix))
+    support, vertex_weights = Shortlist.of(matrix > 0), laplacian.vertex_weights
+    potential = well_energy(support, support.read(matrix), vertex_weights, check_well(well))
     energy = dirichlet_energy(matrix, laplacian) + potential / check_positive("epsilon", epsilon)
     return energy / 2 if np.ndim(state) == 1 else energy
 
@@ -122,5 +124,7 @@ def lyapunov(
     matrix = check_state(laplacian, state)
     ratio = check_step_ratio(tau, epsilon)
     diffused = Diffusion(laplacian).heat(matrix, tau)
-    energy = scheme_energy(matrix, diffused, laplacian.vertex_weights, check_well(well), ratio)
+    support, vertex_weights = Shortlist.of(matrix > 0), laplacian.vertex_weights
+    shares = support.read(matrix)
+    energy = scheme_energy(support, shares, diffused, vertex_weights, check_well(well), ratio)
     return energy / 2 if np.ndim(state) == 1 else energy

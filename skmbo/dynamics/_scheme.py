@@ -8,12 +8,16 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._runtime.threads import blocks
 from skmbo.dynamics._diffusion.operators import Diffusion
 from skmbo.dynamics._energies import scheme_energy
+from skmbo.dynamics._separation.free_rows import FreeRows
 from skmbo.dynamics._separation.solver import Separation
+from skmbo.dynamics._shortlist import Shortlist
 from skmbo.dynamics._wells import Well
 
 _SCORE_ROUNDING = 1e-13  # of the largest score, in prices that are sums of many differences
+_CACHED_ENTRIES = 2**15
 
 
 @dataclass(frozen=True)
@@ -77,22 +81,27 @@ class Result:
     stop_reason: Literal["tol", "max_iter"]
 
 
-def iterate(problem: Problem, state: NDArray, tau: float, prices: NDArray) -> Iterator[Iterate]:
-    """Yield the scheme's steps from `state`, without end. `prices` is a first guess."""
-    vertex_weights, ratio = problem.diffusion.vertex_weights, problem.step_ratio
-    free = np.flatnonzero(~problem.pinned)
+def iterate(
+    problem: Problem, state: NDArray, scores: NDArray, tau: float, prices: NDArray
+) -> Iterator[Iterate]:
+    """Yield the scheme's steps from `state`, without end. `prices` is a first guess.
+
+    Each step overwrites `state` and `scores`, two C-contiguous n×K arrays of float64.
+    """
+    vertex_weights, well, ratio = problem.diffusion.vertex_weights, problem.well, problem.step_ratio
+    pull = None if problem.pull is None else np.ascontiguousarray(problem.pull)
     separation = _separation(problem, state)
     while True:
-        scores = problem.diffusion.heat(state, tau)
-        energy = scheme_energy(state, scores, vertex_weights, problem.well, ratio, problem.pull)
-        if problem.pull is not None:
-            scores += ratio * problem.pull
-        old = state.take(free, axis=0)
-        new, prices, solved = separation.solve(scores.take(free, axis=0), old, prices)
-        state = state.copy()
-        state[free] = new
-        change = (separation.vertex_weights @ np.abs(new - old)).sum() / (2 * vertex_weights.sum())
-        yield Iterate(state, scores, prices, energy, float(change), solved)
+        problem.diffusion.heat(state, tau, out=scores)
+        support = Shortlist.of(state > 0)
+        shares = support.read(state)
+        energy = scheme_energy(support, shares, scores, vertex_weights, well, ratio, pull)
+        if pull is not None:
+            for rows in blocks(len(scores), 1 + _CACHED_ENTRIES // len(prices)):
+                scores[rows] += ratio * pull[rows]
+        prices, solved = separation.solve(state, scores, prices)
+        moved = support.spread(vertex_weights) @ np.maximum(shares - support.read(state), 0)
+        yield Iterate(state, scores, prices, energy, float(moved / vertex_weights.sum()), solved)
 
 
 def run(
@@ -105,15 +114,16 @@ def run(
 ) -> Result:
     """Run each stage until a step moves at most `tol` of the mass, or its steps are used up."""
     tol /= shortness(problem.step_ratio)
-    prices = np.zeros(state.shape[1])
+    state = np.array(state, np.float64, order="C")
+    scores, prices = np.empty_like(state), np.zeros(state.shape[1])
     taus: list[float] = []
     energies = []
     for stage in stages:
         n_steps = min(stage.max_steps, max_iter - len(taus))
-        for last in islice(iterate(problem, state, stage.tau, prices), n_steps):
+        for last in islice(iterate(problem, state, scores, stage.tau, prices), n_steps):
             taus.append(stage.tau)
             energies.append(last.energy)
-            state, prices = last.state, last.prices
+            prices = last.prices
             on_step()
             if converged := last.change <= tol and last.solved:
                 break
@@ -136,11 +146,12 @@ def free_masses(problem: Problem, state: NDArray) -> NDArray | None:
 
 def _separation(problem: Problem, state: NDArray) -> Separation:
     strongest_pull = 0 if problem.pull is None else float(problem.pull.max())
+    rows = np.flatnonzero(~problem.pinned)
+    free = FreeRows(rows, problem.diffusion.vertex_weights[rows], free_masses(problem, state))
     return Separation(
         well=problem.well,
         step_ratio=problem.step_ratio,
-        vertex_weights=problem.diffusion.vertex_weights[~problem.pinned],
-        masses=free_masses(problem, state),
+        free=free,
         resolution=max(problem.diffusion.rounding, 1e-12, _SCORE_ROUNDING * strongest_pull),
         tolerance=problem.step_tolerance,
     )

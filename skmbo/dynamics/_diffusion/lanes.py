@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from skmbo._runtime.compile import kernel
 
-_CACHED_BYTES = 2**23  # larger states come from main memory, and must be asked for early
+_CACHED_BYTES = 2**22  # larger states outgrow the near caches, and must be asked for early
 _LOOKAHEAD = np.uint64(48)
 
 intrinsic: Any = extending.intrinsic  # its annotations do not drop the first argument
@@ -119,6 +119,7 @@ def recur(
     """
     size, values = len(width), work[2]
     is_large = values.nbytes > _CACHED_BYTES
+    prefetch_end = np.uint64(max(len(data) - np.int64(_LOOKAHEAD), 0))
     for order in range(first_order, stop_order, -1):
         older, newer = work[order % 2], work[1 - order % 2]
         for row in range(rows.start, rows.stop):
@@ -126,10 +127,10 @@ def recur(
             own = _load(newer, place, width)
             total = other = _scaled(0.0, own)
             entry, end = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
-            if is_large:
-                for ahead in range(entry + _LOOKAHEAD, min(end + _LOOKAHEAD, np.uint64(len(data)))):
-                    _prefetch(newer, indices[ahead] * size)
             while entry + np.uint64(1) < end:  # two sums, so that neither waits for the other
+                if is_large and entry < prefetch_end:
+                    _prefetch(newer, indices[entry + _LOOKAHEAD] * size)
+                    _prefetch(newer, indices[entry + _LOOKAHEAD - np.uint64(1)] * size)
                 total = _added(
                     total, _scaled(data[entry], _load(newer, indices[entry] * size, width))
                 )

@@ -15,7 +15,7 @@ from skmbo.dynamics._diffusion.series import sum_series
 from skmbo.dynamics._laplacian import Laplacian
 
 _MAX_DEGREE = 200_000
-_REORDER_FROM = 250_000  # vertices; beyond the cache, it pays to store neighbours side by side
+_REORDER_FROM = 4000  # vertices; beyond the cache, it pays to store neighbours side by side
 
 
 class Diffusion:
@@ -41,12 +41,12 @@ class Diffusion:
         matrix = laplacian.matrix
         data = (matrix.data * (-2 / self._bound)).astype(dtype, copy=False)
         self._scaled = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-        self._order = self._places = None
-        if len(self.vertex_weights) >= _REORDER_FROM:
-            self._order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-            self._places = np.argsort(self._order).astype(matrix.indices.dtype)
-            self._scaled = self._scaled[self._order]
-            self._scaled.indices = self._places[self._scaled.indices]
+        self._places = np.arange(matrix.shape[0], dtype=matrix.indices.dtype)
+        if len(self._places) >= _REORDER_FROM:
+            order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+            self._places[order] = self._places.copy()
+            self._scaled = self._scaled[order]
+            self._scaled.indices = self._places.take(self._scaled.indices)
 
     def loosened(self, tolerance: float) -> Self:
         """Return the same operators at another tolerance."""
@@ -54,8 +54,8 @@ class Diffusion:
         other.tolerance = tolerance
         return other
 
-    def heat(self, values: NDArray, tau: float) -> NDArray:
-        """Return exp(−τΔ) values."""
+    def heat(self, values: NDArray, tau: float, out: NDArray | None = None) -> NDArray:
+        """Return exp(−τΔ) values, in `out` if that is given. It may be `values` itself."""
         half_width = tau * self._bound / 2
         degree = _checked(30 + 9 * np.sqrt(half_width))
         coefficients = 2 * ive(np.arange(degree), half_width)
@@ -64,10 +64,13 @@ class Diffusion:
         # With the dropped terms added to the first, the series conserves mass exactly and stays
         # positive semi-definite, so that the scheme's energy falls at any tolerance.
         coefficients[0] = 1 - coefficients[1:].sum()
-        return self._sum_series(coefficients, values)
+        return self._sum_series(coefficients, values, out)
 
-    def resolvent(self, values: NDArray, shift: float) -> NDArray:
-        """Return (Δ + shift)^-1 values, by the polynomial of least residual."""
+    def resolvent(self, values: NDArray, shift: float, out: NDArray | None = None) -> NDArray:
+        """Return (Δ + shift)^-1 values, by the polynomial of least residual.
+
+        `out` is as in `heat`.
+        """
         gap = 2 * shift / self._bound
         decay = np.log1p(gap + np.sqrt(gap * (2 + gap)))
         degree = _checked(2 + np.log(2 / self.tolerance) / decay)
@@ -75,14 +78,12 @@ class Diffusion:
         zeros = np.cos(np.pi * (np.arange(degree) + 0.5) / degree)
         coefficients = dct(2 / (self._bound * (1 + gap - zeros))) / degree
         coefficients[0] /= 2
-        return self._sum_series(coefficients, values)
+        return self._sum_series(coefficients, values, out)
 
-    def _sum_series(self, coefficients: NDArray, values: NDArray) -> NDArray:
-        if self._order is None or self._places is None:
-            return sum_series(self._scaled, coefficients, values, self._pool)
-        values = values.take(self._order, axis=0)
-        values = sum_series(self._scaled, coefficients, values, self._pool)
-        return values.take(self._places, axis=0)
+    def _sum_series(self, coefficients: NDArray, values: NDArray, out: NDArray | None) -> NDArray:
+        out = np.empty(values.shape) if out is None else out
+        sum_series(self._scaled, self._places, coefficients, values, out, self._pool)
+        return out
 
 
 def _checked(degree: float) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._runtime.compile import IS_COMPILED
+from skmbo._runtime.compile import IS_COMPILED, kernel
 from skmbo._runtime.threads import SERIAL, Pool, blocks, split_range
 from skmbo.dynamics._diffusion.lanes import recur
 
@@ -16,33 +16,52 @@ _ENTRIES_PER_THREAD = 300_000  # fewer do not pay for waking a thread at every p
 _ENTRIES_PER_CALL = 50_000_000  # Python sees Ctrl-C only between calls
 
 
-def sum_series(matrix: sp.csr_array, coefficients: NDArray, values: NDArray, pool: Pool) -> NDArray:
-    """Return Σ coefficients[j]·T_j(I + matrix) values, computed in the matrix's precision."""
+def sum_series(
+    matrix: sp.csr_array,
+    places: NDArray,
+    coefficients: NDArray,
+    values: NDArray,
+    out: NDArray,
+    pool: Pool,
+) -> None:
+    """Set out = Σ coefficients[j]·T_j(I + matrix) values, computed in the matrix's precision.
+
+    Row i of `values` and of `out` belongs to row places[i] of the matrix.
+    """
     coefficients = coefficients.astype(matrix.dtype)
     if not IS_COMPILED:
-        return _sum_plainly(matrix, coefficients, values)
-    result = np.empty(values.shape)
+        out[:] = _sum_plainly(matrix, coefficients, values[np.argsort(places)])[places]
+        return
+    values = np.ascontiguousarray(values)
 
-    def fill(pool: Pool, panel: slice) -> None:
-        result[:, panel] = _sum_panel(matrix, coefficients, values[:, panel], pool)
+    def fill(pool: Pool, panels: list[slice]) -> None:
+        buffer = _aligned_empty(3 * len(values) * _width(panels[0]), matrix.dtype)
+        for panel in panels:
+            work = buffer[: 3 * len(values) * _width(panel)].reshape(3, len(values), -1)
+            work[2] = 0
+            _load_panel(values, places, panel, work[2])
+            _sum_panel(matrix, coefficients, work, pool)
+            _store_panel(out, places, panel, work[0])
 
     # One panel of columns at a time keeps each row in one cache line, and the memory bounded.
     panels = blocks(values.shape[1], _WIDTHS[-1])
     if len(panels) >= pool.size and matrix.nnz < _ENTRIES_PER_THREAD:
-        pool.map(partial(fill, SERIAL), panels)
+        shares = [panels[part] for part in split_range(len(panels), pool.size)]
+        pool.map(partial(fill, SERIAL), shares)
     else:
-        for panel in panels:
-            fill(pool, panel)
-    return result
+        fill(pool, panels)
 
 
-def _sum_panel(matrix: sp.csr_array, coefficients: NDArray, values: NDArray, pool: Pool) -> NDArray:
-    n_rows, n_columns = values.shape
-    width = next(width for width in _WIDTHS if width >= n_columns)
-    work = _aligned_zeros(3 * n_rows * width, matrix.dtype).reshape(3, n_rows, width)
-    work[2, :, :n_columns] = values
+def _width(panel: slice) -> int:
+    return next(width for width in _WIDTHS if width >= panel.stop - panel.start)
+
+
+def _sum_panel(matrix: sp.csr_array, coefficients: NDArray, work: NDArray, pool: Pool) -> None:
+    """Sum the series of work[2] into work[0]."""
+    _, n_rows, width = work.shape
     last = len(coefficients) - 1
     np.multiply(work[2], coefficients[last], out=work[last % 2])
+    work[1 - last % 2] = 0
 
     parts = split_range(n_rows, min(pool.size, 1 + matrix.nnz // _ENTRIES_PER_THREAD))
     # Threads must meet after every product. One thread can take many in a call.
@@ -51,7 +70,22 @@ def _sum_panel(matrix: sp.csr_array, coefficients: NDArray, values: NDArray, poo
     for order in range(last - 1, -1, -stride):
         orders = order, max(order - stride, -1)
         pool.map(partial(advance, work.reshape(3, -1), (0,) * width, *orders), parts)
-    return work[0, :, :n_columns]
+
+
+@kernel
+def _load_panel(values: NDArray, places: NDArray, columns: slice, panel: NDArray) -> None:
+    for row in range(len(values)):
+        source, target = values[row, columns.start :], panel[places[row]]
+        for k in range(columns.stop - columns.start):
+            target[k] = source[k]
+
+
+@kernel
+def _store_panel(values: NDArray, places: NDArray, columns: slice, panel: NDArray) -> None:
+    for row in range(len(values)):
+        source, target = panel[places[row]], values[row, columns.start :]
+        for k in range(columns.stop - columns.start):
+            target[k] = source[k]
 
 
 def _sum_plainly(matrix: sp.csr_array, coefficients: NDArray, values: NDArray) -> NDArray:
@@ -62,7 +96,7 @@ def _sum_plainly(matrix: sp.csr_array, coefficients: NDArray, values: NDArray) -
     return coefficients[0] * values + newer + matrix @ newer - older
 
 
-def _aligned_zeros(size: int, dtype: np.dtype) -> NDArray:
-    buffer = np.zeros(size + _CACHE_LINE, dtype)
+def _aligned_empty(size: int, dtype: np.dtype) -> NDArray:
+    buffer = np.empty(size + _CACHE_LINE, dtype)
     start = -buffer.ctypes.data % _CACHE_LINE // dtype.itemsize
     return buffer[start : start + size]

@@ -1,67 +1,95 @@
 """Bring the threshold's prices close, so that few rows are left for the exact solver."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._runtime.compile import kernel
+from skmbo.dynamics._separation.free_rows import FreeRows
+from skmbo.dynamics._separation.newton import newton_step
 
 _MAX_ROUNDS = 20
 _FEW_ROWS = 100  # so many misplaced rows are quicker to move exactly
 
 
+class Ranking(NamedTuple):
+    """Each free row's two best classes at some prices, and the margin between them.
+
+    `held` is the mass that each class wins.
+    """
+
+    best: NDArray
+    second: NDArray
+    margin: NDArray
+    held: NDArray
+
+
 def approach_prices(
-    scores: NDArray, vertex_weights: NDArray, masses: NDArray, prices: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Return better prices, with each row's best class and margin at them.
+    scores: NDArray, free: FreeRows, masses: NDArray, prices: NDArray
+) -> tuple[NDArray, Ranking]:
+    """Return better prices, and the ranking at them.
 
     This is Newton's method. The rows near the boundary between two classes tell how fast mass
     crosses it as their prices part.
     """
-    n_rows, n_classes = scores.shape
-    best, second, margin = rank_classes(scores, prices)
-    excess = np.bincount(best, vertex_weights, n_classes) - masses
+    n_rows, n_classes, mean_weight = len(free.rows), len(prices), free.weights.mean()
+    ranking = rank_classes(scores, free, prices)
     boldness = 1.0
     for _ in range(_MAX_ROUNDS):
-        n_misplaced = n_rows * np.abs(excess).sum() / (2 * vertex_weights.sum())
+        excess = ranking.held - masses
+        n_misplaced = np.abs(excess).sum() / (2 * mean_weight)
         if n_misplaced < _FEW_ROWS + n_classes or boldness < 0.02:
             break
         n_near = min(int(2 * n_misplaced) + 8 * n_classes, n_rows - 1)
-        width = np.partition(margin, n_near)[n_near]
-        near = np.flatnonzero(margin <= width)
-        traffic = np.zeros((n_classes, n_classes))
-        np.add.at(traffic, (best[near], second[near]), vertex_weights[near] / 2)
-        traffic += traffic.T
-        # The last term keeps each price's step to about the width that was surveyed.
-        slopes = np.diag(traffic.sum(axis=1) + np.abs(excess) / 3 + vertex_weights.mean()) - traffic
-        trial = prices + boldness * width * np.linalg.solve(slopes, excess)
-        ranks = rank_classes(scores, trial)
-        trial_excess = np.bincount(ranks[0], vertex_weights, n_classes) - masses
-        if np.abs(trial_excess).sum() < np.abs(excess).sum():
-            prices, excess, (best, second, margin) = trial, trial_excess, ranks
+        width = np.partition(ranking.margin, n_near)[n_near]
+        near = np.flatnonzero(ranking.margin <= width)
+        pairs = ranking.best[near] * n_classes + ranking.second[near]
+        traffic = np.bincount(pairs, free.weights[near] / 2, n_classes**2).reshape(n_classes, -1)
+        # The damping keeps each price's step to about the width that was surveyed.
+        step = newton_step(traffic, np.abs(excess) / 3 + mean_weight, excess)
+        trial = prices + boldness * width * step
+        trial_ranking = rank_classes(scores, free, trial)
+        if np.abs(trial_ranking.held - masses).sum() < np.abs(excess).sum():
+            prices, ranking = trial, trial_ranking
             boldness = min(2 * boldness, 1)
         else:
             boldness /= 3
-    return prices, best, margin
+    return prices, ranking
 
 
-def rank_classes(scores: NDArray, prices: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """Return each row's best and second best class at these prices, and the margin between."""
-    best, second = np.empty(len(scores), np.int64), np.empty(len(scores), np.int64)
-    margin = np.empty(len(scores))
-    _rank(scores, prices, best, second, margin)
-    return best, second, margin
+def rank_classes(scores: NDArray, free: FreeRows, prices: NDArray) -> Ranking:
+    """Rank the classes of each free row at these prices."""
+    best, second = np.empty((2, len(free.rows)), np.int64)
+    ranking = Ranking(best, second, np.empty(len(free.rows)), np.zeros(len(prices)))
+    _rank(scores, free.rows, free.weights, prices, *ranking)
+    return ranking
 
 
 @kernel
 def _rank(
-    scores: NDArray, prices: NDArray, best: NDArray, second: NDArray, margin: NDArray
+    scores: NDArray,
+    rows: NDArray,
+    weights: NDArray,
+    prices: NDArray,
+    best: NDArray,
+    second: NDArray,
+    margin: NDArray,
+    held: NDArray,
 ) -> None:
-    for row in range(len(scores)):
-        leader, rival, top, next_best = 0, 0, -np.inf, -np.inf
+    last = len(prices) - 1
+    for i in range(len(rows)):
+        # The values come first, and then their classes: one loop for both would need branches.
+        row, top, next_best = np.uint64(rows[i]), -np.inf, -np.inf
         for k in range(len(prices)):
             offer = scores[row, k] - prices[k]
-            rival = leader if offer > top else (k if offer > next_best else rival)
-            leader = k if offer > top else leader
-            next_best = max(next_best, min(top, offer))
-            top = max(top, offer)
-        best[row], second[row], margin[row] = leader, rival, top - next_best
+            lower = offer if offer < top else top
+            next_best = lower if lower > next_best else next_best
+            top = offer if offer > top else top
+        leader, rival = last, 0
+        for k in range(len(prices)):
+            offer = scores[row, k] - prices[k]
+            leader = min(leader, k + last * (offer != top))
+            rival = max(rival, k * (offer == next_best))
+        best[i], second[i], margin[i] = leader, rival, top - next_best
+        held[leader] += weights[i]

@@ -1,17 +1,18 @@
 """Project rows onto the simplex, with or without class masses.
 
-With masses, row i is the plain projection of ``points[i] - prices``. The prices minimise a convex,
-piecewise quadratic dual whose slope is the gap in the masses, so Newton's method finds them.
+With masses, row i is the plain projection of ``points[i] - prices``, for the right prices.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._runtime.compile import kernel
+from skmbo._runtime.compile import kernel, summing_subroutine
+from skmbo.dynamics._separation.free_rows import FreeRows
+from skmbo.dynamics._separation.newton import find_prices
+from skmbo.dynamics._shortlist import Shortlist
 
 _MASS_TOLERANCE = 1e-12  # of the total
 _ROUNDING = 1e-15  # of the largest point
-_MAX_EVALUATIONS = 10_000
 
 
 def project(
@@ -21,123 +22,122 @@ def project(
 
     `prices` is a first guess. Without `masses` they are kept as they are.
     """
-    state = np.empty_like(points)
-    held, curvature = np.empty(len(prices)), np.empty((len(prices), len(prices)))
-    _project_rows(points, vertex_weights, prices, state, held, curvature)
-    if masses is None:
-        return state, prices
-
-    total = vertex_weights.sum()
-    tolerance = total * max(_MASS_TOLERANCE, _ROUNDING * points.max())
-    excess = _centred(held - masses)
-    # Where no row is split between classes the dual is linear, and only the damping sets the step.
-    reach = 1.0
-    n_evaluations = 0
-    while np.abs(excess).max() > tolerance:
-        damping = max(np.abs(excess).max() / reach, 1e-13 * total)
-        direction = _centred(np.linalg.solve(curvature + damping * np.eye(len(masses)), excess))
-        search = _LineSearch(excess @ direction)
-        while True:
-            trial = prices + search.length * direction
-            _project_rows(points, vertex_weights, trial, state, held, curvature)
-            excess = _centred(held - masses)
-            n_evaluations += 1
-            if n_evaluations > _MAX_EVALUATIONS:
-                raise RuntimeError(
-                    "The class masses could not be met in floating point. The vertex weights may "
-                    "span too many orders of magnitude: lower degree_exponent."
-                )
-            if np.abs(excess).max() <= tolerance or search.accepts(excess @ direction):
-                break
-        prices = trial
-        reach = min(4 * reach, 1e6) if search.length >= 1 else max(reach / 4, 1e-3)
-    return state, prices
+    state = np.empty(points.shape)
+    return state, project_rows(state, points, FreeRows.all(vertex_weights, masses), prices)
 
 
-def _centred(values: NDArray) -> NDArray:
-    return values - values.sum() / len(values)
+def project_rows(
+    state: NDArray, points: NDArray, free: FreeRows, prices: NDArray, scale: float = 1.0
+) -> NDArray:
+    """Project the free rows of scale·points into a C-contiguous `state`; return the prices."""
+    starts, every_class = free.rows * len(prices), np.arange(len(prices), dtype=np.uint32)
+    layout = starts, starts + len(prices), every_class
+    return _project(state.reshape(-1), points.ravel(), scale, layout, free, prices)
 
 
-class _LineSearch:
-    """Seek the minimum of a convex function along a line, by its rate of descent alone.
+def project_listed(
+    shortlist: Shortlist, points: NDArray, free: FreeRows, prices: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Project with the entries off the list held at 0; return the listed shares and the prices.
 
-    Near the solution the dual's values differ by less than their rounding; its slopes do not.
+    `free` describes the listed rows. They must be able to hold its masses.
     """
+    shares = np.empty(len(points))
+    layout = shortlist.starts[:-1], shortlist.starts[1:], shortlist.classes
+    return shares, _project(shares, points, 1.0, layout, free, prices)
 
-    def __init__(self, descent: float) -> None:
-        self.length = 1.0
-        self._first_descent = descent
-        self._short = (0.0, descent)
-        self._long: tuple[float, float] | None = None
 
-    def accepts(self, descent: float) -> bool:
-        """Say whether `length` will do, given the descent there. If not, move it."""
-        if -1e-3 * self._first_descent <= descent <= 0.7 * self._first_descent:
-            return True
-        if descent > 0:
-            self._short = (self.length, descent)
-        else:
-            self._long = (self.length, descent)
-        if self._long is None:
-            self.length *= 4
-            return False
-        (short, falling), (long, rising) = self._short, self._long
-        # Aim a little short of the minimum, where the descent is certain.
-        share = (falling - 0.05 * self._first_descent) / (falling - rising)
-        self.length = short + (long - short) * min(max(share, 0.1), 0.9)
-        return long - short <= 1e-14 * long
+def _project(
+    shares: NDArray,
+    points: NDArray,
+    scale: float,
+    layout: tuple[NDArray, NDArray, NDArray],
+    free: FreeRows,
+    prices: NDArray,
+) -> NDArray:
+    levels = np.full(len(free.rows), -1.0)  # each evaluation starts from those of the last
+
+    def fill(prices: NDArray, held: NDArray, traffic: NDArray) -> None:
+        _project_rows(points, scale, *layout, free.weights, prices, levels, shares, held, traffic)
+
+    def evaluate(prices: NDArray) -> tuple[NDArray, NDArray]:
+        held, traffic = np.zeros((2, len(prices))), np.zeros((len(prices), len(prices)))
+        fill(prices, held, traffic)
+        return held[0], traffic
+
+    if free.masses is None:
+        fill(prices, np.empty((0, 0)), np.empty((0, 0)))
+        return prices
+    tolerance = free.weights.sum() * max(_MASS_TOLERANCE, _ROUNDING * scale * points.max())
+    return find_prices(evaluate, free.masses, prices, tolerance)
 
 
 @kernel
 def _project_rows(
     points: NDArray,
-    vertex_weights: NDArray,
+    scale: float,
+    starts: NDArray,
+    stops: NDArray,
+    classes: NDArray,
+    weights: NDArray,
     prices: NDArray,
-    state: NDArray,
+    levels: NDArray,
+    shares: NDArray,
     held: NDArray,
-    curvature: NDArray,
+    traffic: NDArray,
 ) -> None:
-    """Fill in `state`, the masses that it holds, and the dual's Hessian."""
-    n_rows, n_classes = points.shape
-    held[:] = 0.0
-    curvature[:] = 0.0
-    rounding = np.zeros(n_classes)
-    support = np.empty(n_classes, np.uint32)
-    values = np.empty(n_classes)
-    for row in range(n_rows):
-        top = -np.inf
-        for k in range(n_classes):
-            state[row, k] = 0.0
-            top = max(top, points[row, k] - prices[k])
-        size, total = 0, 0.0
-        for k in range(n_classes):
-            value = points[row, k] - prices[k] - top
-            support[size], values[size] = k, value
-            size += value > -1.0
-            total += value if value > -1.0 else 0.0
+    """Fill in `shares`. Unless they are empty, add to the masses held and to their traffic.
 
-        # Michelot's algorithm: drop the classes below the level until none is left to drop.
-        level = (total - 1.0) / size
-        while size > 2:
-            kept, total = 0, 0.0
-            for i in range(size):
-                if values[i] > level:
-                    total += values[i]
-                    support[kept], values[kept] = support[i], values[i]
-                    kept += 1
-            if kept == size:
-                break
-            size, level = kept, (total - 1.0) / kept
+    Row i is points[starts[i]:stops[i]]. `classes` names each entry, or else those of one full row.
+    The masses go in held[0], and their rounding errors in held[1].
+    """
+    values, support = np.empty(len(prices)), np.empty(len(prices), np.uint32)
+    for row in range(len(starts)):
+        start, length = np.uint64(starts[row]), np.uint64(stops[row] - starts[row])
+        first_class = start if len(classes) == len(points) else np.uint64(0)
+        top = second = -np.inf
+        for i in range(length):
+            value = values[i] = scale * points[start + i] - prices[classes[first_class + i]]
+            lower = value if value < top else top
+            second = lower if lower > second else second
+            top = value if value > top else top
+        is_pure = top - second >= 1.0
+        level = levels[row] = -1.0 if is_pure else _level(values, length, top, levels[row])
 
+        size = np.uint64(0)
+        for i in range(length):
+            share = values[i] - top - level
+            shares[start + i] = share if share > 0.0 else 0.0
+            support[size], values[size] = classes[first_class + i], share
+            size += np.uint64(share > 0.0)
+        if len(held) == 0:
+            continue
+
+        weight = weights[row]
         for i in range(size):
-            k = support[i]
-            state[row, k] = values[i] - level
             # Kahan's sum: over millions of rows a plain one errs by more than the tolerance.
-            term = vertex_weights[row] * state[row, k] - rounding[k]
-            summed = held[k] + term
-            rounding[k] = (summed - held[k]) - term
-            held[k] = summed
-            if size > 1:
-                curvature[k, k] += vertex_weights[row]
-                for j in range(size):
-                    curvature[k, support[j]] -= vertex_weights[row] / size
+            k = support[i]
+            term = weight * values[i] - held[1, k]
+            summed = held[0, k] + term
+            held[1, k] = (summed - held[0, k]) - term
+            held[0, k] = summed
+            for j in range(i):
+                traffic[k, support[j]] += weight / size
+
+
+@summing_subroutine
+def _level(values: NDArray, length: int, top: float, level: float) -> float:
+    """Return the level above which values − top sum to 1, from a negative guess.
+
+    This is Newton's method. After its first step the level only rises, and values only drop out.
+    """
+    size, is_guess = 0, True
+    while True:
+        kept, total = 0, 0.0
+        for i in range(length):
+            value = values[i] - top
+            kept += value > level
+            total += value if value > level else 0.0
+        if kept == size or (kept > size and not is_guess):
+            return level
+        level, size, is_guess = (total - 1.0) / kept, kept, size == 0

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._runtime.compile import kernel
+from skmbo.dynamics._separation.free_rows import FreeRows
 from skmbo.dynamics._separation.prices import approach_prices, rank_classes
 from skmbo.dynamics._separation.projection import project
 from skmbo.dynamics._separation.transport import transport
@@ -22,69 +24,82 @@ def threshold(
     Of several solutions this is the one of least norm, which is the limit λ↑1. Scores within
     `resolution` of each other count as tied. `prices` is a first guess.
     """
-    if masses is None:
-        best, _, margin = rank_classes(scores, prices)
-    else:
-        prices, best, margin = approach_prices(scores, vertex_weights, masses, prices)
-    state = np.zeros(scores.shape)
-    state[np.arange(len(scores)), best] = 1.0
-    if masses is not None:
-        prices, margin = _meet_masses(state, scores, vertex_weights, masses, prices, best, margin)
+    state, free = np.empty(scores.shape), FreeRows.all(vertex_weights, masses)
+    return state, threshold_rows(state, scores, free, prices, resolution)
 
-    tied = np.flatnonzero(margin <= resolution)
+
+def threshold_rows(
+    state: NDArray, scores: NDArray, free: FreeRows, prices: NDArray, resolution: float
+) -> NDArray:
+    """Threshold the free rows of `scores` into a C-contiguous `state`; return the prices."""
+    scores = np.ascontiguousarray(scores)
+    if free.masses is None:
+        ranking = rank_classes(scores, free, prices)
+        _set_classes(state, free.rows, ranking.best)
+        is_tied = ranking.margin <= resolution
+    else:
+        prices, is_tied = _meet_masses(state, scores, free, free.masses, prices, resolution)
+
+    tied, weights = free.rows[is_tied], free.weights[is_tied]
     offers = scores[tied] - prices
     allowed = offers >= offers.max(axis=1, keepdims=True) - resolution
-    if masses is None:
+    if free.masses is None:
         state[tied] = allowed / allowed.sum(axis=1, keepdims=True)
     elif _has_cycle(allowed):
         # Prices that share out ties differ by less than the number of classes.
-        barred = np.where(allowed, 0.0, -2.0 * len(masses))
-        held = vertex_weights[tied] @ state[tied]
-        state[tied], _ = project(barred, vertex_weights[tied], held, np.zeros_like(prices))
-    return state, prices
+        barred = np.where(allowed, 0.0, -2.0 * len(prices))
+        state[tied], _ = project(barred, weights, weights @ state[tied], np.zeros_like(prices))
+    return prices
+
+
+@kernel
+def _set_classes(state: NDArray, rows: NDArray, classes: NDArray) -> None:
+    for i in range(len(rows)):
+        for k in range(state.shape[1]):
+            state[rows[i], k] = k == classes[i]
 
 
 def _meet_masses(
     state: NDArray,
     scores: NDArray,
-    vertex_weights: NDArray,
+    free: FreeRows,
     masses: NDArray,
     prices: NDArray,
-    best: NDArray,
-    margin: NDArray,
+    resolution: float,
 ) -> tuple[NDArray, NDArray]:
-    """Reassign contested rows in `state`; return the prices, and each row's margin at them.
+    """Put a solution in `state`; return its prices, and a mask of the free rows that are tied.
 
     The problem is solved on the rows of least margin. That solves all of it if no other row
     changes class at the new prices; otherwise more rows are taken in.
     """
-    n_rows, n_classes = scores.shape
-    total = vertex_weights.sum()
-    excess = np.bincount(best, vertex_weights, n_classes) - masses
+    n_rows, n_classes, total = len(free.rows), len(prices), free.weights.sum()
+    prices, (best, _, margin, held) = approach_prices(scores, free, masses, prices)
+    _set_classes(state, free.rows, best)
+    excess = held - masses
     n_contested = int(2 * n_rows * np.abs(excess).sum() / total) + 12 * n_classes
-    contested = np.zeros(n_rows, bool)
+    contested, vertex_weights = np.zeros(n_rows, bool), free.weights_among(len(state))
     while True:
         if n_contested < n_rows:
             contested[np.argpartition(margin, n_contested)[:n_contested]] = True
+            at_stake = np.bincount(best[contested], free.weights[contested], n_classes)
+            overfull = np.flatnonzero(at_stake < excess)
+            contested |= _least_loyal(overfull, best, margin, free.weights, excess)
         else:
             contested[:] = True
-        rows = np.flatnonzero(contested)
         n_contested *= 3
-        wanted = np.bincount(best[rows], vertex_weights[rows], n_classes) - excess
-        if len(rows) < n_rows and wanted.min() < 0:
-            overfull = np.flatnonzero(wanted < 0)
-            contested |= _least_loyal(overfull, best, margin, vertex_weights, excess)
-            rows = np.flatnonzero(contested)
-            wanted = np.bincount(best[rows], vertex_weights[rows], n_classes) - excess
-        shares, new_prices = transport(
-            scores[rows], vertex_weights[rows], wanted, prices, _MASS_TOLERANCE * total
+        rows, homes = free.rows[contested], best[contested]
+        new_prices = transport(
+            state, scores, vertex_weights, rows, homes, excess, prices, _MASS_TOLERANCE * total
         )
-        new_best, _, new_margin = rank_classes(scores, new_prices)
-        defected = (new_best != best) & ~contested
-        if not defected.any():
-            state[rows] = shares
-            return new_prices - new_prices.mean(), new_margin
-        contested |= defected
+        # A row whose margin is well above the change of the prices stays as it is.
+        near = np.flatnonzero(margin <= 2 * np.ptp(new_prices - prices) + resolution)
+        ranking = rank_classes(scores, free.select(near), new_prices)
+        defected = near[(ranking.best != best[near]) & ~contested[near]]
+        if len(defected) == 0:
+            margin[near] = ranking.margin
+            return new_prices - new_prices.mean(), margin <= resolution
+        _set_classes(state, rows, homes)
+        contested[defected] = True
 
 
 def _least_loyal(

@@ -1,189 +1,210 @@
 """Solve the transport problem between many rows and few classes, exactly.
 
-Every row starts in its best class at the given prices. Mass then moves from classes that hold too
-much to classes that hold too little, along shortest paths in the graph of classes. The edge from a
-to b is the row in a that loses least by going to b; one pairing heap per edge keeps it at hand.
+Mass moves from classes that hold too much to classes that hold too little, along shortest paths in
+the graph of classes. The edge from a to b is its carrier: the row in a that loses least by going
+to b. If a carrier has left, its loss still bounds the edge from below. So it is replaced only when
+a path takes that edge, and only such edges get a pairing heap of their rows.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._runtime.compile import kernel, subroutine
 
-_int64: Any = np.int64  # one integer type, so that each kernel compiles once
-_NONE = -1
-_ROW, _CHILD, _SIBLING = 0, 1, 2  # the fields of a heap node
+_int64: Any = np.int64  # one integer type, so that each subroutine compiles once
+_NONE, _NO_HEAP = -1, -2
+_NODE = np.dtype([("loss", "f8"), ("row", "i8"), ("child", "i4"), ("sibling", "i4")])
 _WORK_PER_CALL = 10**8  # Python sees Ctrl-C only between calls
 
 
-def transport(
-    scores: NDArray, vertex_weights: NDArray, masses: NDArray, prices: NDArray, negligible: float
-) -> tuple[NDArray, NDArray]:
-    """Maximise the weighted Σ ⟨state[i], scores[i]⟩ under the masses; return the state and prices.
+class _Edges(NamedTuple):
+    """For each pair of classes: the least loss, its row, and the root of the heap in `nodes`.
 
-    `prices` is a first guess. Masses are met to within `negligible`.
+    The diagonal of `roots` starts a chain of siblings: all rows that have been in the class.
     """
-    n_rows, n_classes = scores.shape
-    prices = prices.copy()
-    best = np.argmax(scores - prices, axis=1)
-    flow = np.zeros_like(scores)
-    flow[np.arange(n_rows), best] = vertex_weights
-    excess = np.bincount(best, vertex_weights, n_classes) - masses
 
-    roots = np.full((n_classes, n_classes), _NONE, np.int64)
-    nodes = np.empty(((n_rows + 2 * n_classes) * n_classes, 3), np.int32)
-    losses = np.empty(len(nodes))
-    n_nodes = _offer_all(scores, best, roots, nodes, losses)
-    done = False
-    while not done:
-        if n_nodes + n_classes**2 > len(nodes):
-            nodes = np.concatenate([nodes, np.empty_like(nodes)])
-            losses = np.concatenate([losses, np.empty_like(losses)])
-        n_nodes, done = _augment(
-            scores, flow, excess, prices, negligible, roots, nodes, losses, n_nodes
-        )
-    return flow / flow.sum(axis=1, keepdims=True), prices
+    lengths: NDArray
+    carriers: NDArray
+    roots: NDArray
+    nodes: NDArray
+    n_nodes: NDArray
+
+
+def transport(
+    state: NDArray,
+    scores: NDArray,
+    vertex_weights: NDArray,
+    rows: NDArray,
+    homes: NDArray,
+    excess: NDArray,
+    prices: NDArray,
+    negligible: float,
+) -> NDArray:
+    """Move `rows` of `state` at the least loss until no class has an excess; return the prices.
+
+    The rows start in `homes`, their best classes at `prices`. A `negligible` excess may remain.
+    """
+    excess, prices, pairs = excess.copy(), prices.copy(), (len(prices), len(prices))
+    lengths, roots = np.full(pairs, np.inf), np.full(pairs, _NO_HEAP, np.int32)
+    np.fill_diagonal(roots, _NONE)
+    nodes = np.empty(min(2 * len(prices), 12) * len(rows) + roots.size, _NODE)
+    edges = _Edges(lengths, np.empty(pairs, np.int64), roots, nodes, np.zeros(1, np.int64))
+    _admit_all(edges, scores, rows, homes)
+    has_moved = np.zeros(len(state), bool)
+    while not _augment(edges, state, scores, vertex_weights, has_moved, excess, prices, negligible):
+        if 2 * edges.n_nodes[0] + roots.size > len(edges.nodes):
+            edges = edges._replace(nodes=np.resize(edges.nodes, 2 * len(edges.nodes)))
+    state[has_moved] /= state[has_moved].sum(axis=1, keepdims=True)
+    return prices
+
+
+@kernel
+def _admit_all(edges: _Edges, scores: NDArray, rows: NDArray, homes: NDArray) -> None:
+    for i in range(len(rows)):
+        _admit(edges, scores, rows[i], homes[i])
 
 
 @kernel
 def _augment(
+    edges: _Edges,
+    state: NDArray,
     scores: NDArray,
-    flow: NDArray,
+    vertex_weights: NDArray,
+    has_moved: NDArray,
     excess: NDArray,
     prices: NDArray,
     negligible: float,
-    roots: NDArray,
-    nodes: NDArray,
-    losses: NDArray,
-    n_nodes: int,
-) -> tuple[int, bool]:
+) -> bool:
     """Move mass until the masses are met (True) or the heaps may need more room (False)."""
-    n_classes = len(prices)
-    distance = np.empty(n_classes)
-    previous = np.empty(n_classes, np.int64)
-    carrier = np.empty(n_classes, np.int64)
-    settled = np.empty(n_classes, np.bool_)
-    for _ in range(1 + _WORK_PER_CALL // n_classes**2):
-        if n_nodes + n_classes**2 > len(nodes):
+    n_classes, carriers = len(prices), edges.carriers
+    distance, reached = np.empty(n_classes), np.empty(n_classes)
+    previous, legs = np.empty(n_classes, np.int64), np.empty(3 * n_classes, np.int64)
+    for _ in range(1 + _WORK_PER_CALL // (n_classes * n_classes)):
+        if 2 * edges.n_nodes[0] + n_classes * n_classes > len(edges.nodes):
             break
-        surplus = shortfall = 0.0
+        source, shortfall = _int64(0), 0.0
         for k in range(n_classes):
-            surplus, shortfall = max(surplus, excess[k]), max(shortfall, -excess[k])
-        if min(surplus, shortfall) <= negligible:
-            return n_nodes, True
+            source = k if excess[k] > excess[source] else source
+            shortfall = max(shortfall, -excess[k])
+        if min(excess[source], shortfall) <= negligible:
+            return True
 
-        # Dijkstra's search, from every class with a surplus to the nearest with a shortfall.
+        # Dijkstra's search for the nearest shortfall. A settled class moves to `reached`.
         for k in range(n_classes):
-            distance[k] = 0.0 if excess[k] > negligible else np.inf
-            previous[k] = _NONE
-            settled[k] = False
-        while True:
-            here = _NONE
+            distance[k] = reached[k] = np.inf
+        sink, nearest = source, 0.0
+        while excess[sink] >= -negligible and nearest < np.inf:
+            here, reached[sink], distance[sink] = sink, nearest, np.inf
             for k in range(n_classes):
-                if not settled[k] and (here == _NONE or distance[k] < distance[here]):
-                    here = k
-            if distance[here] == np.inf:  # the surplus is rounding: no row is left to move
-                return n_nodes, True
-            if excess[here] < -negligible:
-                break
-            settled[here] = True
+                through = nearest + max(edges.lengths[here, k] - prices[here] + prices[k], 0.0)
+                if (through < distance[k]) & (reached[k] == np.inf):
+                    distance[k], previous[k] = through, here
+            nearest = np.inf
             for k in range(n_classes):
-                node = roots[here, k]
-                if node != _NONE and not settled[k]:
-                    through = distance[here] + max(losses[node] - prices[here] + prices[k], 0.0)
-                    if through < distance[k]:
-                        distance[k], previous[k], carrier[k] = through, here, nodes[node, _ROW]
-        sink = here
+                if distance[k] < nearest:
+                    sink, nearest = k, distance[k]
+        if nearest == np.inf:  # the surplus is rounding: no row is left to move
+            excess[source] = 0.0
+            continue
         for k in range(n_classes):
-            if settled[k]:
-                prices[k] += distance[sink] - distance[k]
+            prices[k] += max(nearest - reached[k], 0.0)
 
-        amount = -excess[sink]
-        while previous[here] != _NONE:
+        amount, here, end = min(excess[source], -excess[sink]), sink, 0
+        while here != source:
             # A row that carries two edges in succession only passes through the class between.
-            before = previous[here]
-            while previous[before] != _NONE and carrier[before] == carrier[here]:
+            before, row = previous[here], carriers[previous[here], here]
+            while before != source and carriers[previous[before], before] == row:
                 before = previous[before]
-            previous[here] = before
-            amount = min(amount, flow[carrier[here], before])
-            here = before
-        amount = min(amount, excess[here])
-        excess[here] -= amount
+            amount = min(amount, vertex_weights[row] * state[row, before])
+            legs[end], legs[end + 1], legs[end + 2] = row, before, here
+            here, end = before, end + 3
+        excess[source] -= amount
         excess[sink] += amount
+        for leg in range(0, end if amount > 0 else 0, 3):
+            row, before, here = legs[leg], legs[leg + 1], legs[leg + 2]
+            share = state[row, before]
+            if amount < vertex_weights[row] * share:
+                share = min(amount / vertex_weights[row], share)
+            if state[row, here] == 0:
+                _admit(edges, scores, row, here)
+            state[row, here] += share
+            state[row, before] -= share
+            has_moved[row] = True
 
-        here = sink
-        while previous[here] != _NONE:
-            row, before = carrier[here], previous[here]
-            if flow[row, here] == 0.0:
-                n_nodes = _offer(scores, row, here, roots, nodes, losses, n_nodes)
-            flow[row, here] += amount
-            flow[row, before] -= amount
-            for k in range(n_classes):
-                while (
-                    roots[before, k] != _NONE and flow[nodes[roots[before, k], _ROW], before] == 0
-                ):
-                    roots[before, k] = _pop(roots[before, k], nodes, losses)
-            here = before
-    return n_nodes, False
-
-
-@kernel
-def _offer_all(
-    scores: NDArray, best: NDArray, roots: NDArray, nodes: NDArray, losses: NDArray
-) -> int:
-    n_nodes = _int64(0)
-    for row in range(len(scores)):
-        n_nodes = _offer(scores, row, best[row], roots, nodes, losses, n_nodes)
-    return n_nodes
+        while sink != source:
+            _renew(edges, state, scores, previous[sink], sink)
+            sink = previous[sink]
+    return False
 
 
 @subroutine
-def _offer(
-    scores: NDArray,
-    row: int,
-    home: int,
-    roots: NDArray,
-    nodes: NDArray,
-    losses: NDArray,
-    n_nodes: int,
-) -> int:
-    """Enter `row` in the heap of each edge that leaves the class `home`."""
+def _admit(edges: _Edges, scores: NDArray, row: int, home: int) -> None:
+    """Let `row` carry the edges that leave the class `home`."""
+    lengths, carriers, roots, nodes, n_nodes = edges
     for k in range(len(roots)):
-        if k != home:
-            nodes[n_nodes, _ROW] = row
-            nodes[n_nodes, _CHILD] = nodes[n_nodes, _SIBLING] = _NONE
-            losses[n_nodes] = scores[row, home] - scores[row, k]
-            roots[home, k] = _merge(roots[home, k], n_nodes, nodes, losses)
-            n_nodes += 1
-    return n_nodes
+        loss = scores[row, home] - scores[row, k]
+        if loss < lengths[home, k]:
+            lengths[home, k], carriers[home, k] = loss, row
+        if roots[home, k] != _NO_HEAP:
+            node, root = _add_node(nodes, n_nodes, row, loss), _int64(roots[home, k])
+            if k == home:
+                nodes[node]["sibling"], roots[home, k] = root, node
+            else:
+                roots[home, k] = _merge(nodes, root, node)
 
 
 @subroutine
-def _merge(first: int, second: int, nodes: NDArray, losses: NDArray) -> int:
+def _renew(edges: _Edges, state: NDArray, scores: NDArray, home: int, target: int) -> None:
+    """Replace the carrier of an edge, if it has left the class `home`."""
+    lengths, carriers, roots, nodes, n_nodes = edges
+    if state[carriers[home, target], home] > 0:
+        return
+    root = _int64(roots[home, target])
+    if root == _NO_HEAP:
+        root, member = _int64(_NONE), roots[home, home]
+        while member != _NONE:
+            row, member = nodes[member]["row"], nodes[member]["sibling"]
+            node = _add_node(nodes, n_nodes, row, scores[row, home] - scores[row, target])
+            root = _merge(nodes, root, node)
+    while root != _NONE and state[nodes[root]["row"], home] == 0:
+        root = _pop(nodes, root)
+    roots[home, target], lengths[home, target] = root, np.inf
+    if root != _NONE:
+        lengths[home, target], carriers[home, target] = nodes[root]["loss"], nodes[root]["row"]
+
+
+@subroutine
+def _add_node(nodes: NDArray, n_nodes: NDArray, row: int, loss: float) -> int:
+    node = nodes[n_nodes[0]]
+    node["loss"], node["row"], node["child"], node["sibling"] = loss, row, _NONE, _NONE
+    n_nodes[0] += 1
+    return n_nodes[0] - 1
+
+
+@subroutine
+def _merge(nodes: NDArray, first: int, second: int) -> int:
     if first == _NONE or second == _NONE:
         return max(first, second)
-    if losses[second] < losses[first]:
+    if nodes[second]["loss"] < nodes[first]["loss"]:
         first, second = second, first
-    nodes[second, _SIBLING] = nodes[first, _CHILD]
-    nodes[first, _CHILD] = second
+    nodes[second]["sibling"], nodes[first]["child"] = nodes[first]["child"], second
     return first
 
 
 @subroutine
-def _pop(root: int, nodes: NDArray, losses: NDArray) -> int:
+def _pop(nodes: NDArray, root: int) -> int:
     """Remove the root: merge its children in pairs, then the pairs from last to first."""
-    pairs = _int64(_NONE)
-    first = _int64(nodes[root, _CHILD])
+    pairs, first = _int64(_NONE), _int64(nodes[root]["child"])
     while first != _NONE:
-        second = _int64(nodes[first, _SIBLING])
-        following = _int64(_NONE if second == _NONE else nodes[second, _SIBLING])
-        pair = _merge(first, second, nodes, losses)
-        nodes[pair, _SIBLING] = pairs
+        second = _int64(nodes[first]["sibling"])
+        following = _int64(_NONE if second == _NONE else nodes[second]["sibling"])
+        pair = _merge(nodes, first, second)
+        nodes[pair]["sibling"] = pairs
         pairs, first = pair, following
     merged = _int64(_NONE)
     while pairs != _NONE:
-        following = _int64(nodes[pairs, _SIBLING])
-        merged, pairs = _merge(merged, pairs, nodes, losses), following
+        following = _int64(nodes[pairs]["sibling"])
+        merged, pairs = _merge(nodes, merged, pairs), following
     return merged

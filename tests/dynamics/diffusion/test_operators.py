@@ -63,3 +63,14 @@ def test_isolated_vertices_keep_their_values(exponent):
     assert_allclose(diffuse(Laplacian(graph, exponent), [1, 2, 3], 50), [1, 2, 3])
     graph[0, 1] = graph[1, 0] = 1
     assert_allclose(diffuse(Laplacian(graph, exponent), [1, 2, 3], 50), [1.5, 1.5, 3])
+
+
+def test_values_can_be_diffused_in_place(monkeypatch):
+    monkeypatch.setattr(operators, "_REORDER_FROM", 0)
+    rng = np.random.default_rng(0)
+    graph, values = rng.random((30, 30)), rng.random((30, 37))
+    diffusion = Diffusion(Laplacian(graph + graph.T))
+    for operator in diffusion.heat, diffusion.resolvent:
+        expected = operator(values, 0.1)
+        assert operator(values, 0.1, out=values) is values
+        assert_array_equal(values, expected)
