@@ -17,6 +17,7 @@ from skmbo._runtime.compile import kernel
 
 _CACHED_BYTES = 2**22  # larger states outgrow the near caches, and must be asked for early
 _LOOKAHEAD = np.uint64(48)
+_FLOORS = {32: 2.0**-60, 64: 2.0**-900}  # by the bits of a number
 
 intrinsic: Any = extending.intrinsic  # its annotations do not drop the first argument
 
@@ -95,6 +96,17 @@ def _added(_: Any, first: Any, second: Any) -> Any:
     return first(first, first), generate
 
 
+@intrinsic
+def _flushed(_: Any, lanes: Any) -> Any:
+    """Round what is far below 1 to a multiple of a normal number. Subnormal ones are very slow."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        floor = ir.Constant(arguments[0].type, [_FLOORS[lanes.dtype.bitwidth]] * lanes.count)
+        return builder.fsub(builder.fadd(arguments[0], floor), floor)
+
+    return lanes(lanes), generate
+
+
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, lanes: _Lanes) -> Any:
     start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     vector_type = context.get_value_type(lanes)
@@ -145,4 +157,5 @@ def recur(
                 )
             total = _scaled(2.0 if order else 1.0, _added(own, _added(total, other)))
             total = _added(total, _scaled(coefficients[order], _load(values, place, width)))
-            _store(older, place, _added(total, _scaled(-1.0, _load(older, place, width))))
+            total = _added(total, _scaled(-1.0, _load(older, place, width)))
+            _store(older, place, _flushed(total))

@@ -65,6 +65,15 @@ def test_isolated_vertices_keep_their_values(exponent):
     assert_allclose(diffuse(Laplacian(graph, exponent), [1, 2, 3], 50), [1.5, 1.5, 3])
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_what_fades_along_a_path_never_becomes_subnormal(dtype):
+    path = sp.eye_array(1100, k=1) + sp.eye_array(1100, k=-1)
+    laplacian, values = Laplacian(path), 0.5 ** np.arange(1100)[:, None]
+    result = Diffusion(laplacian, 1e-7, dtype).heat(values, 1.0)
+    assert np.abs(result[result != 0]).min() >= np.finfo(dtype).tiny
+    assert_allclose(result, sp.linalg.expm_multiply(-laplacian.matrix, values), atol=1e-6)
+
+
 def test_values_can_be_diffused_in_place(monkeypatch):
     monkeypatch.setattr(operators, "_REORDER_FROM", 0)
     rng = np.random.default_rng(0)
