@@ -120,7 +120,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         Parameters
         ----------
         X : {array-like, sparse matrix, Dask array or frame} of shape (n_new, n_features)
-            The new rows alone. They come last in `transduction_` and the other attributes.
+            The new rows alone. They come last in `transduction_` and the other attributes. If `fit`
+            had labels by name, the index of X must not repeat an old name.
         y : array-like of shape (n_new,), or mapping, default=None
             Their labels, marked as in `fit`. They may name new classes. None leaves all new rows
             unlabelled.

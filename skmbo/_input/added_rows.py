@@ -11,7 +11,7 @@ from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.limits import check_size
 from skmbo._input.lookalikes import warn_of_lookalikes
 from skmbo._input.row_names import index_names, labels_for
-from skmbo._input.wording import plain
+from skmbo._input.wording import named, plain
 from skmbo._runtime.dask_scheduler import is_dask, with_lengths
 
 
@@ -48,14 +48,17 @@ def join_labels(old: Labels, X: Any, y: Any, n_rows: int, unlabeled: Any) -> Lab
 
 
 def join_names(old: NDArray | None, X: Any, n_rows: int) -> NDArray | None:
-    """Name the new rows by the index of X, or else by their numbers. Names that clash are lost."""
+    """Name the new rows by the index of X, or else by their numbers. No name may be taken."""
     if old is None:
         return None
+    names = index_names(X) or range(len(old), len(old) + n_rows)
     known = set(old.tolist())
-    for names in index_names(X), range(len(old), len(old) + n_rows):
-        if names and known.isdisjoint(names):
-            return np.fromiter([*old, *names], object)
-    return None
+    if taken := [name for name in names if name in known]:
+        raise ValueError(
+            f"The model knows its rows by name, and already has the {named('row', taken)}. Pass X "
+            "as a data frame whose index gives each new row a name of its own."
+        )
+    return np.fromiter([*old, *names], object)
 
 
 def _join_classes(old: NDArray, new: NDArray) -> NDArray:

@@ -63,7 +63,9 @@ def append_rows(points: Any, X: Any, metric: str) -> Any:
     if sp.issparse(points):
         return compact(sp.vstack([points, prepare(sp.csr_array(X), metric)], format="csr"))
     X = X.toarray() if sp.issparse(X) else X
-    return np.concatenate([points, prepare(X.astype(np.result_type(X, points)), metric)])
+    new = prepare(X.astype(np.result_type(X, points)), metric)
+    # Unit rows were rounded to their type, and their copies must be rounded alike.
+    return np.concatenate([points, new], dtype=points.dtype if metric == "cosine" else None)
 
 
 def _normalize(points: Any) -> None:

@@ -60,6 +60,18 @@ def test_a_new_row_of_another_size_is_joined_as_in_a_fresh_fit(scale):
     check_against_fresh(MBO(), rows, n_old=149)
 
 
+@pytest.mark.parametrize("size", [1e5, 1e30, 1e200])
+def test_a_huge_new_row_is_joined_as_in_a_fresh_fit(size):
+    check_against_fresh(MBO(feature_weight=0), np.r_[X[:-1], X[-1:] * size], n_old=149)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int64])
+def test_copies_in_another_type_are_merged_under_the_cosine(dtype):
+    rows = np.round(X * 100).astype(np.float32)
+    model = MBO(metric="cosine").fit(rows, Y).add_rows(rows[:20].astype(dtype))
+    assert_same_fit(model, clone(model).fit(np.r_[rows, rows[:20]], np.r_[Y, [-1] * 20]))
+
+
 @pytest.mark.parametrize(("n_neighbors", "n_old"), [(15, 70), (125, 120), (119, 120)])
 def test_many_new_rows_and_lists_that_grow(n_neighbors, n_old):
     check_against_fresh(MBO(n_neighbors=n_neighbors), X, n_old=n_old)
@@ -139,6 +151,16 @@ def test_named_rows_keep_their_names():
     expected = MBO().fit(X, Y).label_distributions_
     assert_array_equal(model.label_distributions_, expected)
     assert_array_equal(model.update_labels(old | new).label_distributions_, expected)
+
+
+@pytest.mark.parametrize(("batch", "taken"), [(pd.DataFrame(X[:2]), "row 1"), (X[:2], "row 150")])
+def test_a_name_that_is_taken_is_refused(batch, taken):
+    labels = {row + 1: label for row, label in enumerate(Y) if label >= 0}
+    model = MBO().fit(pd.DataFrame(X, index=range(1, 151)), labels)
+    with pytest.raises(ValueError, match=f"already has the {taken}. Pass X as a data frame"):
+        model.add_rows(batch + 0.1)
+    model.add_rows(pd.DataFrame(X[:2] + 0.1, index=[0, 151]))
+    assert model.update_labels(labels | {0: 2, 151: 1}).transduction_[-2:].tolist() == [2, 1]
 
 
 def test_a_class_that_is_typed_in_another_way_draws_a_warning():

@@ -14,13 +14,15 @@ from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.rows import MemoryRows, Rows
 from skmbo.graph._index.tiles import ExactSearch, search_exactly, uses_tree
-from skmbo.graph._metrics import base_metric, prepare
+from skmbo.graph._metrics import base_metric, prepare, unit_scale
 from skmbo.graph._neighbors import Neighbors, absorb, empty_lists, put, stack, without_self
 
 if TYPE_CHECKING:
     from dask.task_spec import TaskRef
 
     from skmbo._runtime.dask_plan import DaskPlan
+
+_MAX_RESCALING = 2**20  # beside a new value that is so much larger, old distances may be rounded
 
 
 class Search(Protocol):
@@ -114,6 +116,7 @@ class ExactIndex(FeatureIndex):
             and old.lists.indices.shape[1] == self._own_list_length < len(old.blanks.filled)
             and old.blanks.zero_is_blank == self.blanks.zero_is_blank
             and self.points.shape[0] <= 2 * old.points.shape[0]
+            and unit_scale(old.points) / _MAX_RESCALING <= unit_scale(self.points)
         )
 
 

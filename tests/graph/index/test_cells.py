@@ -16,6 +16,7 @@ from skmbo.graph._index.cells import centres, search
 from skmbo.graph._index.cells.walk import link
 from skmbo.graph._index.choice import grow_index, load_index, open_index
 from skmbo.graph._index.chunked import probing
+from skmbo.graph._neighbors import take
 from skmbo.graph._settings import GraphSettings
 from tests.chunks import chunked
 from tests.data import digits
@@ -152,6 +153,12 @@ def test_rows_that_are_added_in_steps_are_linked_as_well_as_in_a_fresh_search():
     assert recall(lists, all_distances(X)) > 0.98
     assert recall(index.query(QUERIES, SERIAL), cdist(QUERIES, X)) > 0.98
     assert recall(first.lists, all_distances(X[:1100])) > 0.98
+
+
+def test_a_batch_from_a_new_region_finds_the_neighbors_within_it():
+    rows = X[np.argsort(X[:, 0])]
+    _, lists = grow_index(index_of(rows[:1050]), rows[1050:], 0, SERIAL)
+    assert recall(take(lists, slice(1050, None)), all_distances(rows)[1050:]) > 0.99
 
 
 def test_crowded_cells_are_placed_anew():

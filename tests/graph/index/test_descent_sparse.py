@@ -18,14 +18,14 @@ pytestmark = pytest.mark.xdist_group("sparse pynndescent")
 @pytest.fixture
 def searched(monkeypatch):
     """Gather what pynndescent is given, and forbid the exact search to mend more than a little."""
-    given, descend, mend = [], descent.descend, descent.search_in_base_metric
+    given, descend, mend = [], descent.descend, descent.search_exactly
 
     def mend_few(queries, *arguments):
         assert queries.shape[0] < 10
         return mend(queries, *arguments)
 
     monkeypatch.setattr(descent, "descend", lambda *a: given.append(a[0]) or descend(*a))
-    monkeypatch.setattr(descent, "search_in_base_metric", mend_few)
+    monkeypatch.setattr(descent, "search_exactly", mend_few)
     return given
 
 

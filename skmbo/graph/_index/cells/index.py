@@ -91,9 +91,11 @@ class CellIndex(ExactIndex):
         homes[new] = route(points[new], centres, 1, pool)[:, 0]
         cells = replace(old.cells, homes=homes)
         lists = stack([old.lists, empty_lists(len(points) - n_old, length)])
-        search = CellSearch(points, self.settings.metric, cells, lists.indices)
-        put(lists, new, without_self(search.nearest(points[new], length + 1, pool), new))
+        search = CellSearch(points, self.settings.metric, cells)
         absorb(lists, offer_to_old(search, old.lists, new, pool))
+        for _ in range(2):  # the second walk can follow the new points' lists too
+            search = replace(search, indices=lists.indices)
+            put(lists, new, without_self(search.nearest(points[new], length + 1, pool), new))
         return replace(self, cells=cells, lists=lists)
 
     def for_queries(self, neighbors: Neighbors, pool: Pool) -> Self:
