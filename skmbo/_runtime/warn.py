@@ -3,6 +3,8 @@
 import inspect
 import warnings
 
+_PASSED_OVER = "skmbo.", "numpy."  # NumPy's errstate wraps some of our functions
+
 
 class SkmboWarning(UserWarning):
     """The category of skmbo's warnings about its input and its results.
@@ -28,6 +30,6 @@ class SkmboWarning(UserWarning):
 def warn(message: str, category: type[Warning] = SkmboWarning) -> None:
     """Issue a warning that points at the first caller outside skmbo."""
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("skmbo."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

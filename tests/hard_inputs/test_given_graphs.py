@@ -8,6 +8,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import kneighbors_graph
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo import SkmboWarning
 from skmbo.graph import knn_graph
 from skmbo.model_selection import SemiSupervisedKFold
 from tests.data import accuracy, blobs, digits, network
@@ -110,6 +111,12 @@ def test_distances_as_weights_are_pointed_out():
     warning_of(MBO().fit, X, Y, adjacency=distances, match=r"knn_graph\(adjacency, metric=")
     edges = knn_graph(distances, metric="precomputed")
     assert accuracy(MBO().fit(X, Y, adjacency=edges), TRUTH) > 0.9
+
+
+def test_a_warning_about_weights_points_at_the_caller():
+    with pytest.warns(SkmboWarning) as caught:
+        MBO(affinity="precomputed").fit(DISTANCES["dense"], Y)
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 @pytest.mark.parametrize("container", [sp.csr_array, np.asarray])
