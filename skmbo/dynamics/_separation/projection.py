@@ -126,7 +126,7 @@ def _project_rows(
 
 
 @summing_subroutine
-def _level(values: NDArray, length: int, top: float, level: float) -> float:
+def _level(values: NDArray, length: np.uint64, top: float, level: float) -> float:
     """Return the level above which values − top sum to 1, from a negative guess.
 
     This is Newton's method. After its first step the level only rises, and values only drop out.
