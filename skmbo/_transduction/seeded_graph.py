@@ -110,18 +110,24 @@ def plant_seeds(
 ) -> SeededGraph:
     """Keep the components that hold a seed."""
     reached = seeds.reach(components(graph.edges))
-    edges, sizes = graph.edges, graph.sizes
+    edges, sizes, regions = graph.edges, graph.sizes, graph.index.regions
     if not reached.all():
         edges = compact(edges[reached][:, reached])
         sizes, seeds = sizes[reached], seeds.among(reached)
+        regions = None if regions is None else regions[reached]
     is_idle = edges.nnz in _SIDE_BY_SIDE and seeds.n_classes <= _ONE_PANEL
     pool, idle_pool = (SERIAL, pool) if is_idle else (pool, SERIAL)
-    diffusion = make_diffusion(edges, sizes, exponent, seeds.n_classes, pool)
+    diffusion = make_diffusion(edges, sizes, exponent, seeds.n_classes, pool, regions)
     return SeededGraph(edges, diffusion, seeds, reached, pins_labels, idle_pool)
 
 
 def make_diffusion(
-    edges: sp.csr_array, sizes: NDArray, exponent: float, n_columns: int, pool: Pool
+    edges: sp.csr_array,
+    sizes: NDArray,
+    exponent: float,
+    n_columns: int,
+    pool: Pool,
+    regions: NDArray | None = None,
 ) -> Diffusion:
     """Return the operators of a graph whose vertices stand for `sizes` rows each."""
     sizes = bounded(sizes)
@@ -129,5 +135,5 @@ def make_diffusion(
         edges, grip = edges.copy(), np.minimum(sizes / _LIGHT, 1)
         edges.data *= np.minimum(grip[row_of_entries(edges)], grip[edges.indices])
     laplacian = laplacian_of_merged(edges, exponent, sizes)
-    large = len(sizes) * n_columns >= _SINGLE_PRECISION_FROM
-    return Diffusion(laplacian, _DIFFUSION_TOLERANCE, np.float32 if large else np.float64, pool)
+    dtype = np.float32 if len(sizes) * n_columns >= _SINGLE_PRECISION_FROM else np.float64
+    return Diffusion(laplacian, _DIFFUSION_TOLERANCE, dtype, pool, regions)

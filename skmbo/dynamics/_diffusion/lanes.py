@@ -131,7 +131,7 @@ def recur(
     """
     size, values = len(width), work[2]
     is_large = values.nbytes > _CACHED_BYTES
-    prefetch_end = np.uint64(max(len(data) - np.int64(_LOOKAHEAD), 0))
+    prefetch_end = np.uint64(max(len(data) - int(_LOOKAHEAD), 0))
     for order in range(first_order, stop_order, -1):
         older, newer = work[order % 2], work[1 - order % 2]
         for row in range(rows.start, rows.stop):

@@ -22,7 +22,8 @@ class Diffusion:
     """The heat operator and the resolvent of one Laplacian.
 
     Errors are below `tolerance`, as a share of the input (heat) or of the result (resolvent),
-    or the rounding of `dtype`.
+    or the rounding of `dtype`. `regions` number small groups of vertices that share most of their
+    neighbours. They make the products faster, and change no result.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class Diffusion:
         tolerance: float = 1e-13,
         dtype: type[np.floating] = np.float64,
         pool: Pool = SERIAL,
+        regions: NDArray | None = None,
     ) -> None:
         self.vertex_weights = laplacian.vertex_weights
         self.rounding = 16 * float(np.finfo(dtype).eps)
@@ -40,13 +42,11 @@ class Diffusion:
         # With the identity added, its eigenvalues lie in [-1, 1].
         matrix = laplacian.matrix
         data = (matrix.data * (-2 / self._bound)).astype(dtype, copy=False)
-        self._scaled = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-        self._places = np.arange(matrix.shape[0], dtype=matrix.indices.dtype)
-        if len(self._places) >= _REORDER_FROM:
-            order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-            self._places[order] = self._places.copy()
-            self._scaled = self._scaled[order]
-            self._scaled.indices = self._places.take(self._scaled.indices)
+        order = _storage_order(matrix, regions)
+        self._places = np.empty(len(order), matrix.indices.dtype)
+        self._places[order] = np.arange(len(order))
+        self._scaled = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)[order]
+        self._scaled.indices = self._places.take(self._scaled.indices)
 
     def loosened(self, tolerance: float) -> Self:
         """Return the same operators at another tolerance."""
@@ -84,6 +84,16 @@ class Diffusion:
         out = np.empty(values.shape) if out is None else out
         sum_series(self._scaled, self._places, coefficients, values, out, self._pool)
         return out
+
+
+def _storage_order(matrix: sp.csr_array, regions: NDArray | None) -> NDArray:
+    """Keep neighbours together for the cache, and rows of one length for the branch predictor."""
+    lengths = np.diff(matrix.indptr)
+    if regions is not None:
+        return np.lexsort((lengths, regions))
+    if len(lengths) < _REORDER_FROM:
+        return np.argsort(lengths, kind="stable")
+    return reverse_cuthill_mckee(matrix, symmetric_mode=True)
 
 
 def _checked(degree: float) -> int:

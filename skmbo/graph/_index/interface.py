@@ -102,6 +102,11 @@ class NeighborIndex(ABC, Generic[Found]):
     ) -> tuple[NDArray, NDArray]:
         """Return the unreached vertices that can be placed, and their averages over the reached."""
 
+    @property
+    def regions(self) -> NDArray | None:
+        """Return a number for each vertex that a few hundred near it share, if one is at hand."""
+        return None
+
     def to_arrays(self) -> dict[str, Any]:
         """Return what `choice.load_index` needs to answer the same queries."""
         return {

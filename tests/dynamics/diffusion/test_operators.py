@@ -54,6 +54,8 @@ def test_threads_and_row_order_change_no_bit_and_single_precision_little(n_colum
     monkeypatch.setattr(operators, "_REORDER_FROM", 0)
     with thread_pool(3) as pool:
         assert_array_equal(Diffusion(laplacian, 1e-7, np.float32, pool).heat(values, 1.0), serial)
+    by_regions = Diffusion(laplacian, 1e-7, np.float32, regions=rng.integers(-1, 80, 20_000))
+    assert_array_equal(by_regions.heat(values, 1.0), serial)
     assert_allclose(serial, expected, atol=2e-6)
 
 

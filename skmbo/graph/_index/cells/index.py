@@ -102,6 +102,11 @@ class CellIndex(ExactIndex):
         """Drop the routes too."""
         return replace(super().for_queries(neighbors, pool), routes=None)
 
+    @property
+    def regions(self) -> NDArray | None:
+        """Return the cell of each point."""
+        return None if self.cells is None else self.cells.homes
+
     def to_arrays(self) -> dict[str, Any]:
         """Add the cells."""
         return super().to_arrays() | {"cells": self.cells and self.cells.to_arrays()}
