@@ -2,10 +2,12 @@
 
 import os
 import sys
+from importlib.util import find_spec
 
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+collect_ignore = [] if find_spec("torch") else ["skmbo/_runtime/device.py"]
 
 
 @pytest.fixture(autouse=True)

@@ -60,6 +60,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         tol: float = 1e-3,
         memory: Any = None,
         n_jobs: int | None = None,
+        device: Any = None,
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
@@ -79,6 +80,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         self.tol = tol
         self.memory = memory
         self.n_jobs = n_jobs
+        self.device = device
         self.random_state = random_state
         self.verbose = verbose
 
@@ -123,6 +125,7 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         tol: float = 1e-3,
         memory: Any = None,
         n_jobs: int | None = None,
+        device: Any = None,
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
@@ -144,6 +147,7 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         self.tol = tol
         self.memory = memory
         self.n_jobs = n_jobs
+        self.device = device
         self.random_state = random_state
         self.verbose = verbose
 

@@ -2,6 +2,7 @@ import pytest
 from hypothesis import settings
 
 from tests.data import CLASSIFIERS
+from tests.devices import DEVICES
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -9,4 +10,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(params=CLASSIFIERS, ids=lambda cls: cls.__name__)
 def Classifier(request):
+    return request.param
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
     return request.param

@@ -1,7 +1,7 @@
 """The fit and the prediction that the three classifiers share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
@@ -14,6 +14,7 @@ from skmbo._estimator.queries import name_winners, open_queries
 from skmbo._estimator.saving import default_attributes, pack, unpack
 from skmbo._estimator.scoring import labeled_accuracy
 from skmbo._input.added_rows import check_added_features, join_labels, join_names
+from skmbo._input.devices import read_device, use_in_place
 from skmbo._input.features import Columns, takes_graph
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.parameters import draw_seed, read_memory, read_verbose
@@ -28,6 +29,9 @@ from skmbo._transduction.schedule import SchemeSettings
 from skmbo.graph._index.choice import refuse_to_grow
 from skmbo.graph._sample_graph import SampleGraph, build_graph, grow_graph
 from skmbo.graph._settings import GraphSettings
+
+if TYPE_CHECKING:
+    from skmbo._runtime.device import Device
 
 
 class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
@@ -48,6 +52,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     feature_weight: Any = "auto"
     other_class: Any = None
     pin_labels: bool = True
+    device: Any = None
     # A Pipeline that routes weights to an earlier step must work as it did before fit took any.
     __metadata_request__fit: ClassVar = {"sample_weight": metadata_routing.WARN}
 
@@ -63,7 +68,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
             All rows, labelled or not. With a "precomputed" `metric` or `affinity`, a square
             matrix of distances or of edge weights. A networkx graph is read as edge weights, and
-            its nodes are the rows, in the graph's own order.
+            its nodes are the rows, in the graph's own order. A PyTorch tensor on a GPU is used
+            where it lies: see `device`.
         y : array-like of shape (n_samples,), or mapping
             The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`. A mapping
             gives the labelled rows alone, by their nodes or by the index of X.
@@ -81,11 +87,13 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         self
             The fitted model. If the fit fails, the model stays as it was.
         """
-        scheme = self._scheme_settings()
+        scheme, device = self._scheme_settings(), read_device(self.device, X)
         rows = TrainingRows.read(self, X, y, sample_weight, adjacency)
+        use_in_place(device, X, rows.X)
         labels = self._read_labels(rows.in_order(y), rows.count)
         labels, prior = read_targets(self, labels, rows.weights)
-        return self._label(rows.columns, self._build_graph(rows), labels, prior, scheme)
+        graph = self._build_graph(rows, device)
+        return self._label(rows.columns, graph, labels, prior, scheme, device)
 
     def update_labels(self, y: Any) -> Self:
         """Fit new labels on the stored graph. The result is that of a fresh fit.
@@ -105,10 +113,11 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """
         graph, scheme = read_labeled_graph(self).graph, self._scheme_settings()
         self._check_settings_of(graph)
+        device = read_device(self.device)
         y = labels_by_row(y, graph.row_names, are_nodes=graph.are_nodes)
         labels = self._read_labels(y, len(graph.vertex_of_row))
         labels, prior = read_targets(self, labels, graph.row_weights)
-        return self._label(Columns.of(self), graph, labels, prior, scheme)
+        return self._label(Columns.of(self), graph, labels, prior, scheme, device)
 
     def add_rows(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
         """Join new rows to the stored graph, and label all rows again.
@@ -145,15 +154,16 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         graph, n_old = fitted.graph, len(fitted.labels.codes)
         self._check_settings_of(graph)
         refuse_to_grow(graph.index)
+        device = read_device(self.device, X)
         table = check_added_features(self, X)
         n_new = table.shape[0]
         weights = join_weights(graph.row_weights, n_old, sample_weight, n_new)
         labels = join_labels(fitted.labels, X, y, n_new, self.unlabeled)
         labels, prior = read_targets(self, labels, weights)
         names, random_seed = join_names(graph.row_names, X, n_new), draw_seed(self.random_state)
-        with open_runtime(self.n_jobs, read_verbose(self.verbose)) as runtime:
+        with open_runtime(self.n_jobs, read_verbose(self.verbose), device) as runtime:
             graph = grow_graph(graph, table, weights, names, random_seed, runtime)
-        return self._label(Columns.of(self), graph, labels, prior, scheme)
+        return self._label(Columns.of(self), graph, labels, prior, scheme, device)
 
     def fit_predict(
         self, X: Any, y: Any, sample_weight: Any = None, *, adjacency: Any = None
@@ -257,9 +267,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def _read_labels(self, y: Any, n_rows: int) -> Labels:
         return read_training_labels(y, self.unlabeled, n_rows, self.other_class is not None)
 
-    def _build_graph(self, rows: TrainingRows) -> SampleGraph:
+    def _build_graph(self, rows: TrainingRows, device: "Device | None") -> SampleGraph:
         memory, random_seed = read_memory(self.memory), draw_seed(self.random_state)
-        with open_runtime(self.n_jobs, read_verbose(self.verbose)) as runtime:
+        with open_runtime(self.n_jobs, read_verbose(self.verbose), device) as runtime:
             return build_graph(rows, self._graph_settings(), random_seed, memory, runtime)
 
     def _label(
@@ -269,8 +279,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         labels: Labels,
         prior: Prior,
         scheme: SchemeSettings,
+        device: "Device | None",
     ) -> Self:
-        with open_runtime(self.n_jobs, read_verbose(self.verbose)) as runtime:
+        with open_runtime(self.n_jobs, read_verbose(self.verbose), device) as runtime:
             outcome = transduce(graph, labels, prior, scheme, runtime)
             fitted = FittedState.of(
                 columns, graph, labels, prior, outcome, scheme.pin_labels, runtime.pool

@@ -73,10 +73,16 @@ _PARTS = {
         checksum is searched again.
     n_jobs : int, default=None
         The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
+    device : str or torch.device, default=None
+        Where to search, diffuse and run the feature models: "cuda", or another PyTorch device that
+        has double precision and sparse products. It needs the extra ``skmbo[gpu]``. None is the
+        CPU, without PyTorch, unless X is a tensor on a GPU. With a device, "auto" searches exactly.
+        Sparse X, and metrics other than "euclidean" and "cosine", are searched on the CPU. Fitted
+        attributes are NumPy arrays, and a saved model predicts on the CPU if its device is absent.
     random_state : int or RandomState, default=None
         Seeds the approximate search; nothing else is random. None is a fixed seed.
     verbose : int, default=0
-        Above 0, show a progress bar for each stage.
+        Above 0, show a progress bar for each stage, and say what a `device` leaves to the CPU.
     """,
     "attributes": """
     classes_ : ndarray of shape (n_classes,)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from skmbo._estimator.fitted import read_labeled_graph, snapshot
 from skmbo._input.adjacency import is_graph
+from skmbo._input.devices import device_if_usable, use_in_place
 from skmbo._input.features import check_chunked, check_in_memory
 from skmbo._input.row_names import edges_to_training_nodes
 from skmbo._input.tables import count_rows, take_rows
@@ -58,8 +59,10 @@ def name_winners(classes: NDArray, probabilities: Any) -> Any:
 
 class _MemoryQueries(Queries):
     def probabilities(self) -> NDArray:
+        device = device_if_usable(self.model.device, self.X, bool(self.model.verbose))
         X = check_in_memory(self.X, self.model, reset=False)
-        with thread_pool(self.model.n_jobs) as pool:
+        use_in_place(device, self.X, X)
+        with thread_pool(self.model.n_jobs, device) as pool:
             return self.labeled_graph.predict_proba(X, pool)
 
     def count(self) -> int:

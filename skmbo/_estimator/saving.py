@@ -12,7 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from skmbo._feature_models.combined import FeatureModel
+from skmbo._input.devices import is_torch_device
 from skmbo._input.labels import Labels
+from skmbo._runtime.tensors import to_host
 from skmbo._transduction.labeled_graph import LabeledGraph
 from skmbo._transduction.prediction import Tilts
 from skmbo._transduction.tilt import Tilt
@@ -20,12 +22,13 @@ from skmbo.graph._index.choice import load_index
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._sample_graph import SampleGraph
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return the saved form of a model's attributes."""
-    attributes, graph, features = attributes.copy(), None, None
+    attributes = {name: _without_torch(value) for name, value in attributes.items()}
+    graph = features = None
     attributes.pop("graph_", None)
     if (fitted := attributes.pop("_labeled_graph", None)) is not None:
         attributes["_label_codes"] = fitted.labels.codes
@@ -62,6 +65,8 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
         saved = _from_version_4(saved)
     if saved["format_version"] == 5:
         saved = _from_version_5(saved)
+    if saved["format_version"] == 6:
+        saved = _from_version_6(saved)
     attributes = dict(saved["attributes"])
     if saved["graph"] is None:
         return attributes
@@ -131,6 +136,16 @@ def _from_version_5(saved: dict[str, Any]) -> dict[str, Any]:
     """Leave an older model to the exact search for new rows."""
     graph = saved["graph"] and saved["graph"] | {"lists": None, "cells": None}
     return saved | {"format_version": 6, "graph": graph}
+
+
+def _from_version_6(saved: dict[str, Any]) -> dict[str, Any]:
+    """Leave an older model on the CPU."""
+    return saved | {"format_version": 7, "attributes": {"device": None} | saved["attributes"]}
+
+
+def _without_torch(parameter: Any) -> Any:
+    """Return a device by its name, and a tensor as an array, so that loading needs no PyTorch."""
+    return str(parameter) if is_torch_device(parameter) else to_host(parameter)
 
 
 def _pack_features(model: FeatureModel | None) -> dict[str, Any] | None:

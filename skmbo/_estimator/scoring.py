@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from skmbo._estimator.queries import Queries
 from skmbo._input.labels import Labels, labeled_rows
+from skmbo._runtime.tensors import to_host
 
 
 def labeled_accuracy(queries: Queries, labels: Labels, sample_weight: Any) -> float:
@@ -14,7 +15,7 @@ def labeled_accuracy(queries: Queries, labels: Labels, sample_weight: Any) -> fl
     n_rows, classes = len(labels.codes), queries.model.classes_
     if sample_weight is None:
         sample_weight = np.ones(n_rows)
-    sample_weight = np.asarray(sample_weight, np.float64)
+    sample_weight = np.asarray(to_host(sample_weight), np.float64)
     if queries.count() != n_rows or sample_weight.shape != (n_rows,):
         raise ValueError(
             "X, y and any sample_weight have inconsistent numbers of samples: "

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmbo._estimator.base import BaseSchemeClassifier
 from skmbo._estimator.fitted import read_labeled_graph
+from skmbo._input.devices import device_if_usable, read_device, use_in_place
 from skmbo._input.features import Columns
 from skmbo._input.labels import Labels
 from skmbo._input.prior import Prior
@@ -65,7 +66,7 @@ def relabel(
 ) -> Transduction:
     """Label a graph by the classifier's scheme, in silence. The classifier is not changed."""
     scheme = classifier._scheme_settings()
-    with open_runtime(classifier.n_jobs) as runtime:
+    with open_runtime(classifier.n_jobs, device=device_if_usable(classifier.device)) as runtime:
         return transduce(graph, labels, prior, scheme, runtime, method)
 
 
@@ -77,25 +78,30 @@ class SharedGraphs:
     graphs: dict[GraphSettings, SampleGraph | Exception]
 
     @classmethod
-    def build(cls, classifiers: Iterable[BaseSchemeClassifier], rows: TrainingRows) -> Self:
-        """Build each graph that the classifiers need, once. A failure is kept for their `fit`."""
+    def build(cls, classifiers: Iterable[BaseSchemeClassifier], rows: TrainingRows, X: Any) -> Self:
+        """Build each graph that the classifiers need, once. A failure is kept for their `fit`.
+
+        `rows` were read from X.
+        """
         graphs: dict[GraphSettings, SampleGraph | Exception] = {}
         for classifier in classifiers:
             try:
-                settings = classifier._graph_settings()
+                settings, device = classifier._graph_settings(), read_device(classifier.device, X)
             except ValueError:  # `fit` raises it again, where a search can give it a score
                 continue
             if settings not in graphs:
+                use_in_place(device, X, rows.X)
                 try:
-                    graphs[settings] = classifier._build_graph(rows)
+                    graphs[settings] = classifier._build_graph(rows, device)
                 except (TypeError, ValueError) as error:
                     graphs[settings] = error
         return cls(rows.columns, graphs)
 
     def fit(self, classifier: BaseSchemeClassifier, labels: Labels) -> BaseSchemeClassifier:
         """Fit the classifier on its graph, with the result of its own `fit`."""
+        device = read_device(classifier.device)
         graph, scheme = self.graphs[classifier._graph_settings()], classifier._scheme_settings()
         if isinstance(graph, Exception):
             raise graph
         labels, prior = read_targets(classifier, labels, graph.row_weights)
-        return classifier._label(self.columns, graph, labels, prior, scheme)
+        return classifier._label(self.columns, graph, labels, prior, scheme, device)

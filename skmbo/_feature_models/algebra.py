@@ -1,4 +1,4 @@
-"""Products that take dense and sparse rows alike."""
+"""Products that take dense rows, sparse rows and tensors alike."""
 
 from typing import Any
 
@@ -7,30 +7,36 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.utils.extmath import safe_sparse_dot
 
+from skmbo._runtime.tensors import is_tensor, like, to_host
+
 _RESOLUTION = 2.0**-20  # of scores whose size is about 1
 
 
 def inner_products(rows: Any, others: Any) -> NDArray:
     """Return rows · othersᵀ as a dense array, in the precision of `rows`."""
-    return safe_sparse_dot(rows, others.astype(rows.dtype, copy=False).T, dense_output=True)
+    if is_tensor(rows):
+        return rows @ like(rows, others).T
+    return safe_sparse_dot(rows, like(rows, others).T, dense_output=True)
 
 
 def squared_lengths(rows: Any) -> NDArray:
     """Return each row's sum of squares."""
-    return (rows * rows).sum(axis=1) if sp.issparse(rows) else np.einsum("ij,ij->i", rows, rows)
+    if sp.issparse(rows) or is_tensor(rows):
+        return (rows * rows).sum(axis=1)
+    return np.einsum("ij,ij->i", rows, rows)
 
 
 def weighted_sums(rows: Any, weights: NDArray) -> Any:
     """Return a sum of the rows for each column of `weights`. Sums of sparse rows are sparse."""
     if sp.issparse(rows):
         return sp.csr_array(weights.T) @ rows
-    return (weights.T.astype(rows.dtype) @ rows).astype(np.float64)
+    return to_host(like(rows, weights).T @ rows).astype(np.float64)
 
 
 def column_moments(rows: Any, weights: NDArray) -> NDArray:
     """Return the weighted sums of each column, and of its squares."""
-    weights = weights.astype(rows.dtype)
-    return np.array([weights @ rows, weights @ (rows * rows)], np.float64)
+    weights = like(rows, weights)
+    return np.array([to_host(weights @ rows), to_host(weights @ (rows * rows))], np.float64)
 
 
 def variances(moments: NDArray) -> NDArray:
@@ -45,7 +51,7 @@ def scale_columns(rows: Any, factors: NDArray) -> Any:
         return sp.csr_array(
             (rows.data * factors[rows.indices], rows.indices, rows.indptr), rows.shape
         )
-    return rows * factors.astype(rows.dtype)
+    return rows * like(rows, factors)
 
 
 def drop_noise(scores: NDArray, out: NDArray | None = None) -> NDArray:

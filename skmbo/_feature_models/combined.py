@@ -12,6 +12,7 @@ from skmbo._feature_models.frame import Frame
 from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.means import MeanModel
 from skmbo._feature_models.rowwise import row_softmax
+from skmbo._runtime.tensors import to_host
 from skmbo._runtime.threads import blocks
 
 _DENSE_ENTRIES_AT_ONCE = 2**20
@@ -61,9 +62,9 @@ class FeatureModel:
     def _of_like_rows(self, points: Any) -> NDArray:
         """Take points that are dense or sparse as the training rows were."""
         rows = self.frame.place(points)
-        by_kernel, by_means = self.factors
+        by_kernel, by_means = self.factors.tolist()
         logits = by_kernel * self.kernel.scores(rows) + by_means * self.linear.scores(rows)
-        return row_softmax(drop_noise(logits - self.prices))
+        return row_softmax(drop_noise(to_host(logits) - self.prices))
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the saved form. Its keys belong to the format."""

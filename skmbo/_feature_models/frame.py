@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._constants import Constants
-from skmbo._runtime.threads import blocks
+from skmbo._runtime.tensors import cache_blocks, cast, is_tensor, like, namespace
 from skmbo.graph._metrics import shift_and_scale
 
 _LARGEST = 1e15  # of an entry before its logarithm; it may have overflowed
@@ -41,6 +41,9 @@ class Frame:
 
         That keeps them sparse, and changes no distance. `dtype` is for dense ones alone.
         """
+        if is_tensor(points):
+            gaps = (points - like(points, self.centre)) * (1 / self.unit)
+            return _tame(cast(gaps, dtype))
         with np.errstate(over="ignore"):
             if not sp.issparse(points):
                 return _tame(shift_and_scale(points, self.centre, 1 / self.unit, dtype))
@@ -51,12 +54,12 @@ class Frame:
 
 def _tame(values: NDArray) -> NDArray:
     """Replace each x by sign(x)·log(1 + |x|), in place."""
-    entries = values.reshape(-1)
-    for block in blocks(len(entries), _ENTRIES_AT_ONCE):
-        sizes = np.abs(entries[block])
-        sizes.clip(0, _LARGEST, out=sizes)
+    xp, entries = namespace(values), values.reshape(-1)
+    for block in cache_blocks(entries, _ENTRIES_AT_ONCE):
+        sizes = xp.abs(entries[block])
+        xp.clip(sizes, 0, _LARGEST, out=sizes)
         sizes += 1
-        np.copysign(np.log(sizes, out=sizes), entries[block], out=entries[block])
+        xp.copysign(xp.log(sizes, out=sizes), entries[block], out=entries[block])
     return values
 
 

@@ -16,6 +16,7 @@ from skmbo._feature_models.algebra import (
     squared_lengths,
     variances,
 )
+from skmbo._runtime.tensors import is_tensor, like, namespace
 from skmbo._runtime.threads import blocks
 from skmbo.graph._index.rows import Rows
 
@@ -76,6 +77,9 @@ class KernelModel:
 
     def scores(self, rows: Any) -> NDArray:
         """Return a score for each row and class."""
+        if is_tensor(rows):  # a device gains nothing from small blocks
+            coefficients = like(rows, self.coefficients)
+            return self.kernels(rows) @ coefficients[:-1] + coefficients[-1]
         scores = np.empty((rows.shape[0], self.coefficients.shape[1]))
         for block in blocks(len(scores), _ROWS_AT_ONCE):
             scores[block] = self.kernels(rows[block]) @ self.coefficients[:-1]
@@ -84,14 +88,14 @@ class KernelModel:
 
     def kernels(self, rows: Any) -> NDArray:
         """Return (1 + d)·exp(−d), for the distance d of each row from each landmark."""
-        rows = scale_columns(rows, self.column_scales)
+        xp, rows = namespace(rows), scale_columns(rows, self.column_scales)
         squares = inner_products(rows, self.landmarks)
         squares *= -2
         squares += squared_lengths(rows)[:, None]
-        squares += self._squared_lengths.astype(squares.dtype)
-        distances = np.sqrt(np.abs(squares, out=squares), out=squares)  # rounding may go below 0
-        kernels = np.negative(distances)
-        np.exp(kernels, out=kernels)
+        squares += like(squares, self._squared_lengths)
+        distances = xp.sqrt(xp.abs(squares, out=squares), out=squares)  # rounding may go below 0
+        kernels = -distances
+        xp.exp(kernels, out=kernels)
         distances += 1
         kernels *= distances
         return kernels

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._feature_models.algebra import inner_products, squared_lengths, weighted_sums
+from skmbo._runtime.tensors import is_tensor, like
 from skmbo._runtime.threads import blocks
 from skmbo.graph._index.rows import Rows
 
@@ -29,8 +30,8 @@ class MeanModel:
     def scores(self, rows: Any) -> NDArray:
         """Return −½ the squared distance to each mean, up to a term that the classes share."""
         offsets = squared_lengths(self.means) / 2
-        if sp.issparse(rows):
-            return inner_products(rows, self.means) - offsets
+        if sp.issparse(rows) or is_tensor(rows):
+            return inner_products(rows, self.means) - like(rows, offsets)
         means = np.ascontiguousarray(self.means.T, rows.dtype)
         products = np.empty((len(rows), len(offsets)), rows.dtype)
         for block in blocks(len(rows), max(_ENTRIES_AT_ONCE // rows.shape[1], _LEAST_ROWS)):

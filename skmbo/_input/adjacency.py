@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._runtime.sparse import compact
+from skmbo._runtime.tensors import to_host
 
 _ROUNDING = 1e-4  # of a usual entry, as in one less a cosine in single precision
 _SAMPLE_SIZE = 200
@@ -43,6 +44,7 @@ def _is_finite(weight: Any) -> bool:
 
 def read_adjacency(graph: Any) -> sp.csr_array:
     """Return a copy of `graph` as a float64 CSR array, without self-loops or stored zeros."""
+    graph = to_host(graph)
     if is_graph(graph):
         graph = graph_matrix(graph)
     elif not sp.issparse(graph):

@@ -15,6 +15,7 @@ from sklearn.utils.validation import validate_data
 from skmbo._input.cells import explain_cells, has_hidden_gaps
 from skmbo._input.dask_collections import as_row_chunks
 from skmbo._runtime.dask_scheduler import is_dask, with_lengths
+from skmbo._runtime.tensors import to_host
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ def _checked(
     X: Any, check: Callable[[Any], Any], *, scope: str = "", is_given: bool = False
 ) -> Any:
     """Run one of scikit-learn's checks. Where cells fail it, or slip past it, say which."""
+    X = to_host(X)
     try:
         with np.errstate(all="ignore"):  # the check for infinity sums X
             array = check(X)

@@ -9,10 +9,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._input.adjacency import is_graph
+from skmbo._runtime.tensors import to_host
 
 
 def as_array(values: Any) -> NDArray:
     """Convert a column as NumPy would, but keep its integers, its NaN and its nulls."""
+    values = to_host(values)
     if getattr(values, "shape", ())[1:] == (1,):
         if hasattr(values, "iloc"):
             return as_array(values.iloc[:, 0])[:, None]
@@ -87,6 +89,7 @@ def take_rows(table: Any, rows: NDArray) -> Any:
 
 def stack_rows(top: Any, bottom: Any) -> Any:
     """Return the rows of both. Two data frames stay one, and are matched by column name."""
+    top, bottom = to_host(top), to_host(bottom)
     if sp.issparse(top) or sp.issparse(bottom):
         return sp.vstack([top, bottom], format="csr")
     if hasattr(top, "iloc") and hasattr(bottom, "iloc"):
@@ -112,7 +115,7 @@ def _stack_frames(top: Any, bottom: Any) -> Any:
 
 def read_row_numbers(name: str, rows: Any, n_rows: int) -> NDArray:
     """Return positions among `n_rows` rows, which were given as such or by a mask."""
-    given = np.asarray(list(rows) if isinstance(rows, set | frozenset) else rows)
+    given = np.asarray(list(rows) if isinstance(rows, set | frozenset) else to_host(rows))
     if given.size == 0:
         return np.empty(0, int)
     if given.dtype == bool and given.shape == (n_rows,):

@@ -15,6 +15,7 @@ from skmbo._input.network import read_network
 from skmbo._input.row_names import labels_by_row, name_rows
 from skmbo._input.tables import column_names
 from skmbo._input.weights import read_weights
+from skmbo._runtime.tensors import to_host
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class TrainingRows:
     @classmethod
     def read(cls, estimator: Any, X: Any, y: Any, sample_weight: Any, adjacency: Any) -> Self:
         """Check the input, and warn of what looks like a mistake. `estimator` is not changed."""
+        X, adjacency = to_host(X), to_host(adjacency)
         table, columns = read_training_features(estimator, graph_matrix(X) if is_graph(X) else X)
         n_rows, edges, nodes = table.shape[0], None, list[Any]()
         if adjacency is not None:

@@ -6,8 +6,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from skmbo._runtime.threads import Pool, thread_pool
+
+if TYPE_CHECKING:
+    from skmbo._runtime.device import Device
 
 _logger = logging.getLogger("skmbo")
 
@@ -42,7 +46,18 @@ class Runtime:
 
 
 @contextmanager
-def open_runtime(n_jobs: int | None, verbose: bool = False) -> Iterator[Runtime]:
+def open_runtime(
+    n_jobs: int | None, verbose: bool = False, device: "Device | None" = None
+) -> Iterator[Runtime]:
     """Yield a runtime whose threads end with the block."""
-    with thread_pool(n_jobs) as pool:
+    with thread_pool(n_jobs, device) as pool:
         yield Runtime(pool, verbose)
+
+
+def say(sentence: str, verbose: bool) -> None:
+    """Write to the debug log, and beside the progress bars if those were asked for."""
+    _logger.debug("%s", sentence)
+    if verbose and sys.stderr is not None:
+        from tqdm.auto import tqdm
+
+        tqdm.write(sentence, file=sys.stderr)

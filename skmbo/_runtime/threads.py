@@ -6,21 +6,25 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skmbo._runtime.machine import count_threads
 from skmbo._runtime.native_threads import limit_worker, one_native_thread
 
+if TYPE_CHECKING:
+    from skmbo._runtime.device import Device
+
 
 @dataclass(frozen=True)
 class Pool:
-    """Threads that run a function on each of several items."""
+    """Threads that run a function on each of several items, and any device beside them."""
 
     size: int = 1
     executor: ThreadPoolExecutor | None = None
     on_done: Callable[[], object] = lambda: None
+    device: "Device | None" = None
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Return the results in order, once all are there."""
@@ -50,7 +54,7 @@ def blocks(size: int, block_size: int) -> list[slice]:
 
 
 @contextmanager
-def thread_pool(n_jobs: int | None) -> Iterator[Pool]:
+def thread_pool(n_jobs: int | None, device: "Device | None" = None) -> Iterator[Pool]:
     """Yield a pool, with BLAS and OpenMP held to one thread, and underflow ignored.
 
     No thread outlives the block, so a fork is safe.
@@ -58,11 +62,11 @@ def thread_pool(n_jobs: int | None) -> Iterator[Pool]:
     size = count_threads(n_jobs)
     with np.errstate(under="ignore"), one_native_thread() as libraries:
         if size == 1:
-            yield SERIAL
+            yield Pool(device=device)
             return
         executor = ThreadPoolExecutor(size, initializer=partial(_set_up, np.geterr(), libraries))
         try:
-            yield Pool(size, executor)
+            yield Pool(size, executor, device=device)
         finally:
             executor.shutdown(cancel_futures=True)
 

@@ -51,7 +51,9 @@ class Novelty:
         """Spread the labels of all classes but `other`."""
         counts = np.delete(seeds.counts, other, axis=1)
         known = replace(seeds, counts=counts).select(counts.sum(axis=1) > 0)
-        diffusion = make_diffusion(graph.edges, graph.sizes, exponent, known.n_classes, pool)
+        diffusion = make_diffusion(
+            graph.edges, graph.sizes, exponent, known.n_classes, pool, graph.index.regions
+        )
         decay_rate = constants.other_decay * known.decay_rate(graph.edges, constants)
         heights, reach = Reach.spread(diffusion, known, max(decay_rate, constants.min_decay))
         # A row with no edge is not far from the labels: nothing is known of it.

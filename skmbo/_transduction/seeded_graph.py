@@ -115,7 +115,7 @@ def plant_seeds(
         edges = compact(edges[reached][:, reached])
         sizes, seeds = sizes[reached], seeds.among(reached)
         regions = None if regions is None else regions[reached]
-    is_idle = edges.nnz in _SIDE_BY_SIDE and seeds.n_classes <= _ONE_PANEL
+    is_idle = edges.nnz in _SIDE_BY_SIDE and seeds.n_classes <= _ONE_PANEL and pool.device is None
     pool, idle_pool = (SERIAL, pool) if is_idle else (pool, SERIAL)
     diffusion = make_diffusion(edges, sizes, exponent, seeds.n_classes, pool, regions)
     return SeededGraph(edges, diffusion, seeds, reached, pins_labels, idle_pool)

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from skmbo._input.adjacency import graph_matrix, is_graph
+from skmbo._input.devices import read_device, use_in_place
 from skmbo._input.features import check_rows
 from skmbo._input.parameters import check_choice, draw_seed
-from skmbo._runtime.threads import thread_pool
+from skmbo._runtime.threads import Pool, thread_pool
 from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
 from skmbo.graph._index.choice import open_index
 from skmbo.graph._neighbors import Neighbors
@@ -23,6 +24,7 @@ def nearest_neighbors(
     metric: str = "euclidean",
     neighbors_algorithm: str = "auto",
     n_jobs: int | None = None,
+    device: Any = None,
     random_state: Any = None,
 ) -> Neighbors:
     """Find each row's nearest other rows.
@@ -46,6 +48,10 @@ def nearest_neighbors(
         "pynndescent" uses it for all rows in memory. On Dask both use cells.
     n_jobs : int, default=None
         The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
+    device : str or torch.device, default=None
+        "cuda", or another PyTorch device, on which "auto" and "exact" search dense rows under
+        "euclidean" or "cosine". The result is that of the CPU's exact search. It needs the extra
+        ``skmbo[gpu]``. None is the CPU, without PyTorch, unless X is a tensor on a GPU.
     random_state : int or RandomState, default=None
         Seeds the approximate search. None is a fixed seed.
 
@@ -64,8 +70,8 @@ def nearest_neighbors(
         n_neighbors=n_neighbors, metric=metric, neighbors_algorithm=neighbors_algorithm
     )
     random_seed = draw_seed(random_state)
-    with thread_pool(n_jobs) as pool:
-        index = open_index(check_rows(X), settings, random_seed, pool, merge_copies=False)
+    with thread_pool(n_jobs, read_device(device, X)) as pool:
+        index = open_index(_read(X, pool), settings, random_seed, pool, merge_copies=False)
         return index.neighbors(pool)
 
 
@@ -126,6 +132,7 @@ def knn_graph(
     metric: str = "euclidean",
     neighbors_algorithm: str = "auto",
     n_jobs: int | None = None,
+    device: Any = None,
     random_state: Any = None,
 ) -> sp.csr_array:
     """Build the weighted neighbour graph that the classifiers use, their `graph_`.
@@ -142,7 +149,7 @@ def knn_graph(
     affinity : str, default="shared_neighbors"
         As in `affinity_graph`. With "precomputed", X holds edge weights, which are averaged with
         their transpose and scaled to a mean degree of 1.
-    metric, neighbors_algorithm, n_jobs, random_state : optional
+    metric, neighbors_algorithm, n_jobs, device, random_state : optional
         As in `nearest_neighbors`.
 
     Returns
@@ -159,6 +166,7 @@ def knn_graph(
     ((178, 178), 1.0)
     """
     check_choice("affinity", affinity, AFFINITIES | {"precomputed"})
+    device = read_device(device, X)
     if is_graph(X):
         X, affinity = graph_matrix(X), affinity if metric == "precomputed" else "precomputed"
     if affinity == "precomputed":
@@ -170,6 +178,12 @@ def knn_graph(
         neighbors_algorithm=neighbors_algorithm,
     )
     random_seed = draw_seed(random_state)
-    with thread_pool(n_jobs) as pool:
-        index = open_index(check_rows(X), settings, random_seed, pool)
+    with thread_pool(n_jobs, device) as pool:
+        index = open_index(_read(X, pool), settings, random_seed, pool)
         return SampleGraph(index.weigh(index.neighbors(pool)), index).row_edges
+
+
+def _read(X: Any, pool: Pool) -> Any:
+    rows = check_rows(X)
+    use_in_place(pool.device, X, rows)
+    return rows

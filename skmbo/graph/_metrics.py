@@ -1,5 +1,6 @@
 """Bring rows to the form in which a metric compares them."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._runtime.sparse import compact, row_of_entries
-from skmbo._runtime.threads import blocks
+from skmbo._runtime.tensors import cast, namespace
+from skmbo._runtime.threads import SERIAL, Pool, blocks
+from skmbo.graph._mirrors import mirror_result
 
 _ALIASES = {
     "l2": "euclidean",
@@ -24,6 +27,7 @@ SHIFT_INVARIANT = {"euclidean", "manhattan", "chebyshev"}
 UNLIKE_EUCLIDEAN = {"hamming", "canberra", "correlation"}
 
 _SAMPLE_SIZE = 256
+_ENTRIES_AT_ONCE = 2**18
 
 
 def base_metric(metric: str) -> str:
@@ -38,24 +42,16 @@ def from_base(distances: NDArray, metric: str) -> NDArray:
     return distances**2 / (2 if metric == "cosine" else 1)
 
 
-def prepare(X: Any, metric: str, *, may_share: bool = False) -> Any:
+def prepare(X: Any, metric: str, pool: Pool = SERIAL, *, may_share: bool = False) -> Any:
     """Return a copy of X as a C-ordered or a canonical CSR array, with unit rows for cosine.
 
     With `may_share`, a dense X that has this form already is not copied.
     """
     if sp.issparse(X):
-        points = compact(sp.csr_array(X, dtype=np.float64, copy=True))
-        points.sum_duplicates()
-        points.eliminate_zeros()
+        points = _prepare_sparse(X, metric)
     else:
-        dtype = np.float32 if np.can_cast(X.dtype, np.float32) else np.float64
-        convert = np.asarray if may_share and metric != "cosine" else np.array
-        points = convert(X, dtype=dtype, order="C")
-    if metric == "cosine":
-        _normalize(points)
-    elif metric in ("dice", "jaccard"):
-        points = (points != 0).astype(points.dtype)
-    return points
+        points = _prepare_dense(X, metric, pool, may_share)
+    return (points != 0).astype(points.dtype) if metric in ("dice", "jaccard") else points
 
 
 def append_rows(points: Any, X: Any, metric: str) -> Any:
@@ -68,20 +64,40 @@ def append_rows(points: Any, X: Any, metric: str) -> Any:
     return np.concatenate([points, new], dtype=points.dtype if metric == "cosine" else None)
 
 
-def _normalize(points: Any) -> None:
-    """Scale rows to unit length, by way of a largest entry of 1 so that no square overflows."""
-    if sp.issparse(points):
-        rows = row_of_entries(points)
-        largest = np.zeros(points.shape[0])
+def _prepare_sparse(X: Any, metric: str) -> sp.csr_array:
+    points = compact(sp.csr_array(X, dtype=np.float64, copy=True))
+    points.sum_duplicates()
+    points.eliminate_zeros()
+    if metric == "cosine":
+        rows, largest = row_of_entries(points), np.zeros(points.shape[0])
         np.maximum.at(largest, rows, np.abs(points.data))
         points.data /= largest[rows]
         points.data /= np.sqrt(np.bincount(rows, points.data**2))[rows]
-        return
-    for block in blocks(len(points), 1 + 2**18 // points.shape[1]):
-        values = points[block].astype(np.float64)
-        largest = np.abs(values).max(axis=1, keepdims=True)
-        values /= np.where(largest > 0, largest, 1)
-        points[block] = values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1)
+    return points
+
+
+def _prepare_dense(X: NDArray, metric: str, pool: Pool, may_share: bool) -> NDArray:
+    dtype = np.float32 if np.can_cast(X.dtype, np.float32) else np.float64
+    if may_share and metric != "cosine" and X.dtype == dtype and X.flags.c_contiguous:
+        return X
+    points = np.empty((len(X), X.shape[1]), dtype)
+    convert = partial(_unit_rows if metric == "cosine" else cast, dtype=dtype)
+
+    def fill(block: slice) -> None:
+        points[block] = convert(X[block])
+
+    pool.map(fill, blocks(len(points), 1 + _ENTRIES_AT_ONCE // points.shape[1]))
+    mirror_result(points, X, convert, pool)
+    return points
+
+
+def _unit_rows(rows: Any, dtype: type) -> Any:
+    """Scale rows to unit length, by way of a largest entry of 1 so that no square overflows."""
+    xp, rows = namespace(rows), cast(rows, np.float64)
+    largest = xp.amax(abs(rows), axis=1, keepdims=True)
+    rows = rows / xp.where(largest > 0, largest, 1)
+    rows /= xp.linalg.norm(rows, axis=1, keepdims=True).clip(min=1)
+    return cast(rows, dtype)
 
 
 def unit_scale(points: Any) -> float:

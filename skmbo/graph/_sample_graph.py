@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from skmbo._input.absent import join_absent, set_aside
 from skmbo._input.training_rows import TrainingRows
-from skmbo._runtime.progress import Runtime
+from skmbo._runtime.progress import Runtime, say
 from skmbo._runtime.sparse import compact
-from skmbo.graph._index.choice import grow_index, open_index, open_network
+from skmbo.graph._index.choice import grow_index, open_index, open_network, why_searched_on_host
 from skmbo.graph._index.interface import NeighborIndex
 from skmbo.graph._settings import GraphSettings
 
@@ -117,6 +117,7 @@ def build_graph(
             index = open_index(X, settings, random_seed, pool)
         else:
             index = open_network(X, adjacency, settings, pool)
+        _say_where(index, runtime)
         neighbors = index.neighbors(pool, memory)
     with runtime.stage("weights"):
         edges, index = index.weigh(neighbors), index.for_queries(neighbors, runtime.pool)
@@ -137,6 +138,12 @@ def grow_graph(
         X, _, absent = set_aside(X, None, is_present, is_given=False)
     with runtime.pooled_stage("neighbours") as pool:
         index, neighbors = grow_index(graph.index, X, random_seed, pool)
+        _say_where(index, runtime)
     with runtime.stage("weights"):
         edges, index = index.weigh(neighbors), index.for_queries(neighbors, runtime.pool)
         return SampleGraph(edges, index, weights, join_absent(graph.absent_rows, absent), names)
+
+
+def _say_where(index: NeighborIndex, runtime: Runtime) -> None:
+    if runtime.pool.device is not None and (reason := why_searched_on_host(index)):
+        say(f"The neighbours are searched on the CPU, because {reason}.", runtime.verbose)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from skmbo._constants import FITTED
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
+from skmbo._input.devices import device_if_usable
 from skmbo._input.parameters import check_count, draw_seed
 from skmbo._input.tables import read_row_numbers
 from skmbo._runtime.threads import Pool, blocks, thread_pool
@@ -96,7 +97,7 @@ def suggest_rows(
     picks = _heart_of_unreached_parts(graph, taken, isolated | barred)[:n_rows].tolist()
     taken[picks] = True
     if len(picks) < n_rows:
-        with thread_pool(model.n_jobs) as pool:
+        with thread_pool(model.n_jobs, device_if_usable(model.device)) as pool:
             sketch = _sketch(graph, seeds, rng, pool)
             doubt = graph.sizes * (_doubt(fitted.probabilities) ** 2 + 1e-12)
             while len(picks) < n_rows and (open_ := ~(taken | isolated | barred)).any():
@@ -131,7 +132,9 @@ def _doubt(probabilities: NDArray) -> NDArray:
 def _sketch(graph: SampleGraph, seeds: Seeds, rng: np.random.Generator, pool: Pool) -> NDArray:
     """Diffuse noise. Two rows of the result are as alike as the regions their labels reach."""
     n_vertices = graph.n_vertices
-    diffusion = make_diffusion(graph.edges, graph.sizes, 1, _SKETCH_WIDTH, pool)
+    diffusion = make_diffusion(
+        graph.edges, graph.sizes, 1, _SKETCH_WIDTH, pool, graph.index.regions
+    )
     noise = rng.standard_normal((n_vertices, _SKETCH_WIDTH), np.float32)
     noise /= np.sqrt(diffusion.vertex_weights)[:, None]
     time = long_epsilon(seeds.decay_rate(graph.edges, FITTED), FITTED)

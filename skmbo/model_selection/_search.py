@@ -157,7 +157,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             )
         rows = np.flatnonzero(labels.labeled if weights is None else labels.labeled * weights)
         labels, folds = labels.showing(rows), read_folds(self.cv, labels, rows, groups)
-        graphs = SharedGraphs.build(candidates, training)
+        graphs = SharedGraphs.build(candidates, training, X)
 
         grids = [self.param_grid] if isinstance(self.param_grid, Mapping) else self.param_grid
         search = GridSearchCV(

@@ -1,6 +1,6 @@
 """Save what else users pickle: python -m tests.saved_models.make_others.
 
-Run it once for each new format version. Files of released versions are never replaced.
+It needs PyTorch. Run it once for each new format version. Released files are never replaced.
 """
 
 import pickle
@@ -21,6 +21,7 @@ if __name__ == "__main__":
     X, y, _ = blobs(sizes=(12, 12, 12), spread=2, per_class=2, n_features=3)
     many, few, _ = blobs(sizes=(350, 350, 350), spread=2, n_features=3)
     near = kneighbors_graph(X, 8, mode="distance")
+    wide, marks, _ = blobs(sizes=(12, 12, 12), spread=2, per_class=2)
     search = TransductiveGridSearchCV(MBO(), {"tau": [1, 3]}, cv=SemiSupervisedKFold(2))
     open_set = MBO(other_class=2, pin_labels=False, class_prior={2: (0.2, 0.4)})
     cases = [
@@ -35,6 +36,7 @@ if __name__ == "__main__":
         (MBO().fit(X.round(), y, adjacency=near), X + 0.5),
         (open_set.fit(X, np.where(y == 2, -1, y), np.arange(36) % 5), np.r_[X + 0.5, 9 * X]),
         (MBO().fit(nx.relabel_nodes(nx.Graph(near.sign()), str), y), near),
+        (MBO(device="cpu").fit(wide, marks).set_params(device="cuda"), wide + 0.5),
     ]
     modules = [f"skmbo.{name}" for name in ("dynamics", "graph", "labeling", "model_selection")]
     saved = {

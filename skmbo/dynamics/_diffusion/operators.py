@@ -7,15 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.fft import dct
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.special import ive
 
 from skmbo._runtime.threads import SERIAL, Pool
-from skmbo.dynamics._diffusion.series import sum_series
+from skmbo.dynamics._diffusion.device_series import DeviceSeries
+from skmbo.dynamics._diffusion.series import Series
 from skmbo.dynamics._laplacian import Laplacian
 
 _MAX_DEGREE = 200_000
-_REORDER_FROM = 4000  # vertices; beyond the cache, it pays to store neighbours side by side
 
 
 class Diffusion:
@@ -38,15 +37,15 @@ class Diffusion:
         self.rounding = 16 * float(np.finfo(dtype).eps)
         self._bound = laplacian.norm_bound
         self.tolerance = tolerance
-        self._pool = pool
         # With the identity added, its eigenvalues lie in [-1, 1].
         matrix = laplacian.matrix
         data = (matrix.data * (-2 / self._bound)).astype(dtype, copy=False)
-        order = _storage_order(matrix, regions)
-        self._places = np.empty(len(order), matrix.indices.dtype)
-        self._places[order] = np.arange(len(order))
-        self._scaled = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)[order]
-        self._scaled.indices = self._places.take(self._scaled.indices)
+        scaled = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+        self._series = (
+            Series(scaled, regions, pool)
+            if pool.device is None
+            else DeviceSeries(scaled, pool.device)
+        )
 
     def loosened(self, tolerance: float) -> Self:
         """Return the same operators at another tolerance."""
@@ -82,18 +81,8 @@ class Diffusion:
 
     def _sum_series(self, coefficients: NDArray, values: NDArray, out: NDArray | None) -> NDArray:
         out = np.empty(values.shape) if out is None else out
-        sum_series(self._scaled, self._places, coefficients, values, out, self._pool)
+        self._series.sum(coefficients, values, out)
         return out
-
-
-def _storage_order(matrix: sp.csr_array, regions: NDArray | None) -> NDArray:
-    """Keep neighbours together for the cache, and rows of one length for the branch predictor."""
-    lengths = np.diff(matrix.indptr)
-    if regions is not None:
-        return np.lexsort((lengths, regions))
-    if len(lengths) < _REORDER_FROM:
-        return np.argsort(lengths, kind="stable")
-    return reverse_cuthill_mckee(matrix, symmetric_mode=True)
 
 
 def _checked(degree: float) -> int:

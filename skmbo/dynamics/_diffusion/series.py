@@ -5,51 +5,65 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from skmbo._runtime.compile import IS_COMPILED, kernel
 from skmbo._runtime.threads import SERIAL, Pool, blocks, split_range
 from skmbo.dynamics._diffusion.lanes import recur
 
+_REORDER_FROM = 4000  # vertices; beyond the cache, it pays to store neighbours side by side
 _WIDTHS = 4, 8, 16
 _CACHE_LINE = 64
 _ENTRIES_PER_THREAD = 300_000  # fewer do not pay for waking a thread at every product
 _ENTRIES_PER_CALL = 50_000_000  # Python sees Ctrl-C only between calls
 
 
-def sum_series(
-    matrix: sp.csr_array,
-    places: NDArray,
-    coefficients: NDArray,
-    values: NDArray,
-    out: NDArray,
-    pool: Pool,
-) -> None:
-    """Set out = Σ coefficients[j]·T_j(I + matrix) values, computed in the matrix's precision.
+class Series:
+    """Series in one matrix, whose rows are stored in the order that multiplies fastest."""
 
-    Row i of `values` and of `out` belongs to row places[i] of the matrix.
-    """
-    coefficients = coefficients.astype(matrix.dtype)
-    if not IS_COMPILED:
-        out[:] = _sum_plainly(matrix, coefficients, values[np.argsort(places)])[places]
-        return
-    values = np.ascontiguousarray(values)
+    def __init__(self, matrix: sp.csr_array, regions: NDArray | None, pool: Pool) -> None:
+        order = _storage_order(matrix, regions)
+        self._places = np.empty(len(order), matrix.indices.dtype)
+        self._places[order] = np.arange(len(order))
+        self._matrix, self._pool = matrix[order], pool
+        self._matrix.indices = self._places.take(self._matrix.indices)
 
-    def fill(pool: Pool, panels: list[slice]) -> None:
-        buffer = _aligned_empty(3 * len(values) * _width(panels[0]), matrix.dtype)
+    def sum(self, coefficients: NDArray, values: NDArray, out: NDArray) -> None:
+        """Set out = Σ coefficients[j]·T_j(I + matrix) values, in the matrix's precision."""
+        matrix, places, pool = self._matrix, self._places, self._pool
+        coefficients = coefficients.astype(matrix.dtype)
+        if not IS_COMPILED:
+            out[:] = _sum_plainly(matrix, coefficients, values[np.argsort(places)])[places]
+            return
+        fill = partial(self._fill, coefficients, np.ascontiguousarray(values), out)
+        # One panel of columns at a time keeps each row in one cache line, and the memory bounded.
+        panels = blocks(values.shape[1], _WIDTHS[-1])
+        if len(panels) >= pool.size and matrix.nnz < _ENTRIES_PER_THREAD:
+            shares = [panels[part] for part in split_range(len(panels), pool.size)]
+            pool.map(partial(fill, SERIAL), shares)
+        else:
+            fill(pool, panels)
+
+    def _fill(
+        self, coefficients: NDArray, values: NDArray, out: NDArray, pool: Pool, panels: list[slice]
+    ) -> None:
+        buffer = _aligned_empty(3 * len(values) * _width(panels[0]), self._matrix.dtype)
         for panel in panels:
             work = buffer[: 3 * len(values) * _width(panel)].reshape(3, len(values), -1)
             work[2] = 0
-            _load_panel(values, places, panel, work[2])
-            _sum_panel(matrix, coefficients, work, pool)
-            _store_panel(out, places, panel, work[0])
+            _load_panel(values, self._places, panel, work[2])
+            _sum_panel(self._matrix, coefficients, work, pool)
+            _store_panel(out, self._places, panel, work[0])
 
-    # One panel of columns at a time keeps each row in one cache line, and the memory bounded.
-    panels = blocks(values.shape[1], _WIDTHS[-1])
-    if len(panels) >= pool.size and matrix.nnz < _ENTRIES_PER_THREAD:
-        shares = [panels[part] for part in split_range(len(panels), pool.size)]
-        pool.map(partial(fill, SERIAL), shares)
-    else:
-        fill(pool, panels)
+
+def _storage_order(matrix: sp.csr_array, regions: NDArray | None) -> NDArray:
+    """Keep neighbours together for the cache, and rows of one length for the branch predictor."""
+    lengths = np.diff(matrix.indptr)
+    if regions is not None:
+        return np.lexsort((lengths, regions))
+    if len(lengths) < _REORDER_FROM:
+        return np.argsort(lengths, kind="stable")
+    return reverse_cuthill_mckee(matrix, symmetric_mode=True)
 
 
 def _width(panel: slice) -> int:

@@ -18,7 +18,9 @@ from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.given import GivenDistances, GivenEdges, GivenIndex, refuse_chunked_graph
 from skmbo.graph._index.interface import NeighborIndex
 from skmbo.graph._index.network import NetworkIndex
+from skmbo.graph._index.tiles import why_on_host
 from skmbo.graph._metrics import append_rows
+from skmbo.graph._mirrors import mirror_selection
 from skmbo.graph._neighbors import Neighbors
 from skmbo.graph._settings import GraphSettings
 
@@ -36,8 +38,8 @@ def open_index(
     Exact = _chunked_classes()[0] if is_dask(X) else ExactIndex
     points, prints = Exact.read(X, settings.metric, pool, with_prints=merge_copies)
     if prints is not None:
-        points, prints, vertex_of_row = _merge_copies(points, prints)
-    return _index_of(points, prints, vertex_of_row, settings, random_seed).arranged(pool)
+        points, prints, vertex_of_row = _merge_copies(points, prints, pool)
+    return _index_of(points, prints, vertex_of_row, settings, random_seed, pool).arranged(pool)
 
 
 def grow_index(
@@ -56,9 +58,9 @@ def grow_index(
     points = append_rows(index.points, X, settings.metric)
     known = fingerprints(index.points, pool) if index.prints is None else index.prints
     prints = np.r_[known, fingerprints(points[n_old:], pool)]
-    points, prints, vertices = _merge_copies(points, prints)
+    points, prints, vertices = _merge_copies(points, prints, pool)
     vertex_of_row = vertices[np.r_[index.vertex_of_row, n_old : len(vertices)]]
-    wider = _index_of(points, prints, vertex_of_row, settings, random_seed)
+    wider = _index_of(points, prints, vertex_of_row, settings, random_seed, pool)
     if (grown := wider.grown_from(index, pool)) is not None:
         return grown, grown.lists
     wider = wider.arranged(pool)
@@ -95,6 +97,16 @@ def open_network(
     return NetworkIndex(settings, nodes.vertex_of_row, nodes, group_rows(prints)[1], adjacency)
 
 
+def why_searched_on_host(index: NeighborIndex) -> str:
+    """Return why a device does not find the index's neighbours; or "" if it does, or none must."""
+    if not isinstance(index, FeatureIndex):
+        return ""
+    if not _is_in_memory(index.points):
+        return "X is on Dask"
+    reason = why_on_host(index.points, index.settings.metric)
+    return reason or ("" if type(index) is ExactIndex else "the search is approximate")
+
+
 def load_index(arrays: dict[str, Any]) -> NeighborIndex:
     """Return an index that answers queries as the one whose `to_arrays` gave `arrays`."""
     settings, vertex_of_row = GraphSettings(**arrays["settings"]), arrays["vertex_of_row"]
@@ -112,12 +124,14 @@ def load_index(arrays: dict[str, Any]) -> NeighborIndex:
     return NetworkIndex(settings, vertex_of_row, index, arrays["twin_groups"])
 
 
-def _merge_copies(points: Any, prints: NDArray) -> tuple[Any, NDArray, NDArray]:
+def _merge_copies(points: Any, prints: NDArray, pool: Pool) -> tuple[Any, NDArray, NDArray]:
     """Return the first of each group of identical points, its fingerprint, and each one's group."""
     first, groups = group_rows(prints)
     if len(first) == len(prints):
         return points, prints, groups
-    return points[first], prints[first], groups
+    distinct = points[first]
+    mirror_selection(distinct, points, first, pool)
+    return distinct, prints[first], groups
 
 
 def _index_of(
@@ -126,8 +140,9 @@ def _index_of(
     vertex_of_row: NDArray,
     settings: GraphSettings,
     random_seed: int,
+    pool: Pool,
 ) -> FeatureIndex:
-    """Pick the back end, by the settings and the shape of the points alone."""
+    """Pick the back end: by the settings, the shape of the points, and any device."""
     algorithm, metric = settings.neighbors_algorithm, settings.metric
     Exact: type[FeatureIndex]
     Approximate: type[FeatureIndex]
@@ -136,7 +151,9 @@ def _index_of(
         Exact, Approximate = ExactIndex, CellIndex if by_cells else DescentIndex
     else:
         Exact, Approximate = _chunked_classes()
-    if algorithm == "exact" or (algorithm == "auto" and Exact.exact_is_cheap(points, metric)):
+    on_device = pool.device is not None and Exact is ExactIndex and not why_on_host(points, metric)
+    is_cheap = on_device or Exact.exact_is_cheap(points, metric)
+    if algorithm == "exact" or (algorithm == "auto" and is_cheap):
         return Exact(settings, vertex_of_row, points, prints)
     return Approximate(settings, vertex_of_row, points, prints, random_seed)
 

@@ -12,7 +12,7 @@ from skmbo._runtime.warn import warn
 from skmbo.graph._duplicates import fingerprints
 from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.feature_index import FeatureIndex
-from skmbo.graph._index.rows import MemoryRows, Rows
+from skmbo.graph._index.rows import Rows
 from skmbo.graph._index.tiles import ExactSearch, search_exactly, uses_tree
 from skmbo.graph._metrics import base_metric, prepare, unit_scale
 from skmbo.graph._neighbors import Neighbors, absorb, empty_lists, put, stack, without_self
@@ -38,7 +38,7 @@ class ExactIndex(FeatureIndex):
     @staticmethod
     def read(X: Any, metric: str, pool: Pool, with_prints: bool) -> tuple[Any, NDArray | None]:
         """Prepare a copy of X."""
-        points = prepare(X, metric)
+        points = prepare(X, metric, pool)
         return points, fingerprints(points, pool) if with_prints else None
 
     @staticmethod
@@ -98,7 +98,7 @@ class ExactIndex(FeatureIndex):
                 "by the graph alone. Call fit to use the features too, or set feature_weight=0."
             )
             return None
-        return MemoryRows.split(self.points, pool)
+        return self._in_blocks(self.points, pool)
 
     @cached_property
     def blanks(self) -> Blanks:

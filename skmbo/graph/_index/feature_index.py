@@ -14,9 +14,10 @@ from skmbo._runtime.threads import Pool, call_serially
 from skmbo.graph._edges import average_neighbors, is_known, weigh_edges
 from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.cache import cached_lists
+from skmbo.graph._index.device.rows import DeviceRows
 from skmbo.graph._index.interface import NeighborIndex, Opinion
 from skmbo.graph._index.outskirts import Outskirts
-from skmbo.graph._index.rows import MemoryRows
+from skmbo.graph._index.rows import MemoryRows, Rows
 from skmbo.graph._metrics import prepare
 from skmbo.graph._neighbors import Neighbors, empty_lists, last_distances, renumber, scatter
 
@@ -122,7 +123,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
 
     def query(self, X: Any, pool: Pool) -> Neighbors:
         """Search among the points that are not blank."""
-        return self._query_prepared(prepare(X, self.settings.metric), pool)
+        return self._query_prepared(prepare(X, self.settings.metric, pool), pool)
 
     def spacings(self, vertices: NDArray, pool: Pool) -> NDArray:
         """Search for them."""
@@ -142,13 +143,13 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         outskirts: Outskirts | None = None,
     ) -> NDArray:
         """Average over the lists of `query`."""
-        queries = prepare(X, self.settings.metric, may_share=True)
+        queries = prepare(X, self.settings.metric, pool, may_share=True)
         found = self._query_prepared(queries, pool)
         averages = average_neighbors(
             found, self.settings.affinity, values[:: self.stride], fallback
         )
         if opinion is not None:
-            own = MemoryRows.split(queries, pool).map(opinion.probabilities).gather()
+            own = self._in_blocks(queries, pool).map(opinion.probabilities).gather()
             averages = _mix_in(averages, found, own, opinion)
         return averages if outskirts is None else outskirts.apply(averages, found)
 
@@ -215,6 +216,12 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         if len(filled) == n_points:
             return found
         return scatter(renumber(found, filled), filled, n_points)
+
+    def _in_blocks(self, rows: Any, pool: Pool) -> Rows:
+        """Return rows in memory, for the feature models. Sparse ones stay on the host."""
+        if pool.device is None or sp.issparse(rows) or sp.issparse(self.points):
+            return MemoryRows.split(rows, pool)
+        return DeviceRows.split(rows, pool.device, pool)
 
     def _query_prepared(self, queries: Any, pool: Pool) -> Neighbors:
         return self.blanks.complete(self._nearest(queries, pool), queries)

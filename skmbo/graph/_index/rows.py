@@ -41,7 +41,7 @@ class Rows(ABC):
     def sum(self, function: Callable[..., Any], *by_row: NDArray) -> Any:
         """Add up what `function` returns for the blocks, in an order that is always the same."""
 
-    def select(self, numbers: NDArray) -> Self:
+    def select(self, numbers: NDArray) -> "Rows":
         """Return the rows that have these rising numbers."""
         if len(numbers) == sum(self.sizes):
             return self

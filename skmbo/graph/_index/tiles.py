@@ -14,6 +14,7 @@ from sklearn.metrics.pairwise import manhattan_distances
 
 from skmbo._runtime.sparse import compact
 from skmbo._runtime.threads import Pool, blocks
+from skmbo.graph._index.device.search import DeviceSearch
 from skmbo.graph._index.screen import Tile, for_kernels, numbers
 from skmbo.graph._index.selection import offer_distances, offer_listed, offer_sparse
 from skmbo.graph._metrics import base_metric, from_base, shift_and_scale, typical_row, unit_scale
@@ -45,15 +46,10 @@ class ExactSearch:
         """Find each prepared query's nearest points."""
         if self._searched.shape[0] == 0 or queries.shape[0] == 0:
             return empty_lists(queries.shape[0], n_neighbors)
-        search = self._searcher(queries.shape[0], pool)
-
-        def search_block(block: slice) -> Neighbors:
-            found = empty_lists(block.stop - block.start, n_neighbors)
-            with np.errstate(over="ignore", invalid="ignore"):  # a far query may have no neighbour
-                search(queries[block], found)
-            return found
-
-        found = stack(pool.map(search_block, blocks(queries.shape[0], _QUERIES_PER_TILE)))
+        if pool.device is None or sp.issparse(queries) or why_on_host(self.points, self.metric):
+            found = self._nearest_on_host(queries, n_neighbors, pool)
+        else:
+            found = self._device_search.nearest(queries, n_neighbors, pool.device, pool)
         if self.among is not None:
             found = renumber(found, self.among)
         if base_metric(self.metric) != "euclidean":
@@ -62,6 +58,21 @@ class ExactSearch:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"points": self.points, "metric": self.metric, "among": self.among}
+
+    def _nearest_on_host(self, queries: Any, n_neighbors: int, pool: Pool) -> Neighbors:
+        search = self._searcher(queries.shape[0], pool)
+
+        def search_block(block: slice) -> Neighbors:
+            found = empty_lists(block.stop - block.start, n_neighbors)
+            with np.errstate(over="ignore", invalid="ignore"):  # a far query may have no neighbour
+                search(queries[block], found)
+            return found
+
+        return stack(pool.map(search_block, blocks(queries.shape[0], _QUERIES_PER_TILE)))
+
+    @cached_property
+    def _device_search(self) -> DeviceSearch:
+        return DeviceSearch(self._searched, self.metric, self._scale)
 
     @cached_property
     def _searched(self) -> Any:
@@ -98,6 +109,15 @@ def uses_tree(points: Any, metric: str) -> bool:
     """Say whether the points are searched by a k-d tree."""
     is_narrow = not sp.issparse(points) and points.shape[1] <= MAX_TREE_FEATURES
     return is_narrow and base_metric(metric) == "euclidean"
+
+
+def why_on_host(points: Any, metric: str) -> str:
+    """Return why a device does not search these points, or "" if it does."""
+    if sp.issparse(points):
+        return "X is sparse"
+    if base_metric(metric) != "euclidean":
+        return f"the metric is {metric!r}"
+    return "X has so few columns that a tree is quicker" if uses_tree(points, metric) else ""
 
 
 def from_squares(found: Neighbors, scale: float, metric: str) -> Neighbors:

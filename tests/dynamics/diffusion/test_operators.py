@@ -4,11 +4,13 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import expm
 
 from skmbo._runtime.threads import thread_pool
 from skmbo.dynamics import Laplacian, diffuse, mass
-from skmbo.dynamics._diffusion import operators
+from skmbo.dynamics._diffusion import series
 from skmbo.dynamics._diffusion.operators import Diffusion
+from tests.devices import limit_memory, pool_on
 from tests.dynamics.cases import cases
 
 
@@ -51,7 +53,7 @@ def test_threads_and_row_order_change_no_bit_and_single_precision_little(n_colum
     values = rng.random((20_000, n_columns))
     expected = sp.linalg.expm_multiply(-laplacian.matrix, values)
     serial = Diffusion(laplacian, 1e-7, np.float32).heat(values, 1.0)
-    monkeypatch.setattr(operators, "_REORDER_FROM", 0)
+    monkeypatch.setattr(series, "_REORDER_FROM", 0)
     with thread_pool(3) as pool:
         assert_array_equal(Diffusion(laplacian, 1e-7, np.float32, pool).heat(values, 1.0), serial)
     by_regions = Diffusion(laplacian, 1e-7, np.float32, regions=rng.integers(-1, 80, 20_000))
@@ -77,7 +79,7 @@ def test_what_fades_along_a_path_never_becomes_subnormal(dtype):
 
 
 def test_values_can_be_diffused_in_place(monkeypatch):
-    monkeypatch.setattr(operators, "_REORDER_FROM", 0)
+    monkeypatch.setattr(series, "_REORDER_FROM", 0)
     rng = np.random.default_rng(0)
     graph, values = rng.random((30, 30)), rng.random((30, 37))
     diffusion = Diffusion(Laplacian(graph + graph.T))
@@ -85,3 +87,20 @@ def test_values_can_be_diffused_in_place(monkeypatch):
         expected = operator(values, 0.1)
         assert operator(values, 0.1, out=values) is values
         assert_array_equal(values, expected)
+
+
+@pytest.mark.parametrize("free_bytes", [2**30, 0], ids=["at once", "a column at a time"])
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-11), (np.float32, 2e-5)])
+def test_a_device_matches_expm_and_a_dense_solve(device, dtype, error, free_bytes, monkeypatch):
+    limit_memory(monkeypatch, free_bytes)
+    rng = np.random.default_rng(0)
+    graph = sp.random_array((200, 200), density=0.03, rng=rng)
+    laplacian, values = Laplacian(graph + graph.T, 0.5), rng.random((200, 5))
+    matrix, weights = laplacian.matrix.toarray(), laplacian.vertex_weights
+    diffusion = Diffusion(laplacian, dtype=dtype, pool=pool_on(device))
+    solved = np.linalg.solve(matrix + 0.5 * np.eye(200), values)
+    assert_allclose(diffusion.resolvent(values[:, ::-1], 0.5), solved[:, ::-1], atol=error)
+    assert_allclose(weights @ diffusion.loosened(0.1).heat(values, 3), weights @ values, error)
+    expected = expm(-3 * matrix) @ values
+    assert_allclose(diffusion.heat(values, 3, out=values), expected, atol=error)
+    assert_allclose(values, expected, atol=error)

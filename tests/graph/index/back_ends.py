@@ -11,6 +11,7 @@ from skmbo._runtime.threads import SERIAL
 from skmbo.graph._index.choice import open_index
 from skmbo.graph._settings import GraphSettings
 from tests.chunks import chunked
+from tests.devices import DEVICE_NAMES, pool_on
 
 N_NEIGHBORS = 7
 
@@ -42,6 +43,11 @@ class BackEnd:
     encode: Callable = lambda rows, training: rows
     recall: float = 1.0
     query_recall: float = 1.0
+    device: str | None = None
+
+    @property
+    def pool(self):
+        return pool_on(self.device)
 
     @property
     def takes_features(self):
@@ -50,18 +56,19 @@ class BackEnd:
     def open(self, X, **params):
         defaults = {"metric": "euclidean", "affinity": "gaussian", "neighbors_algorithm": "exact"}
         settings = GraphSettings(n_neighbors=N_NEIGHBORS, **defaults | self.params | params)
-        return open_index(self.container(self.encode(X, X)), settings, 0, SERIAL)
+        return open_index(self.container(self.encode(X, X)), settings, 0, self.pool)
 
 
-def fitted(index):
+def fitted(index, pool=SERIAL):
     """Return the index as a fitted model keeps it."""
-    return index.for_queries(index.neighbors(SERIAL), SERIAL)
+    return index.for_queries(index.neighbors(pool), pool)
 
 
 APPROXIMATE = {"neighbors_algorithm": "approximate"}
 BACK_ENDS = {
     "exact": BackEnd("ExactIndex", {}),
     "sparse": BackEnd("ExactIndex", {}, sp.csr_array),
+    **{name: BackEnd("ExactIndex", {}, device=name) for name in DEVICE_NAMES},
     "pynndescent": BackEnd("DescentIndex", {"neighbors_algorithm": "pynndescent"}, recall=0.95),
     "cells": BackEnd("CellIndex", APPROXIMATE, recall=0.95, query_recall=0.95),
     "chunked": BackEnd("ChunkedIndex", {}, lambda X: chunked(X, 90)),

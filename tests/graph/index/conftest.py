@@ -1,10 +1,12 @@
 import pytest
 
+from tests.devices import ON_DEVICE
 from tests.graph.index.back_ends import BACK_ENDS
 
 
 def _parameter(name):
     marks = [pytest.mark.xdist_group(name)] if name == "pynndescent" else []
+    marks += ON_DEVICE if BACK_ENDS[name].device else []
     return pytest.param(BACK_ENDS[name], id=name, marks=marks)
 
 

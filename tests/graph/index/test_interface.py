@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from skmbo._runtime.dask_plan import DaskPlan
-from skmbo._runtime.threads import SERIAL
 from skmbo.graph._index.choice import load_index, open_index
 from tests.chunks import chunked
 from tests.graph.cases import recall
@@ -27,12 +26,12 @@ def reference_average(rows, training, values):
 
 
 def average(index, back_end, rows):
-    return index.average(back_end.encode(rows, X), VALUES, FALLBACK, SERIAL)
+    return index.average(back_end.encode(rows, X), VALUES, FALLBACK, back_end.pool)
 
 
 @pytest.fixture
 def index(back_end):
-    return fitted(back_end.open(X))
+    return fitted(back_end.open(X), back_end.pool)
 
 
 def test_the_settings_and_the_container_choose_the_class(back_end):
@@ -41,7 +40,7 @@ def test_the_settings_and_the_container_choose_the_class(back_end):
 
 def test_edges_join_each_row_to_its_nearest(back_end):
     index = back_end.open(X)
-    edges = index.weigh(index.neighbors(SERIAL)).toarray()
+    edges = index.weigh(index.neighbors(back_end.pool)).toarray()
     near = nearest_weights(X, X).toarray() > 0
     assert_array_equal(edges, edges.T)
     assert_allclose(edges.sum(axis=1).mean(), 1)
@@ -78,7 +77,7 @@ def test_plain_arrays_give_an_index_with_the_same_answers(index, back_end):
 def test_the_index_lets_go_of_the_users_matrix(back_end):
     given = back_end.container(back_end.encode(X, X).copy())
     reference, settings = weakref.ref(given), back_end.open(X).settings
-    index = fitted(open_index(given, settings, 0, SERIAL))
+    index = fitted(open_index(given, settings, 0, back_end.pool))
     del given
     assert reference() is None
     assert len(index.vertex_of_row) == len(X)
@@ -98,7 +97,7 @@ def test_chunked_queries_are_answered_as_those_in_memory_or_refused(index, back_
 
 def test_unreached_rows_are_placed_by_their_features_if_they_have_any(index, back_end):
     reached = X[:, 0] < 1
-    placed, averages = index.average_reached(reached, VALUES, FALLBACK, SERIAL)
+    placed, averages = index.average_reached(reached, VALUES, FALLBACK, back_end.pool)
     assert_array_equal(placed, np.flatnonzero(~reached & back_end.takes_features))
     expected = reference_average(X, X[reached], VALUES[reached])[placed]
     assert_allclose(averages, expected, rtol=1e-5)
@@ -106,7 +105,7 @@ def test_unreached_rows_are_placed_by_their_features_if_they_have_any(index, bac
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_queries_find_the_nearest_rows(feature_back_end, metric):
-    found = fitted(feature_back_end.open(X, metric=metric)).query(QUERIES, SERIAL)
+    found = fitted(feature_back_end.open(X, metric=metric)).query(QUERIES, feature_back_end.pool)
     assert found.indices.shape[1] == N_NEIGHBORS
     assert recall(found, cdist(QUERIES, X, metric)) >= feature_back_end.query_recall
 
@@ -115,7 +114,7 @@ def test_identical_rows_share_a_vertex(feature_back_end):
     rows = np.r_[np.arange(len(X)), 5, 5, 300]
     index = feature_back_end.open(X[rows])
     assert_array_equal(index.vertex_of_row, rows)
-    assert len(index.neighbors(SERIAL).indices) == len(X)
+    assert len(index.neighbors(feature_back_end.pool).indices) == len(X)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
@@ -124,12 +123,14 @@ def test_a_zero_row_among_unit_rows_is_near_nothing_but_its_like(feature_back_en
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     rows[7] = 0
     index = feature_back_end.open(rows, metric=metric)
-    own = index.neighbors(SERIAL).indices
+    own = index.neighbors(feature_back_end.pool).indices
     assert 7 not in own
     assert_array_equal(own < 0, np.tile(np.arange(60)[:, None] == 7, N_NEIGHBORS))
-    found = fitted(index).query(rows[[7, 20]], SERIAL).indices
+    found = fitted(index).query(rows[[7, 20]], feature_back_end.pool).indices
     assert found[0].tolist() == [7] + [-1] * (N_NEIGHBORS - 1)
     assert found[1, 0] == 20
     assert 7 not in found[1]
-    placed, _ = index.average_reached(np.arange(60) > 9, VALUES[:60], FALLBACK, SERIAL)
+    placed, _ = index.average_reached(
+        np.arange(60) > 9, VALUES[:60], FALLBACK, feature_back_end.pool
+    )
     assert placed.tolist() == [0, 1, 2, 3, 4, 5, 6, 8, 9]

@@ -1,0 +1,52 @@
+"""Treat NumPy's arrays and PyTorch's tensors alike. PyTorch is never imported here."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from skmbo._runtime.threads import blocks
+
+
+def is_tensor(value: Any) -> bool:
+    """Say whether `value` is a PyTorch tensor."""
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.Tensor)
+
+
+def namespace(array: Any) -> Any:
+    """Return the module whose functions take the array."""
+    return sys.modules["torch"] if is_tensor(array) else np
+
+
+def cast(array: Any, dtype: Any) -> Any:
+    """Return the array in C order and in one of NumPy's types, without a copy if it is so."""
+    if is_tensor(array):
+        return array.to(getattr(namespace(array), np.dtype(dtype).name)).contiguous()
+    return np.asarray(array, dtype, order="C")
+
+
+def like(array: Any, values: Any) -> Any:
+    """Return an array of `values` that lies where `array` does, and has its precision."""
+    if is_tensor(array):
+        return array.new_tensor(np.ascontiguousarray(values))
+    return values.astype(array.dtype, copy=False)
+
+
+def to_host(value: Any) -> Any:
+    """Return a tensor as a NumPy or a CSR array, which may share its memory; all else as it is."""
+    if not is_tensor(value):
+        return value
+    torch, tensor = sys.modules["torch"], value.detach()
+    if tensor.layout != torch.strided:
+        entries = tensor.to_sparse_coo().coalesce()
+        return sp.csr_array((to_host(entries.values()), to_host(entries.indices())), tensor.shape)
+    if tensor.is_floating_point() and tensor.itemsize < 4:  # NumPy lacks most of these types
+        tensor = tensor.float()
+    return tensor.numpy(force=True)
+
+
+def cache_blocks(array: Any, block_size: int) -> list[slice]:
+    """Cut an array's rows into blocks that suit the CPU's cache. A tensor stays whole."""
+    return [slice(None)] if is_tensor(array) else blocks(array.shape[0], block_size)
