@@ -40,7 +40,7 @@ def cases_of(name, n_draws):
         labels = parse_labels(y)
         seeded = plant_seeds(graph, Seeds.gather(labels, graph), 0, SERIAL)
         seeds = seeded.seeds.within(seeded.reached)
-        features = Features.place(graph.index.features(SERIAL), graph.sizes, seeds, FITTED)
+        features = Features.place(graph.index.features(SERIAL), graph.sizes, seeds, SERIAL, FITTED)
         if features is None:
             continue
         trials = Trials(seeded, label_potential(seeded, FITTED), read_prior("auto", labels), FITTED)

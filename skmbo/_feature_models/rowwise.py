@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._runtime.compile import kernel
+from skmbo._runtime.threads import SERIAL, Pool
 
 
 def row_sums(values: NDArray) -> NDArray:
@@ -21,14 +22,28 @@ def row_maxima(values: NDArray) -> NDArray:
     return maxima
 
 
+def row_winners(values: NDArray, pool: Pool) -> NDArray:
+    """Return the column of each row's largest entry, in few bytes: there are few classes."""
+    parts = pool.map_rows(lambda rows: values[rows].argmax(axis=1).astype(np.int16), values.shape)
+    return np.concatenate(parts)
+
+
 def row_softmax(
-    scores: NDArray, slope: float = 1.0, offsets: NDArray | None = None, out: NDArray | None = None
+    scores: NDArray,
+    slope: float = 1.0,
+    offsets: NDArray | None = None,
+    out: NDArray | None = None,
+    pool: Pool = SERIAL,
 ) -> NDArray:
     """Return the softmax of each row of slope·scores + offsets. `out` may be `scores`."""
     out = np.empty(scores.shape) if out is None else out
     offsets = np.zeros(scores.shape[1]) if offsets is None else offsets
-    _fill_logits(np.ascontiguousarray(scores, float), float(slope), offsets, out)
-    normalize_rows(np.exp(out, out=out))
+
+    def fill(rows: slice) -> None:
+        _fill_logits(np.ascontiguousarray(scores[rows], float), float(slope), offsets, out[rows])
+        normalize_rows(np.exp(out[rows], out=out[rows]))
+
+    pool.map_rows(fill, scores.shape)
     return out
 
 
@@ -43,9 +58,13 @@ def normalize_rows(values: NDArray) -> None:
             values[row, k] /= total
 
 
-@kernel
-def centre_rows(values: NDArray) -> float:
+def centre_rows(values: NDArray, pool: Pool = SERIAL) -> float:
     """Take its mean off each row, in place. Return the mean of the rows' maxima after that."""
+    return sum(pool.map_rows(lambda rows: _centre(values[rows]), values.shape)) / len(values)
+
+
+@kernel
+def _centre(values: NDArray) -> float:
     n_rows, n_columns = values.shape
     heights = 0.0
     for row in range(n_rows):
@@ -57,7 +76,7 @@ def centre_rows(values: NDArray) -> float:
         for k in range(n_columns):
             values[row, k] -= mean
         heights += top - mean
-    return heights / n_rows
+    return heights
 
 
 @kernel

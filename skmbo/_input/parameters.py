@@ -49,7 +49,9 @@ def read_verbose(verbose: Any) -> bool:
 
 
 def read_memory(memory: Any) -> Any:
-    """Return a joblib.Memory, also for a path."""
+    """Return a joblib.Memory, also for a path; or None."""
+    if memory is None:
+        return None
     return check_memory(os.fspath(memory) if isinstance(memory, os.PathLike) else memory)
 
 

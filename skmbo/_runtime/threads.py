@@ -16,6 +16,8 @@ from skmbo._runtime.native_threads import limit_worker, one_native_thread
 if TYPE_CHECKING:
     from skmbo._runtime.device import Device
 
+_ENTRIES_PER_BLOCK = 2**17  # enough to pay for waking a thread, and few enough for its cache
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -34,6 +36,15 @@ class Pool:
             results.append(result)
             self.on_done()
         return results
+
+    def map_rows(self, function: Callable[[slice], Any], shape: tuple[int, ...]) -> list[Any]:
+        """Map blocks of a table's rows. Its shape alone cuts them, so that sums always agree."""
+        n_rows, width = shape
+        return self.map(function, blocks(n_rows, 1 + _ENTRIES_PER_BLOCK // width))
+
+    def strips(self, n_rows: int, n_entries: int) -> list[slice]:
+        """Cut rows into one strip for each thread, or fewer if the entries are few."""
+        return split_range(n_rows, min(self.size, n_rows, 1 + n_entries // _ENTRIES_PER_BLOCK))
 
     def start(self, function: Callable[[], Any]) -> Callable[[], Any]:
         """Return what gives the function's result. A thread, if there is one, begins on it now."""

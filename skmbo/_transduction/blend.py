@@ -46,8 +46,8 @@ class Blend:
         soft = feature_weight * seeded.restrict(mixture.scores)
         soft += graph_weight * seeded.restrict(lessons.parts[0])
         firm = soft + feature_weight * graph_weight**2 * lessons.firmness
-        soft, factor = standardize(soft)
-        return cls(standardize(firm)[0], soft, feature_weight, mixture, factor)
+        soft, factor = standardize(soft, seeded.pool)
+        return cls(standardize(firm, seeded.pool)[0], soft, feature_weight, mixture, factor)
 
     def held_out(self, by_graph: NDArray) -> NDArray:
         """Return `soft_potential` at each seed, as it would be without that seed's labels."""

@@ -14,6 +14,7 @@ from skmbo._feature_models.kernel import KernelModel
 from skmbo._feature_models.landmarks import choose_landmarks
 from skmbo._feature_models.means import MeanModel
 from skmbo._feature_models.rowwise import centre_rows, row_softmax
+from skmbo._runtime.threads import Pool
 from skmbo._transduction.seeds import Seeds
 from skmbo.graph._index.rows import Rows
 
@@ -38,15 +39,20 @@ class Features:
         The share of all rows that each vertex stands for.
     spread : ndarray of shape (n_features,)
         The variance of each column.
+    pool : Pool
+        The threads that share each pass over the scores.
     """
 
     frame: Frame
     rows: Rows
     row_shares: NDArray
     spread: NDArray
+    pool: Pool
 
     @classmethod
-    def place(cls, points: Rows, sizes: NDArray, seeds: Seeds, constants: Constants) -> Self | None:
+    def place(
+        cls, points: Rows, sizes: NDArray, seeds: Seeds, pool: Pool, constants: Constants
+    ) -> Self | None:
         """Return None if the points of the seeds are all alike."""
         labeled = points.select(seeds.vertices)
         landmarks = labeled.select(choose_landmarks(labeled, seeds.classes)).gather()
@@ -56,7 +62,7 @@ class Features:
         dtype = np.float32 if is_large else np.float64
         rows, row_shares = points.map(partial(frame.place, dtype=dtype)), sizes / sizes.sum()
         spread = variances(rows.sum(column_moments, row_shares))
-        return cls(frame, rows, row_shares, spread) if spread.any() else None
+        return cls(frame, rows, row_shares, spread, pool) if spread.any() else None
 
     @property
     def radius(self) -> float:
@@ -80,14 +86,14 @@ class Scored(Generic[Model]):
     @classmethod
     def of(cls, model: Model, features: Features) -> Self:
         """Score every vertex."""
-        return cls(model, *standardize(features.rows.map(model.scores).gather()))
+        return cls(model, *standardize(features.rows.map(model.scores).gather(), features.pool))
 
 
-def standardize(scores: NDArray) -> tuple[NDArray, float]:
+def standardize(scores: NDArray, pool: Pool) -> tuple[NDArray, float]:
     """Centre each row and scale to a mean row maximum of 1, in place. Return the factor too."""
-    factor = 1 / max(centre_rows(scores), _NEGLIGIBLE)
-    scores *= factor
-    return drop_noise(scores, out=scores), factor
+    factor = 1 / max(centre_rows(scores, pool), _NEGLIGIBLE)
+    pool.map_rows(lambda rows: drop_noise(factor * scores[rows], out=scores[rows]), scores.shape)
+    return scores, factor
 
 
 def score_by_kernel(
@@ -117,8 +123,13 @@ def score_by_means(
 
 def memberships(scores: NDArray, features: Features, seeds: Seeds, constants: Constants) -> NDArray:
     """Return the share of each class that lies at each vertex, if the scores are right."""
-    weights = row_softmax(scores, constants.sharpness_of_scores)
+    weights = row_softmax(scores, constants.sharpness_of_scores, pool=features.pool)
     weights[seeds.vertices] = seeds.state
-    weights /= features.row_shares @ weights
-    weights *= features.row_shares[:, None]
+    totals = features.row_shares @ weights
+
+    def scale(rows: slice) -> None:
+        weights[rows] /= totals
+        weights[rows] *= features.row_shares[rows, None]
+
+    features.pool.map_rows(scale, weights.shape)
     return weights

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from skmbo._constants import Constants, Evidence
 from skmbo._feature_models.algebra import drop_noise
-from skmbo._feature_models.rowwise import centre_rows, row_softmax
+from skmbo._feature_models.rowwise import centre_rows, row_softmax, row_winners
 from skmbo._transduction.partition import Partition
 from skmbo._transduction.seeded_graph import SeededGraph
 from skmbo._transduction.trials import Trials
@@ -50,7 +50,7 @@ def firmness(trials: Trials) -> NDArray:
     scores = np.zeros((seeded.n_vertices, seeded.seeds.n_classes))
     for trial in trials.outcomes:
         scores[np.arange(len(scores)), trial.winners] += trial.weight * trial.cleanness
-    centre_rows(scores)
+    centre_rows(scores, seeded.pool)
     scores *= constants.firm_weight / (1 - 1 / seeded.seeds.n_classes)
     return scores
 
@@ -71,7 +71,7 @@ def _gap(trials: Trials, mean_cut: float, n_columns: float, constants: Constants
 
 def _roughness(seeded: SeededGraph, potential: NDArray, constants: Constants) -> float:
     smoothed = seeded.diffusion.loosened(_TOLERANCE).heat(potential, constants.roughness_time)
-    is_overruled = smoothed.argmax(axis=1) != potential.argmax(axis=1)
+    is_overruled = row_winners(smoothed, seeded.pool) != row_winners(potential, seeded.pool)
     return float(np.average(is_overruled, weights=seeded.vertex_weights))
 
 

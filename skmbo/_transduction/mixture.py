@@ -88,7 +88,7 @@ class Mixture:
             # The neighbours' probabilities hold the feature models already.
             weight=feature_weight**2,
         )
-        return model, row_softmax(self.scores, sharpness, -sharpness * prices)
+        return model, row_softmax(self.scores, sharpness, -sharpness * prices, pool=seeded.pool)
 
 
 def _prices(scores: NDArray, seeded: SeededGraph, shares: NDArray, constants: Constants) -> NDArray:
@@ -98,4 +98,5 @@ def _prices(scores: NDArray, seeded: SeededGraph, shares: NDArray, constants: Co
     """
     steepness, weights = constants.sharpness_of_scores, seeded.vertex_weights
     points = steepness * seeded.restrict(scores)
-    return project(points, weights, shares * weights.sum(), np.zeros(len(shares)))[1] / steepness
+    _, prices = project(points, weights, shares * weights.sum(), np.zeros(len(shares)), seeded.pool)
+    return prices / steepness

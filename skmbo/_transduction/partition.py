@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._feature_models.rowwise import row_winners
 from skmbo._runtime.compile import kernel
 from skmbo._transduction.seeded_graph import SeededGraph
 
@@ -29,9 +30,14 @@ class Partition:
     @classmethod
     def by(cls, scores: NDArray, seeded: SeededGraph) -> Self:
         """Give each vertex the class of its highest score."""
-        edges, winners = seeded.edges, scores.argmax(axis=1).astype(np.int16)
-        cuts, volumes = np.zeros((2, scores.shape[1]))
-        _add_edges(edges.indptr, edges.indices, edges.data, winners, cuts, volumes)
+        edges, winners = seeded.edges, row_winners(scores, seeded.pool)
+
+        def add_up(rows: slice) -> NDArray:
+            sums = np.zeros((2, scores.shape[1]))
+            _add_edges(edges.indptr, edges.indices, edges.data, rows, winners, *sums)
+            return sums
+
+        cuts, volumes = np.sum(seeded.pool.map_rows(add_up, scores.shape), axis=0)
         return cls(winners, cuts, volumes)
 
     @property
@@ -53,11 +59,12 @@ def _add_edges(
     indptr: NDArray,
     indices: NDArray,
     data: NDArray,
+    rows: slice,
     winners: NDArray,
     cuts: NDArray,
     volumes: NDArray,
 ) -> None:
-    for vertex in range(len(winners)):
+    for vertex in range(rows.start, rows.stop):
         own, cut, degree = winners[vertex], 0.0, 0.0
         for entry in range(indptr[vertex], indptr[vertex + 1]):
             cut += data[entry] * (winners[indices[entry]] != own)

@@ -179,7 +179,7 @@ def _join_features(
     points = graph.index.features(pool) if is_wanted else None
     seeds = seeded.seeds.within(seeded.reached)
     labeled, sizes = seeds.select(~seeds.is_guess), bounded(graph.sizes)  # guesses may lie far out
-    features = None if points is None else Features.place(points, sizes, labeled, constants)
+    features = None if points is None else Features.place(points, sizes, labeled, pool, constants)
     if features is None:
         return Blend(trials.potential.scores, trials.potential.scores)
     if graph.index.is_network:

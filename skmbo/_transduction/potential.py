@@ -38,7 +38,7 @@ def label_potential(seeded: SeededGraph, constants: Constants) -> Potential:
     scores, reach = Reach.spread(seeded.diffusion, seeded.seeds, seeded.decay_rate(constants))
     _extend_by_distance(scores, seeded.edges, seeded.seeds)
     np.sqrt(np.maximum(scores, 0, out=scores), out=scores)
-    scale = centre_rows(scores) or 1
+    scale = centre_rows(scores, seeded.pool) or 1
     scores /= scale
     return Potential(scores, reach, scale)
 
@@ -52,7 +52,10 @@ def _extend_by_distance(potential: NDArray, edges: sp.csr_array, seeds: Seeds) -
     faint[seeds.vertices] = False
     if not faint.any():
         return
-    lengths = edges.copy()
+    is_near = faint.copy()
+    is_near[edges[np.flatnonzero(faint)].indices] = True
+    near = np.flatnonzero(is_near)  # no shortest path leaves these
+    lengths, faint = edges[near][:, near], faint[near]
     lengths.data = 1 / np.sqrt(lengths.data)
     distances, _, nearest = dijkstra(
         lengths, indices=np.flatnonzero(~faint), min_only=True, return_predecessors=True
@@ -60,6 +63,6 @@ def _extend_by_distance(potential: NDArray, edges: sp.csr_array, seeds: Seeds) -
     faint &= nearest >= 0
     if not faint.any():
         return
-    distances, nearest = distances[faint], nearest[faint]
+    distances, nearest = distances[faint], near[nearest[faint]]
     fading = error / heights[nearest] / (1 + distances / distances.mean())
-    potential[faint] = potential[nearest] * fading[:, None]
+    potential[near[faint]] = potential[nearest] * fading[:, None]

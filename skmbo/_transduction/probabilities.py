@@ -16,7 +16,7 @@ def class_probabilities(
     """Weigh how far the surroundings agree with each class, and how strongly its labels draw."""
     logits = _surroundings(seeded, state, constants)
     logits += _draw(potential, constants)
-    probabilities = row_softmax(logits, out=logits)
+    probabilities = row_softmax(logits, out=logits, pool=seeded.pool)
     labeled = seeded.labeled
     probabilities[labeled.vertices] = labeled.state
     put_first(probabilities, state.argmax(axis=1))

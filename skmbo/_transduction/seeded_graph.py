@@ -60,6 +60,11 @@ class SeededGraph:
         """Return the mass of each vertex."""
         return self.diffusion.vertex_weights
 
+    @property
+    def pool(self) -> Pool:
+        """Return the threads that `diffusion` uses, which may share any pass over the vertices."""
+        return self.diffusion.pool
+
     @cached_property
     def labeled(self) -> Seeds:
         """Return the seeds that are no guesses."""
@@ -134,6 +139,6 @@ def make_diffusion(
     if sizes.min() < _LIGHT:  # such a vertex would change so fast that every series grew long
         edges, grip = edges.copy(), np.minimum(sizes / _LIGHT, 1)
         edges.data *= np.minimum(grip[row_of_entries(edges)], grip[edges.indices])
-    laplacian = laplacian_of_merged(edges, exponent, sizes)
+    laplacian = laplacian_of_merged(edges, exponent, sizes, pool)
     dtype = np.float32 if len(sizes) * n_columns >= _SINGLE_PRECISION_FROM else np.float64
     return Diffusion(laplacian, _DIFFUSION_TOLERANCE, dtype, pool, regions)

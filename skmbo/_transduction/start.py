@@ -47,5 +47,7 @@ def _place(
     if len(free):
         masses, prices = free_masses(problem, scores), np.zeros(scores.shape[1])
         weights = seeded.vertex_weights[free]
-        scores[free], _ = solve(scores.take(free, axis=0), weights, masses, prices)
+        scores[free], _ = solve(
+            scores.take(free, axis=0), weights, masses, prices, pool=seeded.pool
+        )
     return scores

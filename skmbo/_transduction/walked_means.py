@@ -61,7 +61,7 @@ def score_by_walked_means(
     for _ in range(constants.network_rounds):
         scored = Scored.of(MeanModel.fit(features.rows, walk.spread(weights)), features)
         averaged = walk.average(scored.scores)
-        averaged, _ = standardize(averaged - by_labels.mean(axis=1) @ averaged)
+        averaged, _ = standardize(averaged - by_labels.mean(axis=1) @ averaged, features.pool)
         weights = (1 - trust) * memberships(averaged, features, seeds, constants)
         weights += trust * by_labels
     return scored, averaged

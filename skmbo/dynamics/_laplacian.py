@@ -1,6 +1,7 @@
 """The graph Laplacian and its inner product."""
 
 from numbers import Real
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._input.adjacency import read_adjacency
-from skmbo._runtime.sparse import compact
+from skmbo._runtime.sparse import by_strips, compact
+from skmbo._runtime.threads import SERIAL, Pool
 
 _POWER_STEPS = 6
 _LEAST_BOUND = 1e-300  # the series divides by it
@@ -58,33 +60,46 @@ class Laplacian:
             )
         if abs(graph - graph.T).max() > 1e-6 * graph.max():
             raise ValueError("The graph is directed. Pass a symmetric one, such as (W + W.T) / 2.")
-        _assemble(self, (graph + graph.T) / 2, degree_exponent, 1.0)
+        _assemble(self, (graph + graph.T) / 2, degree_exponent, 1.0, SERIAL)
 
 
-def laplacian_of_merged(edges: sp.csr_array, exponent: float, sizes: NDArray) -> Laplacian:
+def laplacian_of_merged(
+    edges: sp.csr_array, exponent: float, sizes: NDArray, pool: Pool
+) -> Laplacian:
     """Return the Laplacian of checked edges whose vertex i stands for `sizes[i]` vertices."""
     laplacian = Laplacian.__new__(Laplacian)
-    _assemble(laplacian, edges, exponent, sizes)
+    _assemble(laplacian, edges, exponent, sizes, pool)
     return laplacian
 
 
 def _assemble(
-    laplacian: Laplacian, edges: sp.csr_array, exponent: float, sizes: NDArray | float
+    laplacian: Laplacian, edges: sp.csr_array, exponent: float, sizes: NDArray | float, pool: Pool
 ) -> None:
     degrees = edges.sum(axis=1)
     vertex_weights = sizes * np.where(degrees > 0, degrees, 1.0) ** exponent
-    matrix = compact(sp.diags_array(degrees) - edges)
-    matrix.data /= np.repeat(vertex_weights, np.diff(matrix.indptr))
-    laplacian.vertex_weights, laplacian.matrix = vertex_weights, matrix
-    laplacian.norm_bound = _bound_eigenvalues(edges, degrees, vertex_weights)
+
+    def make(rows: slice) -> sp.csr_array:
+        strip = edges[rows]
+        strip = compact(
+            sp.diags_array(degrees[rows], offsets=rows.start, shape=strip.shape) - strip
+        )
+        strip.data /= np.repeat(vertex_weights[rows], np.diff(strip.indptr))
+        return strip
+
+    laplacian.norm_bound = _bound_eigenvalues(edges, degrees, vertex_weights, pool)
+    laplacian.vertex_weights, laplacian.matrix = vertex_weights, by_strips(make, edges, pool)
 
 
-def _bound_eigenvalues(graph: sp.csr_array, degrees: NDArray, vertex_weights: NDArray) -> float:
+def _bound_eigenvalues(
+    graph: sp.csr_array, degrees: NDArray, vertex_weights: NDArray, pool: Pool
+) -> float:
     """Apply the Collatz–Wielandt bound to |Δ|. Any positive vector gives one; these sharpen it."""
+    strips = pool.map(graph.__getitem__, pool.strips(len(degrees), graph.nnz))
     vector = np.ones(len(degrees))
     bound = np.inf
     for _ in range(_POWER_STEPS):
-        image = (degrees * vector + graph @ vector) / vertex_weights
+        heard = np.concatenate(pool.map(methodcaller("dot", vector), strips))
+        image = (degrees * vector + heard) / vertex_weights
         bound = min(bound, (image / vector).max())
         if bound == 0:
             return 1.0

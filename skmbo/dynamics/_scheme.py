@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._runtime.threads import blocks
 from skmbo.dynamics._diffusion.operators import Diffusion
 from skmbo.dynamics._energies import scheme_energy
 from skmbo.dynamics._separation.free_rows import FreeRows
@@ -17,7 +17,6 @@ from skmbo.dynamics._shortlist import Shortlist
 from skmbo.dynamics._wells import Well
 
 _SCORE_ROUNDING = 1e-13  # of the largest score, in prices that are sums of many differences
-_CACHED_ENTRIES = 2**15
 
 
 @dataclass(frozen=True)
@@ -81,6 +80,16 @@ class Result:
     stop_reason: Literal["tol", "max_iter"]
 
 
+@dataclass(frozen=True)
+class _Before:
+    """A block of rows, as they were before a step."""
+
+    rows: slice
+    support: Shortlist
+    shares: NDArray
+    energy: float
+
+
 def iterate(
     problem: Problem, state: NDArray, scores: NDArray, tau: float, prices: NDArray
 ) -> Iterator[Iterate]:
@@ -88,20 +97,15 @@ def iterate(
 
     Each step overwrites `state` and `scores`, two C-contiguous n×K arrays of float64.
     """
-    vertex_weights, well, ratio = problem.diffusion.vertex_weights, problem.well, problem.step_ratio
-    pull = None if problem.pull is None else np.ascontiguousarray(problem.pull)
-    separation = _separation(problem, state)
+    diffusion, pool = problem.diffusion, problem.diffusion.pool
+    separation, total_mass = _separation(problem, state), diffusion.vertex_weights.sum()
     while True:
-        problem.diffusion.heat(state, tau, out=scores)
-        support = Shortlist.of(state > 0)
-        shares = support.read(state)
-        energy = scheme_energy(support, shares, scores, vertex_weights, well, ratio, pull)
-        if pull is not None:
-            for rows in blocks(len(scores), 1 + _CACHED_ENTRIES // len(prices)):
-                scores[rows] += ratio * pull[rows]
+        diffusion.heat(state, tau, out=scores)
+        before = pool.map_rows(partial(_note_and_pull, problem, state, scores), state.shape)
         prices, solved = separation.solve(state, scores, prices)
-        moved = support.spread(vertex_weights) @ np.maximum(shares - support.read(state), 0)
-        yield Iterate(state, scores, prices, energy, float(moved / vertex_weights.sum()), solved)
+        moved = sum(pool.map(partial(_moved_mass, problem, state), before))
+        energy = sum(block.energy for block in before)
+        yield Iterate(state, scores, prices, energy, float(moved / total_mass), solved)
 
 
 def run(
@@ -144,10 +148,28 @@ def free_masses(problem: Problem, state: NDArray) -> NDArray | None:
     return left * (vertex_weights[~problem.pinned].sum() / (left.sum() or 1))
 
 
+def _note_and_pull(problem: Problem, state: NDArray, scores: NDArray, rows: slice) -> _Before:
+    """Note some rows' state and energy, and then add the pull to their diffused `scores`."""
+    ratio, weights = problem.step_ratio, problem.diffusion.vertex_weights[rows]
+    pull = None if problem.pull is None else np.ascontiguousarray(problem.pull[rows])
+    support = Shortlist.of(state[rows] > 0)
+    shares = support.read(state[rows])
+    energy = scheme_energy(support, shares, scores[rows], weights, problem.well, ratio, pull)
+    if pull is not None:
+        scores[rows] += ratio * pull
+    return _Before(rows, support, shares, energy)
+
+
+def _moved_mass(problem: Problem, state: NDArray, before: _Before) -> float:
+    lost = np.maximum(before.shares - before.support.read(state[before.rows]), 0)
+    return before.support.spread(problem.diffusion.vertex_weights[before.rows]) @ lost
+
+
 def _separation(problem: Problem, state: NDArray) -> Separation:
     strongest_pull = 0 if problem.pull is None else float(problem.pull.max())
     rows = np.flatnonzero(~problem.pinned)
-    free = FreeRows(rows, problem.diffusion.vertex_weights[rows], free_masses(problem, state))
+    weights, pool = problem.diffusion.vertex_weights[rows], problem.diffusion.pool
+    free = FreeRows(rows, weights, free_masses(problem, state), pool)
     return Separation(
         well=problem.well,
         step_ratio=problem.step_ratio,

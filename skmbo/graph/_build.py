@@ -180,7 +180,7 @@ def knn_graph(
     random_seed = draw_seed(random_state)
     with thread_pool(n_jobs, device) as pool:
         index = open_index(_read(X, pool), settings, random_seed, pool)
-        return SampleGraph(index.weigh(index.neighbors(pool)), index).row_edges
+        return SampleGraph(index.weigh(index.neighbors(pool), pool), index).row_edges
 
 
 def _read(X: Any, pool: Pool) -> Any:

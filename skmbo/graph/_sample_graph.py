@@ -120,7 +120,8 @@ def build_graph(
         _say_where(index, runtime)
         neighbors = index.neighbors(pool, memory)
     with runtime.stage("weights"):
-        edges, index = index.weigh(neighbors), index.for_queries(neighbors, runtime.pool)
+        edges = index.weigh(neighbors, runtime.pool)
+        index = index.for_queries(neighbors, runtime.pool)
         return SampleGraph(edges, index, rows.weights, absent, rows.names, rows.are_nodes)
 
 
@@ -140,7 +141,8 @@ def grow_graph(
         index, neighbors = grow_index(graph.index, X, random_seed, pool)
         _say_where(index, runtime)
     with runtime.stage("weights"):
-        edges, index = index.weigh(neighbors), index.for_queries(neighbors, runtime.pool)
+        edges = index.weigh(neighbors, runtime.pool)
+        index = index.for_queries(neighbors, runtime.pool)
         return SampleGraph(edges, index, weights, join_absent(graph.absent_rows, absent), names)
 
 

@@ -23,6 +23,7 @@ BAD_VALUES = {
     "max_iter": [0],
     "tol": [-1],
     "memory": [3],
+    "device": [0, True],
     "n_jobs": [0, 1.5],
     "random_state": ["seed"],
     "verbose": [-1],

@@ -13,7 +13,8 @@ from skmbo.dynamics import Laplacian, diffuse
 from skmbo.dynamics._diffusion import series
 from skmbo.graph import knn_graph
 
-MODULES = [import_module(each.name) for each in pkgutil.walk_packages(skmbo.__path__, "skmbo.")]
+NAMES = {each.name for each in pkgutil.walk_packages(skmbo.__path__, "skmbo.")}
+MODULES = [import_module(name) for name in NAMES - {"skmbo._runtime.device"}]  # it needs PyTorch
 KERNELS = {
     value.__wrapped__
     for module in MODULES

@@ -34,7 +34,7 @@ def test_the_means_point_as_ridge_regression_on_averaged_features_does(monkeypat
         Seeds(np.flatnonzero(y >= 0), np.eye(3)[y[y >= 0]], np.zeros(24, bool)),
         Walk.along(edges, 2),
     )
-    features = Features.place(MemoryRows.split(X, SERIAL), np.ones(150), seeds, FITTED)
+    features = Features.place(MemoryRows.split(X, SERIAL), np.ones(150), seeds, SERIAL, FITTED)
     averaged = walk.average(features.rows.gather())[y >= 0]
     weights = ridge_weights(features, seeds, walk, FITTED)
     ridge = Ridge(FITTED.network_penalty * features.radius**2).fit(averaged, seeds.counts)

@@ -33,7 +33,7 @@ class Diffusion:
         pool: Pool = SERIAL,
         regions: NDArray | None = None,
     ) -> None:
-        self.vertex_weights = laplacian.vertex_weights
+        self.vertex_weights, self.pool = laplacian.vertex_weights, pool
         self.rounding = 16 * float(np.finfo(dtype).eps)
         self._bound = laplacian.norm_bound
         self.tolerance = tolerance

@@ -61,9 +61,15 @@ def approach_prices(
 def rank_classes(scores: NDArray, free: FreeRows, prices: NDArray) -> Ranking:
     """Rank the classes of each free row at these prices."""
     best, second = np.empty((2, len(free.rows)), np.int64)
-    ranking = Ranking(best, second, np.empty(len(free.rows)), np.zeros(len(prices)))
-    _rank(scores, free.rows, free.weights, prices, *ranking)
-    return ranking
+    margin = np.empty(len(free.rows))
+
+    def rank(part: slice) -> NDArray:
+        held, found = np.zeros(len(prices)), (best[part], second[part], margin[part])
+        _rank(scores, free.rows[part], free.weights[part], prices, *found, held)
+        return held
+
+    parts = free.pool.map_rows(rank, (len(best), len(prices)))
+    return Ranking(best, second, margin, sum(parts, np.zeros(len(prices))))
 
 
 @kernel

@@ -3,27 +3,36 @@
 With masses, row i is the plain projection of ``points[i] - prices``, for the right prices.
 """
 
+from functools import partial, reduce
+from operator import add
+
 import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._runtime.compile import kernel, summing_subroutine
+from skmbo._runtime.threads import SERIAL, Pool, blocks
 from skmbo.dynamics._separation.free_rows import FreeRows
 from skmbo.dynamics._separation.newton import find_prices
 from skmbo.dynamics._shortlist import Shortlist
 
 _MASS_TOLERANCE = 1e-12  # of the total
 _ROUNDING = 1e-15  # of the largest point
+_LEAST_ROWS_PER_PART = 2**14
 
 
 def project(
-    points: NDArray, vertex_weights: NDArray, masses: NDArray | None, prices: NDArray
+    points: NDArray,
+    vertex_weights: NDArray,
+    masses: NDArray | None,
+    prices: NDArray,
+    pool: Pool = SERIAL,
 ) -> tuple[NDArray, NDArray]:
     """Return the state nearest to `points` in the weighted norm, and its prices.
 
     `prices` is a first guess. Without `masses` they are kept as they are.
     """
     state = np.empty(points.shape)
-    return state, project_rows(state, points, FreeRows.all(vertex_weights, masses), prices)
+    return state, project_rows(state, points, FreeRows.all(vertex_weights, masses, pool), prices)
 
 
 def project_rows(
@@ -56,17 +65,22 @@ def _project(
     prices: NDArray,
 ) -> NDArray:
     levels = np.full(len(free.rows), -1.0)  # each evaluation starts from those of the last
+    n_counted = 0 if free.masses is None else len(prices)
+    parts = blocks(len(levels), _LEAST_ROWS_PER_PART + n_counted**2)  # each has its own traffic
 
-    def fill(prices: NDArray, held: NDArray, traffic: NDArray) -> None:
-        _project_rows(points, scale, *layout, free.weights, prices, levels, shares, held, traffic)
-
-    def evaluate(prices: NDArray) -> tuple[NDArray, NDArray]:
-        held, traffic = np.zeros((2, len(prices))), np.zeros((len(prices), len(prices)))
-        fill(prices, held, traffic)
+    def fill(prices: NDArray, part: slice) -> tuple[NDArray, NDArray]:
+        held, traffic = np.zeros((2, n_counted)), np.zeros((n_counted, n_counted))
+        _project_rows(
+            points, scale, *layout, part, free.weights, prices, levels, shares, held, traffic
+        )
         return held[0], traffic
 
+    def evaluate(prices: NDArray) -> tuple[NDArray, NDArray]:
+        held, traffic = zip(*free.pool.map(partial(fill, prices), parts), strict=True)
+        return reduce(add, held), reduce(add, traffic)
+
     if free.masses is None:
-        fill(prices, np.empty((0, 0)), np.empty((0, 0)))
+        free.pool.map(partial(fill, prices), parts)
         return prices
     tolerance = free.weights.sum() * max(_MASS_TOLERANCE, _ROUNDING * scale * points.max())
     return find_prices(evaluate, free.masses, prices, tolerance)
@@ -79,6 +93,7 @@ def _project_rows(
     starts: NDArray,
     stops: NDArray,
     classes: NDArray,
+    part: slice,
     weights: NDArray,
     prices: NDArray,
     levels: NDArray,
@@ -86,13 +101,13 @@ def _project_rows(
     held: NDArray,
     traffic: NDArray,
 ) -> None:
-    """Fill in `shares`. Unless they are empty, add to the masses held and to their traffic.
+    """Fill in `shares` for a `part` of the rows. Add to `held` and `traffic`, unless empty.
 
     Row i is points[starts[i]:stops[i]]. `classes` names each entry, or else those of one full row.
     The masses go in held[0], and their rounding errors in held[1].
     """
     values, support = np.empty(len(prices)), np.empty(len(prices), np.uint32)
-    for row in range(len(starts)):
+    for row in range(part.start, part.stop):
         start, length = np.uint64(starts[row]), np.uint64(stops[row] - starts[row])
         first_class = start if len(classes) == len(points) else np.uint64(0)
         top = second = -np.inf
@@ -110,7 +125,7 @@ def _project_rows(
             shares[start + i] = share if share > 0.0 else 0.0
             support[size], values[size] = classes[first_class + i], share
             size += np.uint64(share > 0.0)
-        if len(held) == 0:
+        if held.size == 0:
             continue
 
         weight = weights[row]

@@ -1,9 +1,12 @@
 """The mass-conserving threshold: the separation step at λ = 1."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._runtime.compile import kernel
+from skmbo._runtime.threads import SERIAL, Pool
 from skmbo.dynamics._separation.free_rows import FreeRows
 from skmbo.dynamics._separation.prices import approach_prices, rank_classes
 from skmbo.dynamics._separation.projection import project
@@ -18,13 +21,14 @@ def threshold(
     masses: NDArray | None,
     prices: NDArray,
     resolution: float,
+    pool: Pool = SERIAL,
 ) -> tuple[NDArray, NDArray]:
     """Maximise the weighted Σ ⟨state[i], scores[i]⟩ under the masses; return the state and prices.
 
     Of several solutions this is the one of least norm, which is the limit λ↑1. Scores within
     `resolution` of each other count as tied. `prices` is a first guess.
     """
-    state, free = np.empty(scores.shape), FreeRows.all(vertex_weights, masses)
+    state, free = np.empty(scores.shape), FreeRows.all(vertex_weights, masses, pool)
     return state, threshold_rows(state, scores, free, prices, resolution)
 
 
@@ -35,7 +39,7 @@ def threshold_rows(
     scores = np.ascontiguousarray(scores)
     if free.masses is None:
         ranking = rank_classes(scores, free, prices)
-        _set_classes(state, free.rows, ranking.best)
+        _set_classes(state, free.rows, ranking.best, free.pool)
         is_tied = ranking.margin <= resolution
     else:
         prices, is_tied = _meet_masses(state, scores, free, free.masses, prices, resolution)
@@ -52,9 +56,13 @@ def threshold_rows(
     return prices
 
 
+def _set_classes(state: NDArray, rows: NDArray, classes: NDArray, pool: Pool) -> None:
+    pool.map_rows(partial(_set_part, state, rows, classes), (len(rows), state.shape[1]))
+
+
 @kernel
-def _set_classes(state: NDArray, rows: NDArray, classes: NDArray) -> None:
-    for i in range(len(rows)):
+def _set_part(state: NDArray, rows: NDArray, classes: NDArray, part: slice) -> None:
+    for i in range(part.start, part.stop):
         for k in range(state.shape[1]):
             state[rows[i], k] = k == classes[i]
 
@@ -74,7 +82,7 @@ def _meet_masses(
     """
     n_rows, n_classes, total = len(free.rows), len(prices), free.weights.sum()
     prices, (best, _, margin, held) = approach_prices(scores, free, masses, prices)
-    _set_classes(state, free.rows, best)
+    _set_classes(state, free.rows, best, free.pool)
     excess = held - masses
     n_contested = int(2 * n_rows * np.abs(excess).sum() / total) + 12 * n_classes
     contested, vertex_weights = np.zeros(n_rows, bool), free.weights_among(len(state))
@@ -98,7 +106,7 @@ def _meet_masses(
         if len(defected) == 0:
             margin[near] = ranking.margin
             return new_prices - new_prices.mean(), margin <= resolution
-        _set_classes(state, rows, homes)
+        _set_classes(state, rows, homes, free.pool)
         contested[defected] = True
 
 

@@ -117,9 +117,9 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         search = type(self).__name__, self.settings.n_neighbors, self.settings.metric
         return search, self.random_seed, self.prints, self.points.shape, sp.issparse(self.points)
 
-    def weigh(self, neighbors: Neighbors) -> sp.csr_array:
+    def weigh(self, neighbors: Neighbors, pool: Pool) -> sp.csr_array:
         """Weigh the lists by the settings' affinity."""
-        return weigh_edges(neighbors, self.settings.affinity)
+        return weigh_edges(neighbors, self.settings.affinity, pool=pool)
 
     def query(self, X: Any, pool: Pool) -> Neighbors:
         """Search among the points that are not blank."""

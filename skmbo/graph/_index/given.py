@@ -110,9 +110,9 @@ class GivenDistances(GivenIndex[Neighbors]):
             )
         return without_self(_least_entries(self.matrix, self.settings.n_neighbors + 1))
 
-    def weigh(self, neighbors: Neighbors) -> sp.csr_array:
+    def weigh(self, neighbors: Neighbors, pool: Pool) -> sp.csr_array:
         """Weigh the lists as those of features are, so that both give one model."""
-        return weigh_edges(neighbors, self.settings.affinity)
+        return weigh_edges(neighbors, self.settings.affinity, pool=pool)
 
     def for_queries(self, neighbors: Any, pool: Pool) -> Self:
         """Keep the spacings. Take no fingerprints of a full matrix: a row is known by its zero."""
@@ -139,7 +139,7 @@ class GivenEdges(GivenIndex[sp.csr_array]):
         """Return the edges, made symmetric."""
         return symmetrize(self.matrix)
 
-    def weigh(self, neighbors: sp.csr_array) -> sp.csr_array:
+    def weigh(self, neighbors: sp.csr_array, pool: Pool) -> sp.csr_array:
         """Keep the given weights."""
         return neighbors
 

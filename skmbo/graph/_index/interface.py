@@ -53,7 +53,7 @@ class NeighborIndex(ABC, Generic[Found]):
         """Find each vertex's nearest other vertices. A joblib `memory` may spare a search."""
 
     @abstractmethod
-    def weigh(self, neighbors: Found) -> "sp.csr_array":
+    def weigh(self, neighbors: Found, pool: Pool) -> "sp.csr_array":
         """Turn the vertices' neighbours into symmetric edges."""
 
     @abstractmethod

@@ -48,7 +48,7 @@ class NetworkIndex(NeighborIndex[Any]):
         """Return the edges, made symmetric."""
         return symmetrize(self.adjacency)
 
-    def weigh(self, neighbors: sp.csr_array) -> sp.csr_array:
+    def weigh(self, neighbors: sp.csr_array, pool: Pool) -> sp.csr_array:
         """Keep the given weights."""
         return neighbors
 

@@ -40,7 +40,7 @@ def test_the_settings_and_the_container_choose_the_class(back_end):
 
 def test_edges_join_each_row_to_its_nearest(back_end):
     index = back_end.open(X)
-    edges = index.weigh(index.neighbors(back_end.pool)).toarray()
+    edges = index.weigh(index.neighbors(back_end.pool), back_end.pool).toarray()
     near = nearest_weights(X, X).toarray() > 0
     assert_array_equal(edges, edges.T)
     assert_allclose(edges.sum(axis=1).mean(), 1)
