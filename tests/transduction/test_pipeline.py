@@ -1,6 +1,8 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skmbo import MassConservingMBOClassifier as MBO
@@ -65,3 +67,28 @@ def test_work_that_runs_side_by_side_gives_the_same_result(monkeypatch):
     X, y, _ = blobs(sizes=(90, 40, 20), spread=2)
     alone, together = (MBO(n_jobs=n_jobs).fit(X, y).label_distributions_ for n_jobs in (1, 2))
     assert_array_equal(alone, together)
+
+
+@pytest.mark.filterwarnings("ignore:.*no path")
+def test_blocks_of_rows_give_the_result_of_the_whole(Classifier, monkeypatch):
+    X, y, _ = blobs(sizes=(90, 40, 20), spread=2)
+    X[7] = 0  # a blank row, whose list is all padding
+    fit = partial(Classifier(metric="cosine", n_jobs=5).fit, X, y)
+    whole = vars(fit()).copy()
+    cut_into_small_blocks(monkeypatch)
+    model = fit()
+    assert_array_equal(model.graph_.toarray(), whole["graph_"].toarray())
+    assert_allclose(model.energy_, whole["energy_"], rtol=1e-8)
+    assert_allclose(model.label_distributions_, whole["label_distributions_"], atol=1e-6)
+
+
+def test_the_threads_that_share_the_blocks_change_no_digit(Classifier, monkeypatch):
+    cut_into_small_blocks(monkeypatch)
+    alone, together = (Classifier(n_jobs=n_jobs).fit(X, Y) for n_jobs in (1, 3))
+    assert_array_equal(alone.energy_, together.energy_)
+    assert_array_equal(alone.label_distributions_, together.label_distributions_)
+
+
+def cut_into_small_blocks(monkeypatch):
+    monkeypatch.setattr("skmbo._runtime.threads._ENTRIES_PER_BLOCK", 100)
+    monkeypatch.setattr("skmbo.dynamics._separation.projection._LEAST_ROWS_PER_PART", 30)

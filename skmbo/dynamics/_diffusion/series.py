@@ -50,10 +50,9 @@ class Series:
         buffer = _aligned_empty(3 * len(values) * _width(panels[0]), self._matrix.dtype)
         for panel in panels:
             work = buffer[: 3 * len(values) * _width(panel)].reshape(3, len(values), -1)
-            work[2] = 0
-            _load_panel(values, self._places, panel, work[2])
+            pool.map_rows(partial(_load_panel, values, self._places, panel, work[2]), work[2].shape)
             _sum_panel(self._matrix, coefficients, work, pool)
-            _store_panel(out, self._places, panel, work[0])
+            pool.map_rows(partial(_store_panel, out, self._places, panel, work[0]), work[0].shape)
 
 
 def _storage_order(matrix: sp.csr_array, regions: NDArray | None) -> NDArray:
@@ -74,9 +73,12 @@ def _sum_panel(matrix: sp.csr_array, coefficients: NDArray, work: NDArray, pool:
     """Sum the series of work[2] into work[0]."""
     _, n_rows, width = work.shape
     last = len(coefficients) - 1
-    np.multiply(work[2], coefficients[last], out=work[last % 2])
-    work[1 - last % 2] = 0
 
+    def begin(rows: slice) -> None:
+        np.multiply(work[2, rows], coefficients[last], out=work[last % 2, rows])
+        work[1 - last % 2, rows] = 0
+
+    pool.map_rows(begin, (n_rows, width))
     parts = split_range(n_rows, min(pool.size, 1 + matrix.nnz // _ENTRIES_PER_THREAD))
     # Threads must meet after every product. One thread can take many in a call.
     stride = 1 + _ENTRIES_PER_CALL // (1 + matrix.nnz) if len(parts) == 1 else 1
@@ -87,16 +89,20 @@ def _sum_panel(matrix: sp.csr_array, coefficients: NDArray, work: NDArray, pool:
 
 
 @kernel
-def _load_panel(values: NDArray, places: NDArray, columns: slice, panel: NDArray) -> None:
-    for row in range(len(values)):
+def _load_panel(
+    values: NDArray, places: NDArray, columns: slice, panel: NDArray, rows: slice
+) -> None:
+    for row in range(rows.start, rows.stop):
         source, target = values[row, columns.start :], panel[places[row]]
-        for k in range(columns.stop - columns.start):
-            target[k] = source[k]
+        for k in range(len(target)):
+            target[k] = source[k] if k < columns.stop - columns.start else 0
 
 
 @kernel
-def _store_panel(values: NDArray, places: NDArray, columns: slice, panel: NDArray) -> None:
-    for row in range(len(values)):
+def _store_panel(
+    values: NDArray, places: NDArray, columns: slice, panel: NDArray, rows: slice
+) -> None:
+    for row in range(rows.start, rows.stop):
         source, target = panel[places[row]], values[row, columns.start :]
         for k in range(columns.stop - columns.start):
             target[k] = source[k]

@@ -21,7 +21,7 @@ from skmbo.graph._metrics import base_metric, from_base, shift_and_scale, typica
 from skmbo.graph._neighbors import Neighbors, empty_lists, renumber, stack
 
 MAX_TREE_FEATURES = 8
-_QUERIES_PER_TILE = 256
+_QUERIES_PER_TILE, _LEAST_PER_TILE = 256, 32  # smaller tiles let all threads share few queries
 _POINTS_PER_TILE = 1024
 _SPARSE_POINTS_PER_TILE = 8192
 _FEW_QUERIES = 4  # these do not repay the copy that the screen needs
@@ -68,7 +68,8 @@ class ExactSearch:
                 search(queries[block], found)
             return found
 
-        return stack(pool.map(search_block, blocks(queries.shape[0], _QUERIES_PER_TILE)))
+        size = min(max(-(-queries.shape[0] // pool.size), _LEAST_PER_TILE), _QUERIES_PER_TILE)
+        return stack(pool.map(search_block, blocks(queries.shape[0], size)))
 
     @cached_property
     def _device_search(self) -> DeviceSearch:
