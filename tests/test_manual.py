@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from sklearn.metrics import balanced_accuracy_score, f1_score, log_loss, roc_auc_score
 
+from tests.devices import ON_DEVICE
+
 ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -131,6 +133,11 @@ def check_method(names, output):
     assert (np.diff(list(map(float, energies))) < 0).all()
 
 
+def check_gpu(names, output):
+    check_README(names, output)
+    assert isinstance(names["neighbors"].indices, np.ndarray)
+
+
 def check_scaling(names, output):
     assert np.mean(names["model"].transduction_ == names["load_digits"]().target) > 0.85
     assert "[0 1 2 3 4 5 6 7 8 9]" in output
@@ -145,7 +152,12 @@ def test_example(path, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "path", [path for path in PAGES if CODE.search(path.read_text("utf-8"))], ids=lambda p: p.stem
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=ON_DEVICE if path.stem == "gpu" else [])
+        for path in PAGES
+        if CODE.search(path.read_text("utf-8"))
+    ],
 )
 def test_page(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
