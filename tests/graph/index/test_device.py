@@ -137,7 +137,8 @@ def test_queries_of_any_size_find_their_neighbours(device, size):
 def test_the_bounds_hold_for_every_pair(device, precision, n_features):
     rng, on = np.random.default_rng(0), pool_on(device).device
     # Entries of one sign that lie halfway between two numbers of half precision err the most.
-    halfway = (1 + 2.0**-11 + rng.choice([-1e-7, 1e-7], (60, 1))) * np.ones(n_features)
+    steps = rng.integers(100, size=(60, 1)) + rng.choice([0.499, 0.501], (60, 1))
+    halfway = (1 + steps * 2.0**-10) * np.ones(n_features)
     clustered = rng.normal(size=n_features) + np.geomspace(1e-5, 1, 60)[:, None] * cloud(
         60, n_features
     )
