@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from skmbo._feature_models.combined import FeatureModel
 from skmbo._input.devices import is_torch_device
 from skmbo._input.labels import Labels
-from skmbo._runtime.tensors import to_host
+from skmbo._runtime.tensors import all_to_host
 from skmbo._transduction.labeled_graph import LabeledGraph
 from skmbo._transduction.prediction import Tilts
 from skmbo._transduction.tilt import Tilt
@@ -145,7 +145,7 @@ def _from_version_6(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _without_torch(parameter: Any) -> Any:
     """Return a device by its name, and a tensor as an array, so that loading needs no PyTorch."""
-    return str(parameter) if is_torch_device(parameter) else to_host(parameter)
+    return str(parameter) if is_torch_device(parameter) else all_to_host(parameter)
 
 
 def _pack_features(model: FeatureModel | None) -> dict[str, Any] | None:

@@ -12,26 +12,23 @@ if TYPE_CHECKING:
     from skmbo._runtime.device import Device
 
 
-class _UnusableDeviceError(ValueError):
-    """The name is that of a device, but not of one that works here."""
-
-
 def read_device(device: Any, X: Any = None) -> "Device | None":
     """Return the device that is named, or else the GPU that X lies on. None is the CPU's path."""
     own = X.device if is_tensor(X) and X.device.type != "cpu" else None
+    _check_type(device)
     if device is not None:
-        _check_type(device)
         return _open(own if own is not None and str(device) == own.type else device)
-    with suppress(_UnusableDeviceError):  # nobody asked for it
+    with suppress(ValueError):  # nobody asked for it
         return None if own is None else _open(own)
     return None
 
 
 def device_if_usable(device: Any, X: Any = None, verbose: bool = False) -> "Device | None":
     """Read the device of a fitted model, which may have been moved to a machine without it."""
+    _check_type(device)
     try:
         return read_device(device, X)
-    except (ImportError, _UnusableDeviceError):
+    except (ImportError, ValueError):
         say(f"device='{device}' cannot be used on this machine, so the CPU answers.", verbose)
         return None
 
@@ -50,7 +47,7 @@ def is_torch_device(value: Any) -> bool:
 
 
 def _check_type(device: Any) -> None:
-    if not (isinstance(device, str) or is_torch_device(device)):
+    if not (device is None or isinstance(device, str) or is_torch_device(device)):
         raise ValueError(
             f"device must be None, or a PyTorch device such as 'cuda', but is {plain(device)!r}."
         )
@@ -67,8 +64,8 @@ def _open(name: Any) -> "Device":
     try:
         return Device(name)
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:  # PyTorch raises all
-        raise _UnusableDeviceError(
+        raise ValueError(
             f"device='{name}' cannot be used here. It must be present, and have double precision "
-            "and sparse products. Name another, such as 'cuda' or 'cuda:0', or set device=None to "
+            "and sparse products. Check its name and your build of PyTorch, or set device=None to "
             f"work on the CPU. PyTorch says: {str(error).partition(chr(10))[0][:200]}"
         ) from error

@@ -12,7 +12,7 @@ from skmbo._input.lookalikes import warn_of_lookalikes
 from skmbo._input.minus_one import warn_of_minus_one
 from skmbo._input.prior import Prior, read_prior
 from skmbo._input.wording import plain
-from skmbo._runtime.tensors import to_host
+from skmbo._runtime.tensors import all_to_host
 from skmbo._runtime.warn import warn
 
 
@@ -46,7 +46,8 @@ def read_targets(model: Any, labels: Labels, weights: NDArray | None) -> tuple[L
     if has_other:
         labels = _with_other(labels, model.other_class, model.unlabeled)
     check_memory_need(labels, bool(model.pin_labels))
-    return labels, read_prior(to_host(model.class_prior), labels, weights, bool(model.pin_labels))
+    class_prior = all_to_host(model.class_prior)
+    return labels, read_prior(class_prior, labels, weights, bool(model.pin_labels))
 
 
 def _require_two_classes(labels: Labels, unlabeled: Any, has_other: bool) -> None:

@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 import torch
 from numpy.typing import NDArray
+
+from skmbo._runtime.tensors import for_torch
 
 # It returns some rows of an array, given as a slice or by their numbers, from the device's memory.
 Mirror = Callable[[Any], torch.Tensor]
@@ -52,7 +53,7 @@ class Device:
 
     def send(self, array: NDArray) -> torch.Tensor:
         """Return a copy of an array."""
-        return torch.tensor(np.ascontiguousarray(array), device=self.place)
+        return torch.tensor(for_torch(array), device=self.place)
 
     def send_sparse(self, matrix: sp.csr_array) -> torch.Tensor:
         """Return a copy of a CSR array whose indices are sorted."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from skmbo._runtime.threads import blocks
 
@@ -27,10 +28,17 @@ def cast(array: Any, dtype: Any) -> Any:
     return np.asarray(array, dtype, order="C")
 
 
+def for_torch(array: Any) -> NDArray:
+    """Return an array in C order with no negative stride, which PyTorch would refuse."""
+    array = np.ascontiguousarray(array)
+    # NumPy counts a reversed axis of length one as contiguous.
+    return array.copy() if min(array.strides) < 0 else array
+
+
 def like(array: Any, values: Any) -> Any:
     """Return an array of `values` that lies where `array` does, and has its precision."""
     if is_tensor(array):
-        return array.new_tensor(np.ascontiguousarray(values))
+        return array.new_tensor(for_torch(values))
     return values.astype(array.dtype, copy=False)
 
 
@@ -43,8 +51,17 @@ def to_host(value: Any) -> Any:
         entries = tensor.to_sparse_coo().coalesce()
         return sp.csr_array((to_host(entries.values()), to_host(entries.indices())), tensor.shape)
     if tensor.is_floating_point() and tensor.itemsize < 4:  # NumPy lacks most of these types
-        tensor = tensor.float()
+        tensor = tensor.cpu().float()  # in this order the device needs no room for it
     return tensor.numpy(force=True)
+
+
+def all_to_host(value: Any) -> Any:
+    """Apply `to_host`, also within plain dictionaries, lists and tuples."""
+    if type(value) is dict:
+        return {key: all_to_host(entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(all_to_host, value))
+    return to_host(value)
 
 
 def cache_blocks(array: Any, block_size: int) -> list[slice]:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmbo._input.tables import count_rows, stack_rows
 from skmbo._input.targets import read_training_labels
+from skmbo._runtime.tensors import to_host
 from skmbo._runtime.warn import warn
 from skmbo.model_selection._peers import fit_copy, read_classes
 
@@ -130,6 +131,9 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
                 f"X has the shape {X.shape}, and X_unlabeled {self.X_unlabeled.shape}. Give both "
                 "the same columns, and put any step that selects columns inside WithUnlabeled."
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"X_unlabeled": to_host(self.X_unlabeled)}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

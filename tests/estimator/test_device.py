@@ -121,6 +121,7 @@ def test_a_row_is_answered_alike_alone_in_a_batch_and_on_dask(device):
     model = MBO(device=device).fit(X, Y)
     together = model.predict_proba(QUERIES)
     assert_allclose([model.predict_proba([row])[0] for row in QUERIES[:5]], together[:5], atol=1e-5)
+    assert_allclose(model.predict_proba(QUERIES[::-1][:1]), together[-1:], atol=1e-5)
     assert_allclose(model.predict_proba(chunked(QUERIES, 25)).compute(), together, atol=1e-5)
     assert_allclose(model.predict_proba(sp.csr_array(QUERIES)), together, atol=1e-5)
 
@@ -238,14 +239,25 @@ def test_fits_in_several_threads_share_a_device(device):
         assert_alike(model, MBO().fit(X, Y))
 
 
-def test_a_saved_model_needs_no_pytorch(device):
-    prior = torch.full((10,), 0.1)
+@pytest.mark.parametrize("container", [torch.clone, list, lambda prior: dict(enumerate(prior))])
+def test_a_saved_model_needs_no_pytorch(device, container):
+    prior = container(torch.full((10,), 0.1))
     model = MBO(device=torch.device(device), class_prior=prior).fit(X, Y)
     model.predict(QUERIES)
     saved = pickle.dumps(model)
     assert b"torch" not in saved
     assert pickle.loads(saved).device == device
     assert_alike(pickle.loads(saved), model)
+
+
+def test_a_saved_wrapper_needs_no_pytorch(device):
+    unlabeled = torch.tensor(X[Y < 0], device=device)
+    wrapped = WithUnlabeled(MBO(device=device), unlabeled).fit(X[Y >= 0], Y[Y >= 0])
+    saved = pickle.dumps(wrapped)
+    assert b"torch" not in saved
+    assert wrapped.X_unlabeled is unlabeled
+    assert_array_equal(pickle.loads(saved).X_unlabeled, X[Y < 0])
+    assert_array_equal(pickle.loads(saved).predict(QUERIES), wrapped.predict(QUERIES))
 
 
 def test_pytorch_is_imported_for_a_device_alone():
