@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._constants import Constants
-from skmbo._runtime.tensors import cache_blocks, cast, is_tensor, like, namespace
+from skmbo._runtime.tensors import cast, is_tensor, like, namespace
+from skmbo._runtime.threads import cache_blocks
 from skmbo.graph._metrics import shift_and_scale
 
 _LARGEST = 1e15  # of an entry before its logarithm; it may have overflowed

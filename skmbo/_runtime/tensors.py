@@ -7,8 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._runtime.threads import blocks
-
 
 def is_tensor(value: Any) -> bool:
     """Say whether `value` is a PyTorch tensor."""
@@ -62,8 +60,3 @@ def all_to_host(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(all_to_host, value))
     return to_host(value)
-
-
-def cache_blocks(array: Any, block_size: int) -> list[slice]:
-    """Cut an array's rows into blocks that suit the CPU's cache. A tensor stays whole."""
-    return [slice(None)] if is_tensor(array) else blocks(array.shape[0], block_size)

@@ -1,6 +1,7 @@
 """Share work between threads."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 
 from skmbo._runtime.machine import count_threads
 from skmbo._runtime.native_threads import limit_worker, one_native_thread
+from skmbo._runtime.tensors import is_tensor
 
 if TYPE_CHECKING:
     from skmbo._runtime.device import Device
@@ -42,6 +44,17 @@ class Pool:
         n_rows, width = shape
         return self.map(function, blocks(n_rows, 1 + _ENTRIES_PER_BLOCK // width))
 
+    def consume(self, function: Callable[[Any], object], items: Iterable[Any]) -> None:
+        """Run the function on each item, while this thread makes the next. Few wait at a time."""
+        waiting: deque[Callable[[], object]] = deque()
+        for item in items:
+            waiting.append(self.start(partial(function, item)))
+            if len(waiting) > self.size:
+                waiting.popleft()()
+            self.on_done()
+        for finish in waiting:
+            finish()
+
     def strips(self, n_rows: int, n_entries: int) -> list[slice]:
         """Cut rows into one strip for each thread, or fewer if the entries are few."""
         return split_range(n_rows, min(self.size, n_rows, 1 + n_entries // _ENTRIES_PER_BLOCK))
@@ -62,6 +75,11 @@ def split_range(size: int, n_parts: int) -> list[slice]:
 def blocks(size: int, block_size: int) -> list[slice]:
     """Cut range(size) into slices of at most `block_size`."""
     return [slice(start, min(start + block_size, size)) for start in range(0, size, block_size)]
+
+
+def cache_blocks(array: Any, block_size: int) -> list[slice]:
+    """Cut an array's rows into blocks that suit the CPU's cache. A tensor stays whole."""
+    return [slice(None)] if is_tensor(array) else blocks(array.shape[0], block_size)
 
 
 @contextmanager

@@ -1,8 +1,9 @@
-"""Let a device make the points from an X that lies on it, so that they need not be sent back."""
+"""Let a device make points from rows that lie on it already, so that they are not sent again."""
 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._runtime.threads import Pool
@@ -21,3 +22,10 @@ def mirror_selection(selection: Any, points: Any, numbers: NDArray, pool: Pool) 
     with pool.device.working():
         selected = pool.device.send(numbers)
     pool.device.set_mirror(selection, lambda rows: source(selected[rows]))
+
+
+def mirror_grown(points: Any, old: Any, pool: Pool) -> None:
+    """Send dense points once, if there is room. Their first rows then mirror the old points."""
+    if pool.device is not None and isinstance(points, np.ndarray):
+        pool.device.keep(points)
+        mirror_selection(old, points, np.arange(len(old)), pool)

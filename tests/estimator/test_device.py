@@ -117,6 +117,30 @@ def test_added_rows_give_the_fit_on_all_rows(device):
     assert_alike(model, MBO().fit(np.r_[X, QUERIES], np.r_[Y, [-1] * 60]), QUERIES + 1)
 
 
+def count_sent_rows(calls):
+    return sum(len(array) for _, array in calls if array.shape[1:] == X.shape[1:])
+
+
+@pytest.mark.filterwarnings("ignore:1 rows have no path")
+@pytest.mark.parametrize("with_blank", [False, True])
+def test_added_rows_send_the_points_once(device, with_blank, monkeypatch):
+    rows = X.copy()
+    rows[np.flatnonzero(Y < 0)[0]] *= not with_blank
+    model = MBO(metric="cosine", device=device).fit(rows, Y)
+    sent = spy(monkeypatch, Device, "send")
+    model.add_rows(QUERIES[:9])
+    assert len(X) < count_sent_rows(sent) < 1.5 * len(X)
+
+
+@pytest.mark.filterwarnings("ignore:1 rows have no path")
+def test_a_blank_row_does_not_have_a_tensor_sent_back(device, monkeypatch):
+    tensor, sent = torch.tensor(X, device=device), spy(monkeypatch, Device, "send")
+    tensor[np.flatnonzero(Y < 0)[0]] = 0
+    model = MBO(metric="cosine", device=device).fit(tensor, Y)
+    assert count_sent_rows(sent) < len(X) / 2
+    assert_alike(model, MBO(metric="cosine").fit(tensor.numpy(force=True), Y))
+
+
 def test_a_row_is_answered_alike_alone_in_a_batch_and_on_dask(device):
     model = MBO(device=device).fit(X, Y)
     together = model.predict_proba(QUERIES)
@@ -160,8 +184,7 @@ def test_a_tensor_is_used_where_it_lies(device, dtype, metric, monkeypatch):
     model.predict(tensor[:99])
     assert_array_equal(tensor.detach().double().cpu(), rows)
     # The first prediction sends the model's own points, since it does not keep the tensor.
-    n_sent = sum(len(array) for _, array in sent if array.shape[1:] == rows.shape[1:])
-    assert n_sent <= len(X) + 1
+    assert count_sent_rows(sent) <= len(X) + 1
     assert_alike(model, MBO(metric=metric).fit(rows.astype(np.float32), y))
 
 

@@ -98,3 +98,19 @@ def test_a_child_that_is_forked_during_a_fit_has_its_threads_back():
     before = blas_threads()
     with thread_pool(1), multiprocessing.get_context("fork").Pool(1) as child:
         assert child.apply_async(blas_threads).get(60) == before
+
+
+@pytest.mark.parametrize("n_jobs", [1, 3])
+def test_consume_takes_every_item_and_lets_few_wait(n_jobs):
+    done = []
+
+    def items():
+        for item in range(50):
+            assert item - len(done) <= n_jobs
+            yield item
+
+    with thread_pool(n_jobs) as pool:
+        pool.consume(done.append, items())
+        assert sorted(done) == list(range(50))
+        with pytest.raises(ZeroDivisionError):
+            pool.consume(lambda item: 1 / item, [2, 1, 0])

@@ -19,6 +19,7 @@ from skmbo.graph._index.interface import NeighborIndex, Opinion
 from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.rows import MemoryRows, Rows
 from skmbo.graph._metrics import prepare
+from skmbo.graph._mirrors import mirror_selection
 from skmbo.graph._neighbors import Neighbors, empty_lists, last_distances, renumber, scatter
 
 if TYPE_CHECKING:
@@ -212,6 +213,8 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         if len(filled) < 2:
             return empty_lists(n_points, n_neighbors)
         points = self.blanks.leave_out(self.points)
+        if points is not self.points:
+            mirror_selection(points, self.points, filled, pool)
         found = self.search_among(points, n_neighbors, self.settings.metric, self.random_seed, pool)
         if len(filled) == n_points:
             return found

@@ -18,7 +18,8 @@ from skmbo.graph._index.device.search import DeviceSearch
 from skmbo.graph._index.screen import Tile, for_kernels, numbers
 from skmbo.graph._index.selection import offer_distances, offer_listed, offer_sparse
 from skmbo.graph._metrics import base_metric, from_base, shift_and_scale, typical_row, unit_scale
-from skmbo.graph._neighbors import Neighbors, empty_lists, renumber, stack
+from skmbo.graph._mirrors import mirror_selection
+from skmbo.graph._neighbors import Neighbors, empty_lists, put, renumber, stack
 
 MAX_TREE_FEATURES = 8
 _QUERIES_PER_TILE, _LEAST_PER_TILE = 256, 32  # smaller tiles let all threads share few queries
@@ -49,7 +50,7 @@ class ExactSearch:
         if pool.device is None or sp.issparse(queries) or why_on_host(self.points, self.metric):
             found = self._nearest_on_host(queries, n_neighbors, pool)
         else:
-            found = self._device_search.nearest(queries, n_neighbors, pool.device, pool)
+            found = self._nearest_on_device(queries, n_neighbors, pool)
         if self.among is not None:
             found = renumber(found, self.among)
         if base_metric(self.metric) != "euclidean":
@@ -58,6 +59,15 @@ class ExactSearch:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"points": self.points, "metric": self.metric, "among": self.among}
+
+    def _nearest_on_device(self, queries: NDArray, n_neighbors: int, pool: Pool) -> Neighbors:
+        assert pool.device is not None
+        if self.among is not None:
+            mirror_selection(self._searched, self.points, self.among, pool)
+        found, left = self._device_search.nearest(queries, n_neighbors, pool.device, pool)
+        if len(left):
+            put(found, left, self._nearest_on_host(queries[left], n_neighbors, pool))
+        return found
 
     def _nearest_on_host(self, queries: Any, n_neighbors: int, pool: Pool) -> Neighbors:
         search = self._searcher(queries.shape[0], pool)

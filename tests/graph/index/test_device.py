@@ -1,5 +1,7 @@
 """The search on a device, against the CPU's exact search and SciPy's `cdist`."""
 
+import threading
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -40,7 +42,9 @@ HARD_ROWS = {
     "huge": cloud() * 1e300,
     "huge in single precision": (cloud() * 5e37).astype(np.float32),
     "outliers at the edge of the range": with_outliers(np.geomspace(3, 30, 65)[:, None], 20),
+    "outliers": with_outliers(1e3),
     "far outliers": with_outliers(1e12),
+    "one far outlier": with_outliers(1e12, N_ROWS),
     "half are outliers": with_outliers(1e6, 2),
     "one wide column": cloud() * np.r_[1e6, np.ones(N_FEATURES - 1)],
     "lengths of all sizes": cloud() * np.geomspace(1e-9, 1e9, N_ROWS)[:, None],
@@ -117,11 +121,38 @@ def test_half_precision_settles_ordinary_rows_and_leaves_little_to_measure(
     assert sum(len(owners) for _, owners, *_ in offers) < 1.5 * (N_NEIGHBORS + 1) * N_ROWS
 
 
-@pytest.mark.parametrize(("name", "count"), [("far outliers", 13), ("copies", N_ROWS)])
-def test_only_the_rows_that_need_it_get_double_precision(device, name, count, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "in_double", "on_host"),
+    [
+        ("outliers", 13, 0),
+        ("far outliers", 13, 13),  # from there, all other rows are tied
+        ("near-copies at half precision's step", N_ROWS, 0),
+        ("one far outlier", 0, 1),
+        ("copies", N_ROWS, N_ROWS),
+    ],
+)
+def test_only_the_rows_that_need_it_get_double_precision_or_the_host(
+    device, name, in_double, on_host, monkeypatch
+):
     calls = spy(monkeypatch, Screen, "sift")
+    left = spy(monkeypatch, ExactSearch, "_nearest_on_host")
     nearest_neighbors(HARD_ROWS[name], N_NEIGHBORS, device=device)
-    assert queries_by_precision(calls) == [N_ROWS, count]
+    assert queries_by_precision(calls) == [N_ROWS, in_double]
+    assert sum(len(queries) for _, queries, *_ in left) == on_host
+
+
+def test_only_the_calling_thread_uses_the_device(device, monkeypatch):
+    threads, multiply = [], Screen._multiply
+
+    def note_thread(screen, queries):
+        threads.append(threading.current_thread())
+        return multiply(screen, queries)
+
+    monkeypatch.setattr(Screen, "_multiply", note_thread)
+    limit_memory(monkeypatch, 10**7)
+    assert_as_on_the_cpu(cloud(), device, n_jobs=3)
+    assert len(threads) > 4
+    assert set(threads) == {threading.current_thread()}
 
 
 @pytest.mark.parametrize("size", [1e-30, 1, 8, 1e4, 1e30, 1e200])

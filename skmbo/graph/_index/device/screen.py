@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from skmbo._runtime.tensors import like, to_host
 from skmbo._runtime.threads import blocks
-from skmbo.graph._index.device.precision import HALF, Bounds, Precision
+from skmbo.graph._index.device.precision import Bounds, Precision
 from skmbo.graph._metrics import sample_stride, typical_row, unit_scale
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _USUAL_LENGTH = 16  # in half precision it leaves room above, for outliers, and below
 _MAX_SCALE = 2.0**1000
 _MAX_GROUP_SIZE = 64
+_PADDING = 4 * _MAX_GROUP_SIZE  # CUDA reduces four groups at once, if they come in fours
 _GROUPS_PER_NEIGHBOR = 32  # so that few neighbours share a group
 _SLACK = 1 + 1e-6  # the lists count distances as tied that are closer than this
 _MAX_PRODUCTS, _MAX_QUERIES = 2**31 - 1, 2048  # at once
@@ -86,7 +87,7 @@ class Screen:
     rows : slice
         Which points they are.
     rounded : Tensor
-        The copy, with far points after them to fill the last group.
+        The copy, with far points after them to fill the last groups.
     has_far : bool
         Whether any of the true points is far.
     """
@@ -101,7 +102,7 @@ class Screen:
     def capacity(precision: Precision, n_features: int, device: "Device") -> int:
         """Count the points that one screen has room for, and one query's products with them."""
         size = max(precision.width(n_features) * precision.dtype.itemsize, _BYTES_PER_CANDIDATE)
-        return max(device.room() // size, _MAX_GROUP_SIZE)
+        return max(device.room() // size, _PADDING)
 
     @classmethod
     def cut(
@@ -114,7 +115,7 @@ class Screen:
     ) -> Self:
         """Copy the points, a block at a time."""
         n_rows, has_far = rows.stop - rows.start, False
-        n_padded = -(-n_rows // _MAX_GROUP_SIZE) * _MAX_GROUP_SIZE
+        n_padded = -(-n_rows // _PADDING) * _PADDING
         rounded = precision.empty_points(n_padded, like=device.read(points, slice(0, 1)))
         at_once = 1 + device.room() // (_BYTES_PER_ROUNDED_ENTRY * rounded.shape[1])
         for block in blocks(n_rows, at_once):
@@ -126,7 +127,7 @@ class Screen:
     def queries_at_once(self, n_neighbors: int, device: "Device") -> int:
         """Count the queries that `sift` has room for, whatever they find."""
         n_points, width = self.rounded.shape
-        most_listed = self._most_groups(n_neighbors) * self._group_size(n_neighbors)
+        most_listed = _most_groups(n_neighbors) * self._group_size(n_neighbors)
         size = n_points * (self.precision.dtype.itemsize + 1) + width * _BYTES_PER_ROUNDED_ENTRY
         size += min(most_listed, n_points) * _BYTES_PER_CANDIDATE
         return max(1, min(device.room() // size, _MAX_PRODUCTS // n_points, _MAX_QUERIES))
@@ -150,7 +151,7 @@ class Screen:
         limits = limits.to(products.dtype)[:, None]  # rounding keeps the order
 
         is_near = minima <= limits
-        is_crowded = is_near.count_nonzero(dim=1) > self._most_groups(n_neighbors)
+        is_crowded = is_near.count_nonzero(dim=1) > _most_groups(n_neighbors)
         owners, groups = is_near.masked_fill_(is_crowded[:, None], False).nonzero(as_tuple=True)
         hits, members = (products[owners, :, groups] <= limits[owners]).nonzero(as_tuple=True)
         points = to_host((members * minima.shape[1] + groups[hits] + self.rows.start).int())
@@ -170,6 +171,7 @@ class Screen:
         most = max(len(self.rounded) // (_GROUPS_PER_NEIGHBOR * n_neighbors), 1)
         return min(2 ** (most.bit_length() - 1), _MAX_GROUP_SIZE)
 
-    def _most_groups(self, n_neighbors: int) -> int:
-        """Count the groups that a query's candidates may lie in. The last resort has no limit."""
-        return 8 * n_neighbors + 64 if self.precision is HALF else len(self.rounded)
+
+def _most_groups(n_neighbors: int) -> int:
+    """Count the groups that a query's candidates may lie in."""
+    return 8 * n_neighbors + 64

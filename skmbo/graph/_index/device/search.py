@@ -5,8 +5,8 @@ So the lists are those of the CPU's own search, whatever the device rounds.
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from skmbo._runtime.threads import Pool, blocks
 from skmbo.graph._index.device.precision import DOUBLE, HALF, Precision
-from skmbo.graph._index.device.screen import Centring, Screen
+from skmbo.graph._index.device.screen import Candidates, Centring, Screen
 from skmbo.graph._index.screen import for_kernels
 from skmbo.graph._index.selection import offer_listed
 from skmbo.graph._neighbors import Neighbors, empty_lists, put
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from skmbo._runtime.device import Device
 
 _logger = logging.getLogger("skmbo")
+
+_FEW_QUERIES = 4  # these do not repay a second copy of the points
 
 
 @dataclass(frozen=True)
@@ -39,18 +41,21 @@ class DeviceSearch:
 
     def nearest(
         self, queries: NDArray, n_neighbors: int, device: "Device", pool: Pool
-    ) -> Neighbors:
-        """Screen in half precision, and then in double for the queries that it did not settle."""
+    ) -> tuple[Neighbors, NDArray]:
+        """Screen in half precision, and then in double for the queries that it did not settle.
+
+        Return the lists, and the numbers of the queries that are left for the host to search.
+        """
         if queries is self.points:
             device.keep(queries)
         found = empty_lists(len(queries), n_neighbors)
         lists = _Lists(self, queries, for_kernels(queries, self.points), found, device, pool)
         unsettled = lists.fill(np.arange(len(queries)), self._screens(HALF, device))
-        if len(unsettled):
+        if len(unsettled) > _FEW_QUERIES:
             _logger.debug("%d of %d rows need double precision.", len(unsettled), len(queries))
             put(found, unsettled, empty_lists(len(unsettled), n_neighbors))
-            lists.fill(unsettled, self._screens(DOUBLE, device))
-        return found
+            unsettled = lists.fill(unsettled, self._screens(DOUBLE, device))
+        return found, unsettled
 
     @cached_property
     def _centring(self) -> Centring:
@@ -83,13 +88,10 @@ class _Lists:
 
     def fill(self, rows: NDArray, screens: Iterator[Screen]) -> NDArray:
         """Offer all points to these rows. Return those of them whose lists cannot be trusted."""
-        n_neighbors, is_open = self.found.indices.shape[1], np.ones(len(rows), bool)
-        radii = np.full(len(self.queries), np.inf)
+        is_open, radii = np.ones(len(rows), bool), np.full(len(self.queries), np.inf)
         for screen in screens:
-            open_ = rows[is_open]
-            cuts = blocks(len(open_), screen.queries_at_once(n_neighbors, self.device))
-            # While one thread has the device, the others measure.
-            self.pool.map(partial(self._offer, screen, radii), [open_[cut] for cut in cuts])
+            # Only this thread uses the device: each that did would get its own workspace there.
+            self.pool.consume(self._measure, self._sift(screen, rows[is_open], radii))
             is_open = ~np.isnan(radii[rows])
             if not is_open.any():
                 break
@@ -98,15 +100,21 @@ class _Lists:
             return rows
         return rows[~is_open]
 
-    def _offer(self, screen: Screen, radii: NDArray, rows: NDArray) -> None:
-        """Fill these rows' lists from one screen. Note their bounds, or NaN if they are crowded."""
+    def _sift(self, screen: Screen, rows: NDArray, radii: NDArray) -> Iterator[Candidates]:
+        """Yield the pairs of each block of these rows. Note the rows' bounds, or NaN if crowded."""
+        n_neighbors = self.found.indices.shape[1]
+        for cut in blocks(len(rows), screen.queries_at_once(n_neighbors, self.device)):
+            block = rows[cut]
+            with self.device.working():
+                queries = self.device.read(self.queries, block)
+                candidates = screen.sift(queries, n_neighbors, self._radii(block))
+            radii[block] = np.where(candidates.is_crowded, np.nan, candidates.radii)
+            yield replace(candidates, queries=block.astype(np.int32)[candidates.queries])
+
+    def _measure(self, pairs: Candidates) -> None:
         search, found = self.search, self.found
-        with self.device.working():
-            queries = self.device.read(self.queries, rows)
-            candidates = screen.sift(queries, found.indices.shape[1], self._radii(rows))
-        radii[rows] = np.where(candidates.is_crowded, np.nan, candidates.radii)
-        queries, owners = self.queries_for_kernel, rows.astype(np.int32)[candidates.queries]
-        points, listed = for_kernels(search.points), candidates.points[:, None].copy()
+        queries, owners = self.queries_for_kernel, pairs.queries
+        points, listed = for_kernels(search.points), pairs.points[:, None].copy()
         offer_listed(queries, owners, points, search.scale, listed, found.indices, found.distances)
 
     def _radii(self, rows: NDArray) -> NDArray:
