@@ -19,8 +19,10 @@ GROUP_SIZE, SPARE_GROUPS, QUERIES_AT_ONCE = 64, 5, 2048
 
 def gpu(args):
     shapes = [(700, 16)] if args.tiny else [(70_000, 784), (1_000_000, 384)]
-    table = {f"{n:,} x {width}": compare_paths(n, width, args) for n, width in shapes}
-    report(pd.DataFrame(table), "gpu", args.out, 3)
+    table = {}
+    for n_rows, n_features in shapes:
+        table[f"{n_rows:,} x {n_features}"] = compare_paths(n_rows, n_features, args)
+        report(pd.DataFrame(table), "gpu", args.out, 3)  # a run that is cut short keeps its figures
 
 
 def compare_paths(n_rows, n_features, args):
