@@ -24,8 +24,8 @@ def mirror_selection(selection: Any, points: Any, numbers: NDArray, pool: Pool) 
     pool.device.set_mirror(selection, lambda rows: source(selected[rows]))
 
 
-def mirror_grown(points: Any, old: Any, pool: Pool) -> None:
-    """Send dense points once, if there is room. Their first rows then mirror the old points."""
-    if pool.device is not None and isinstance(points, np.ndarray):
+def mirror_grown(points: NDArray, old: NDArray, pool: Pool) -> None:
+    """Send the points once, if there is room. Their first rows then mirror the old points."""
+    if pool.device is not None:
         pool.device.keep(points)
         mirror_selection(old, points, np.arange(len(old)), pool)

@@ -132,6 +132,13 @@ def test_added_rows_send_the_points_once(device, with_blank, monkeypatch):
     assert len(X) < count_sent_rows(sent) < 1.5 * len(X)
 
 
+def test_added_rows_send_no_points_for_a_search_on_the_cpu(device, monkeypatch):
+    model = MBO(metric="manhattan", feature_weight=0, device=device).fit(X, Y)
+    sent = spy(monkeypatch, Device, "send")
+    model.add_rows(QUERIES[:9])
+    assert count_sent_rows(sent) == 0
+
+
 @pytest.mark.filterwarnings("ignore:1 rows have no path")
 def test_a_blank_row_does_not_have_a_tensor_sent_back(device, monkeypatch):
     tensor, sent = torch.tensor(X, device=device), spy(monkeypatch, Device, "send")

@@ -13,7 +13,7 @@ from skmbo.graph._duplicates import fingerprints
 from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.feature_index import FeatureIndex
 from skmbo.graph._index.rows import Rows
-from skmbo.graph._index.tiles import ExactSearch, search_exactly, uses_tree
+from skmbo.graph._index.tiles import ExactSearch, search_exactly, uses_tree, why_on_host
 from skmbo.graph._metrics import base_metric, prepare, unit_scale
 from skmbo.graph._mirrors import mirror_grown
 from skmbo.graph._neighbors import Neighbors, absorb, empty_lists, put, stack, without_self
@@ -75,7 +75,8 @@ class ExactIndex(FeatureIndex):
         assert old.lists is not None
         points, metric, length = self.points, self.settings.metric, self._own_list_length
         n_old, new = old.points.shape[0], self.blanks.filled[len(old.blanks.filled) :]
-        mirror_grown(points, old.points, pool)
+        if not why_on_host(points, metric):
+            mirror_grown(points, old.points, pool)
         lists = stack([old.lists, empty_lists(points.shape[0] - n_old, length)])
         put(lists, new, without_self(self._search.nearest(points[new], length + 1, pool), new))
 
