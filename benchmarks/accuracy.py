@@ -18,7 +18,7 @@ from variants import graph_of, label_by
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
 from skmbo._constants import FITTED, Evidence
-from skmbo._transduction.pipeline import Method
+from skmbo._model.pipeline import Method
 from skmbo._transduction.potential import label_potential
 from skmbo._transduction.start import rough_start
 

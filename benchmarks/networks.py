@@ -14,7 +14,7 @@ from variants import graph_of, label_by
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._constants import FITTED
-from skmbo._transduction.pipeline import Method
+from skmbo._model.pipeline import Method
 
 BLOCK_MODELS = {"both weak": (0.45, 1.2), "edges worthless": (0, 3), "features worthless": (0.7, 0)}
 FIRST_SEED = 1000  # the defaults were chosen on other draws

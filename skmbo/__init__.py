@@ -8,7 +8,7 @@ from skmbo._classifiers import (
 )
 from skmbo._runtime.warn import SkmboWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AllenCahnClassifier",

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from skmbo._estimator.base import BaseSchemeClassifier
 from skmbo._estimator.docstrings import with_shared_docs
 from skmbo._input.parameters import read_feature_weight, read_times
-from skmbo._transduction.schedule import SchemeSettings
+from skmbo._model.scheme import SchemeSettings
 from skmbo.dynamics._wells import PRODUCT, QUADRATIC, Well
 
 

@@ -1,17 +1,17 @@
 """The fit and the prediction that the three classifiers share."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags, metadata_routing
+from sklearn.utils import Tags
 
 from skmbo._estimator.diagnostics import warn_of_outcome
-from skmbo._estimator.fitted import FittedState, read_labeled_graph, snapshot
+from skmbo._estimator.fitted import FittedState, read_labeled_graph
 from skmbo._estimator.label_alarms import warn_of_labels
-from skmbo._estimator.queries import name_winners, open_queries
-from skmbo._estimator.saving import default_attributes, pack, unpack
+from skmbo._estimator.queries import open_queries
+from skmbo._estimator.saving import pack, unpack
 from skmbo._estimator.scoring import labeled_accuracy
 from skmbo._input.added_rows import check_added_features, join_labels, join_names
 from skmbo._input.devices import read_device, use_in_place
@@ -24,8 +24,8 @@ from skmbo._input.targets import read_targets, read_training_labels
 from skmbo._input.training_rows import TrainingRows
 from skmbo._input.weights import join_weights
 from skmbo._runtime.progress import open_runtime
-from skmbo._transduction.pipeline import transduce
-from skmbo._transduction.schedule import SchemeSettings
+from skmbo._model.pipeline import transduce
+from skmbo._model.scheme import SchemeSettings
 from skmbo.graph._index.choice import refuse_to_grow
 from skmbo.graph._sample_graph import SampleGraph, build_graph, grow_graph
 from skmbo.graph._settings import GraphSettings
@@ -48,13 +48,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     n_jobs: int | None
     random_state: Any
     verbose: int
-    # These have defaults here for a subclass whose own __init__ is older than they are.
-    feature_weight: Any = "auto"
-    other_class: Any = None
-    pin_labels: bool = True
-    device: Any = None
-    # A Pipeline that routes weights to an earlier step must work as it did before fit took any.
-    __metadata_request__fit: ClassVar = {"sample_weight": metadata_routing.WARN}
+    feature_weight: Any
+    other_class: Any
+    pin_labels: bool
+    device: Any
 
     @abstractmethod
     def _scheme_settings(self) -> SchemeSettings:
@@ -186,15 +183,12 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ndarray of shape (n_samples,)
             A copy of `transduction_`.
         """
-        # A subclass's own fit may not take these keywords.
-        extras = {"sample_weight": sample_weight, "adjacency": adjacency}
-        given = {name: value for name, value in extras.items() if value is not None}
-        return self.fit(X, y, **given).transduction_.copy()
+        return self.fit(X, y, sample_weight, adjacency=adjacency).transduction_.copy()
 
     def predict_proba(self, X: Any) -> Any:
-        """Mix what each row's nearest training rows say with what the feature models say.
+        """Return each row's class probabilities, from its features and its nearest training rows.
 
-        Each row is treated on its own: the class masses do not apply to X. After a fit with
+        Each row is treated on its own, and its probabilities change continuously with it. After a fit with
         `adjacency`, a new node has no edges, and its nearest training rows are those with the most
         similar features. So nodes with equal features get one answer, unlike in `transduction_`.
 
@@ -211,7 +205,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         return open_queries(self, X).probabilities()
 
     def predict(self, X: Any) -> Any:
-        """Return each row's most probable class.
+        """Return each row's class, by the same decision as `transduction_`.
+
+        That decision gives each class its mass on the training rows. As with a tuned threshold,
+        it may give a row a rare class that is not the row's most probable one.
 
         Parameters
         ----------
@@ -223,9 +220,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ndarray of shape (n_queries,)
             Classes. For Dask input, a lazy Dask array.
         """
-        model = snapshot(self)
-        probabilities = model.predict_proba(X)
-        return name_winners(model.classes_, probabilities)
+        return open_queries(self, X).classes()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the labelled rows. Unlabelled rows are ignored.
@@ -287,7 +282,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
                 columns, graph, labels, prior, outcome, scheme.pin_labels, runtime.pool
             )
         # Warn first: a warning that is raised as an error must leave the model as it was.
-        warn_of_labels(outcome.scatter, graph, labels, self.unlabeled)
+        warn_of_labels(outcome, graph, labels, self.unlabeled)
         warn_of_outcome(outcome, graph, labels, prior, scheme)
         fitted.swap_into(self)
         return self
@@ -302,5 +297,4 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         return pack(self.__dict__)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        # A subclass may have gained parameters. Ours are filled in by `unpack`.
-        self.__dict__.update(default_attributes(type(self)), **unpack(saved))
+        self.__dict__.update(unpack(saved))

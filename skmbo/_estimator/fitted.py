@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from skmbo._estimator.diagnostics import follows_counts
 from skmbo._input.features import Columns
 from skmbo._input.labels import Labels
 from skmbo._input.prior import Prior
 from skmbo._runtime.threads import Pool
-from skmbo._transduction.labeled_graph import LabeledGraph
-from skmbo._transduction.pipeline import Transduction
+from skmbo._model.predictor import LabeledGraph
+from skmbo._model.pipeline import Transduction
 from skmbo.graph._sample_graph import SampleGraph
 
 
@@ -53,18 +54,11 @@ class FittedState:
         pool: Pool,
     ) -> Self:
         """Gather the state, with the outcome spread from vertices to rows."""
+        follows = follows_counts(outcome, labels, prior)
         labeled_graph = LabeledGraph(
-            graph,
-            labels,
-            outcome.probabilities,
-            outcome.shares,
-            outcome.masses.follow_counts,
-            prior.ranges,
-            outcome.feature_model,
-            outcome.tilts,
-            outcome.outskirts,
+            graph, labels, outcome.tables, outcome.predictor, follows, prior.ranges
         )
-        state, distributions = _by_row(outcome.state, labeled_graph, pin_labels, pool)
+        distributions, state = _by_row(labeled_graph, pin_labels, pool)
         return cls(
             _labeled_graph=labeled_graph,
             n_features_in_=columns.count,
@@ -73,8 +67,8 @@ class FittedState:
             classes_=labels.classes,
             state_=state,
             label_distributions_=distributions,
-            transduction_=labels.classes[distributions.argmax(axis=1)],
-            class_masses_=outcome.shares,
+            transduction_=labels.classes[state.argmax(axis=1)],
+            class_masses_=outcome.masses,
             feature_weight_=outcome.feature_weight,
             unreached_=graph.rows_at(~outcome.reached),
             energy_=outcome.energies,
@@ -99,27 +93,23 @@ def snapshot(model: Any) -> Any:
 
 
 def read_labeled_graph(model: Any) -> LabeledGraph:
-    """Return a model's labelled graph, with any classes or masses that the user has assigned."""
+    """Return a model's labelled graph, under any names that the user has assigned to `classes_`."""
     check_is_fitted(model)
     attributes = vars(model)  # a fit in another thread swaps in a new one, and leaves this whole
     stored = attributes["_labeled_graph"]
-    labels = replace(stored.labels, classes=attributes["classes_"])
-    return replace(stored, labels=labels, shares=attributes["class_masses_"])
+    return replace(stored, labels=replace(stored.labels, classes=attributes["classes_"]))
 
 
-def _by_row(
-    state: NDArray, fitted: LabeledGraph, pin_labels: bool, pool: Pool
-) -> tuple[NDArray, NDArray]:
-    """Spread the state and the probabilities from vertices to rows."""
+def _by_row(fitted: LabeledGraph, pin_labels: bool, pool: Pool) -> list[NDArray]:
+    """Spread the probabilities and the state from vertices to rows."""
     graph, labels = fitted.graph, fitted.labels
-    probabilities = fitted.tilted(fitted.probabilities).take(graph.vertex_of_row, axis=0)
-    state = state.take(graph.vertex_of_row, axis=0)
+    halves = [half[graph.vertex_of_row] for half in np.hsplit(fitted.tables[0], 2)]
     if pin_labels:  # copies of a row may have other labels
         labeled = np.flatnonzero(labels.labeled)
-        for values in state, probabilities:
+        for values in halves:
             values[labeled] = 0
             values[labeled, labels.codes[labeled]] = 1
     if graph.absent_rows is not None:
         absent = graph.vertex_of_row < 0
-        state[absent] = probabilities[absent] = fitted.predict_proba(graph.absent_rows, pool)
-    return state, probabilities
+        halves[0][absent], halves[1][absent] = np.hsplit(fitted.answer(graph.absent_rows, pool), 2)
+    return halves

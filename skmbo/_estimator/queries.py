@@ -16,7 +16,7 @@ from skmbo._input.row_names import edges_to_training_nodes
 from skmbo._input.tables import count_rows, take_rows
 from skmbo._runtime.dask_scheduler import compute, is_dask, with_lengths
 from skmbo._runtime.threads import thread_pool
-from skmbo._transduction.labeled_graph import LabeledGraph
+from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,16 @@ class Queries(ABC):
     X: Any
 
     @abstractmethod
+    def answers(self) -> Any:
+        """Check X, and return an answer for each of its rows."""
+
     def probabilities(self) -> Any:
-        """Check X, and return the class probabilities of its rows."""
+        """Return the class probabilities of the rows."""
+        return probabilities_of(self.answers()).copy()
+
+    def classes(self) -> Any:
+        """Return the class of each row."""
+        return name_winners(self.model.classes_, self.answers())
 
     @abstractmethod
     def count(self) -> int:
@@ -49,21 +57,20 @@ def open_queries(model: Any, X: Any) -> Queries:
     return (_LazyQueries if is_dask(X) else _MemoryQueries)(model, fitted, X)
 
 
-def name_winners(classes: NDArray, probabilities: Any) -> Any:
-    """Return the most probable class of each row; lazily, if the probabilities are lazy."""
-    if is_dask(probabilities):
-        name_block = partial(name_winners, classes)
-        return probabilities.map_blocks(name_block, drop_axis=1, meta=classes[:0])
-    return classes[probabilities.argmax(axis=1)]
+def name_winners(classes: NDArray, answers: Any) -> Any:
+    """Return the class of each answer; lazily, if the answers are lazy."""
+    if is_dask(answers):
+        return answers.map_blocks(partial(name_winners, classes), drop_axis=1, meta=classes[:0])
+    return classes[winners_of(answers)]
 
 
 class _MemoryQueries(Queries):
-    def probabilities(self) -> NDArray:
+    def answers(self) -> NDArray:
         device = device_if_usable(self.model.device, self.X, bool(self.model.verbose))
         X = check_in_memory(self.X, self.model, reset=False)
         use_in_place(device, self.X, X)
         with thread_pool(self.model.n_jobs, device) as pool:
-            return self.labeled_graph.predict_proba(X, pool)
+            return self.labeled_graph.answer(X, pool)
 
     def count(self) -> int:
         return count_rows(self.X)
@@ -73,7 +80,7 @@ class _MemoryQueries(Queries):
 
 
 class _LazyQueries(Queries):
-    def probabilities(self) -> Any:
+    def answers(self) -> Any:
         return self._plan(check_chunked(self.X, self.model, reset=False))
 
     def count(self) -> int:
@@ -88,16 +95,16 @@ class _LazyQueries(Queries):
         return with_lengths(check_chunked(self.X, self.model, reset=False))
 
     def _plan(self, chunks: Any) -> Any:
-        """Return a recipe for the probabilities, in the same row chunks."""
+        """Return a recipe for the answers, in the same row chunks."""
         import dask.array as da
 
         from skmbo._runtime.dask_plan import DaskPlan
 
         plan, n_classes = DaskPlan(), len(self.model.classes_)
-        blocks = plan.finish(self.labeled_graph.plan_proba(plan, chunks))
+        blocks = plan.finish(self.labeled_graph.plan_answer(plan, chunks))
         return da.concatenate(
             [
-                da.from_delayed(block, (size, n_classes), np.float64)
+                da.from_delayed(block, (size, 2 * n_classes), np.float64)
                 for block, size in zip(blocks, chunks.chunks[0], strict=True)
             ]
         )

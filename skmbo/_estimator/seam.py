@@ -20,7 +20,8 @@ from skmbo._input.prior import Prior
 from skmbo._input.targets import read_targets
 from skmbo._input.training_rows import TrainingRows
 from skmbo._runtime.progress import open_runtime
-from skmbo._transduction.pipeline import DEFAULT_METHOD, Method, Transduction, transduce
+from skmbo._model.pipeline import Transduction, transduce
+from skmbo._model.stacking import Coefficients
 from skmbo.graph._sample_graph import SampleGraph
 from skmbo.graph._settings import GraphSettings
 
@@ -62,12 +63,12 @@ def relabel(
     graph: SampleGraph,
     labels: Labels,
     prior: Prior,
-    method: Method = DEFAULT_METHOD,
+    fitted: Coefficients | None = None,
 ) -> Transduction:
     """Label a graph by the classifier's scheme, in silence. The classifier is not changed."""
     scheme = classifier._scheme_settings()
     with open_runtime(classifier.n_jobs, device=device_if_usable(classifier.device)) as runtime:
-        return transduce(graph, labels, prior, scheme, runtime, method)
+        return transduce(graph, labels, prior, scheme, runtime, fitted)
 
 
 @dataclass(frozen=True)

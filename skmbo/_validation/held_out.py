@@ -20,8 +20,8 @@ from skmbo._input.labels import Labels
 from skmbo._input.parameters import check_count
 from skmbo._input.prior import read_prior
 from skmbo._runtime.warn import warn
-from skmbo._transduction.labeled_graph import LabeledGraph
-from skmbo._transduction.pipeline import Transduction
+from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
+from skmbo._model.pipeline import Transduction
 
 _NEVER = -1  # the fold of a label that cannot be hidden
 
@@ -38,10 +38,12 @@ class HeldOut:
         What it knows with all labels.
     rows : ndarray of shape (n_labels,)
         The labelled rows, in rising order.
-    probabilities, untilted : ndarray of shape (n_labels, n_classes)
-        Theirs: as the user gets them, and before the tilt.
+    probabilities : ndarray of shape (n_labels, n_classes)
+        Theirs.
+    winners : ndarray of shape (n_labels,)
+        The position of the class that each is given.
     is_tested : ndarray of shape (n_labels,)
-        False for a label without which its class would have none. Its row has the class shares.
+        False for a label without which its class would have none. Its row has the class masses.
     ease : ndarray of shape (n_labels,)
         The share of the unlabelled rows of which the same fit was less sure. For labels that were
         drawn at random, it is spread evenly from 0 to 1.
@@ -53,7 +55,7 @@ class HeldOut:
     fitted: LabeledGraph
     rows: NDArray
     probabilities: NDArray
-    untilted: NDArray
+    winners: NDArray
     is_tested: NDArray
     ease: NDArray
     n_splits: int
@@ -67,18 +69,14 @@ class HeldOut:
         fitted = read_labeled_graph(classifier)
         rows = np.flatnonzero(fitted.labels.labeled)
         folds, vertices = _deal(fitted, rows, n_splits), fitted.graph.vertex_of_row[rows]
-        probabilities, ease = np.tile(fitted.shares, (len(rows), 1)), np.full(len(rows), 0.5)
-        untilted = probabilities.copy()
+        answers, ease = np.tile(classifier.class_masses_, (len(rows), 2)), np.full(len(rows), 0.5)
         for fold in np.unique(folds[folds != _NEVER]):
             hidden = folds == fold
-            outcome = _label_again(classifier, fitted, fitted.labels.hiding(rows[hidden]))
-            unaware = outcome.tilts.finish(outcome.probabilities, outcome.shares)
-            untilted[hidden] = outcome.probabilities[vertices[hidden]]
-            probabilities[hidden] = unaware[vertices[hidden]]
-            ease[hidden] = _ease(unaware.max(axis=1), vertices[hidden], fitted.unlabeled_sizes)
-        return cls(
-            classifier, fitted, rows, probabilities, untilted, folds != _NEVER, ease, n_splits
-        )
+            unaware = _label_again(classifier, fitted, fitted.labels.hiding(rows[hidden])).tables[0]
+            answers[hidden], confidence = unaware[vertices[hidden]], probabilities_of(unaware).max(1)
+            ease[hidden] = _ease(confidence, vertices[hidden], fitted.unlabeled_sizes)
+        probabilities, winners = probabilities_of(answers).copy(), winners_of(answers)
+        return cls(classifier, fitted, rows, probabilities, winners, folds != _NEVER, ease, n_splits)
 
     def require_tested(self) -> None:
         """Refuse to go on if no label could be hidden."""

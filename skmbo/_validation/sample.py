@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, rel_entr
 
 from skmbo._constants import FITTED_VALIDATION, ValidationConstants
-from skmbo._feature_models.algebra import effective_number
+from skmbo._learners.features import effective_number
 from skmbo._runtime.warn import warn
 from skmbo._validation.held_out import HeldOut
 
@@ -59,7 +59,7 @@ def _match_classes(
     """Return weights that give the classes the unlabelled rows' mix, and the chance it differs."""
     fitted = held.fitted
     present, codes = np.unique(held.codes, return_inverse=True)
-    shares = (fitted.unlabeled_sizes @ fitted.tilted(fitted.probabilities))[present]
+    shares = (fitted.unlabeled_sizes @ fitted.probabilities)[present]
     shares, fractions = _normalized(shares + 1e-9 * shares.sum()), np.bincount(codes, weights)
     gain = joint_size(held, weights) * rel_entr(fractions, shares).sum()
     chance = _belief(gain - (len(present) - 1) - constants.sample_trust)

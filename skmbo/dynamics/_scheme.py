@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from skmbo.dynamics._diffusion.operators import Diffusion
 from skmbo.dynamics._energies import scheme_energy
 from skmbo.dynamics._separation.free_rows import FreeRows
+from skmbo.dynamics._separation.projection import project_rows
 from skmbo.dynamics._separation.solver import Separation
 from skmbo.dynamics._shortlist import Shortlist
 from skmbo.dynamics._wells import Well
@@ -148,6 +149,15 @@ def free_masses(problem: Problem, state: NDArray) -> NDArray | None:
     return left * (vertex_weights[~problem.pinned].sum() / (left.sum() or 1))
 
 
+def feasible_state(problem: Problem, points: NDArray) -> NDArray:
+    """Return the nearest state that holds the masses. Pinned rows are taken as they are."""
+    points = np.ascontiguousarray(points, np.float64)
+    state = points.copy()
+    if len((free := _free_rows(problem, state)).rows):
+        project_rows(state, points, free, np.zeros(state.shape[1]))
+    return state
+
+
 def _note_and_pull(problem: Problem, state: NDArray, scores: NDArray, rows: slice) -> _Before:
     """Note some rows' state and energy, and then add the pull to their diffused `scores`."""
     ratio, weights = problem.step_ratio, problem.diffusion.vertex_weights[rows]
@@ -165,15 +175,18 @@ def _moved_mass(problem: Problem, state: NDArray, before: _Before) -> float:
     return before.support.spread(problem.diffusion.vertex_weights[before.rows]) @ lost
 
 
-def _separation(problem: Problem, state: NDArray) -> Separation:
-    strongest_pull = 0 if problem.pull is None else float(problem.pull.max())
+def _free_rows(problem: Problem, state: NDArray) -> FreeRows:
     rows = np.flatnonzero(~problem.pinned)
     weights, pool = problem.diffusion.vertex_weights[rows], problem.diffusion.pool
-    free = FreeRows(rows, weights, free_masses(problem, state), pool)
+    return FreeRows(rows, weights, free_masses(problem, state), pool)
+
+
+def _separation(problem: Problem, state: NDArray) -> Separation:
+    strongest_pull = 0 if problem.pull is None else float(problem.pull.max())
     return Separation(
         well=problem.well,
         step_ratio=problem.step_ratio,
-        free=free,
+        free=_free_rows(problem, state),
         resolution=max(problem.diffusion.rounding, 1e-12, _SCORE_ROUNDING * strongest_pull),
         tolerance=problem.step_tolerance,
     )

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._constants import FITTED_EDGES, EdgeConstants
+from skmbo._constants import COPY_RADIUS, FITTED_EDGES, EdgeConstants
 from skmbo._input.adjacency import read_adjacency
 from skmbo._runtime.compile import kernel
 from skmbo._runtime.sparse import by_strips, compact
@@ -16,7 +16,7 @@ from skmbo.graph._neighbors import Neighbors, last_distances, to_matrix
 
 AFFINITIES = frozenset({"shared_neighbors", "gaussian", "connectivity"})
 _MAX_SQUARE = 5.0  # no listed edge underflows
-_SAME_ROW = 1e-6  # of the distance to the last neighbour: rounding, as from a cast to float32
+_NEAREST = 1e-9  # keeps the weight of an exact copy finite
 
 
 def weigh_edges(
@@ -32,7 +32,7 @@ def weigh_edges(
     if affinity == "shared_neighbors":
         edge_weights = _shared_weights(neighbors, constants, pool)
     else:
-        edge_weights = _plain_weights(neighbors, affinity, constants)
+        edge_weights = plain_weights(neighbors, affinity, constants)
     edges = _add_transpose(compact(to_matrix(neighbors, edge_weights, len(edge_weights))), pool)
     return _bound_degrees(_with_mean_degree_one(edges), constants, pool)
 
@@ -44,28 +44,33 @@ def symmetrize(given: Any) -> sp.csr_array:
     return _with_mean_degree_one(compact(edges + edges.T))
 
 
-def average_neighbors(
-    neighbors: Neighbors, affinity: str, values: NDArray, fallback: NDArray
-) -> NDArray:
-    """Average `values` over each list. A row that coincides with its first neighbour copies it."""
-    edge_weights = _plain_weights(neighbors, affinity, FITTED_EDGES)
-    edge_weights[is_known(neighbors), 1:] = 0
-    return average_along(to_matrix(neighbors, edge_weights, len(values)), values, fallback)
+def interpolation_weights(found: Neighbors | sp.csr_array, n_vertices: int) -> sp.csr_array:
+    """Return weights of the vertices that sum to 1 for each new row, or to 0 if it has none.
+
+    Given edges keep their proportions. Neighbours get Epanechnikov's kernel, which falls to almost
+    0 at the last one, so that nothing jumps where one neighbour replaces another.
+    """
+    if isinstance(found, Neighbors):
+        kernels = 1 - _relative_distances(found) ** 2 + COPY_RADIUS**2  # all may be equally far
+        found = to_matrix(found, kernels, n_vertices)
+    shares = found.data / np.repeat(found.sum(axis=1), np.diff(found.indptr))
+    return sp.csr_array((shares, found.indices, found.indptr), found.shape)
 
 
-def is_known(neighbors: Neighbors) -> NDArray:
-    """Mark the rows that coincide with their first neighbour."""
-    return neighbors.distances[:, 0] <= _SAME_ROW * last_distances(neighbors)
+def copy_weights(found: Neighbors, n_vertices: int) -> sp.csr_array:
+    """Return the weights of Franke and Nielson (1980): 0 beyond a small radius, and huge at 0."""
+    ratios = np.clip(_relative_distances(found) / COPY_RADIUS, _NEAREST, 1)
+    weights = to_matrix(found, (1 / ratios - 1) ** 2, n_vertices)
+    weights.eliminate_zeros()
+    return weights
 
 
-def average_along(edges: sp.csr_array, values: NDArray, fallback: NDArray) -> NDArray:
-    """Average rows of probabilities along each row's edges. A row with none gets `fallback`."""
-    sums = edges @ values
-    sums[~sums.any(axis=1)] = fallback
-    return sums / sums.sum(axis=1, keepdims=True)
+def _relative_distances(neighbors: Neighbors) -> NDArray:
+    radii = last_distances(neighbors)[:, None]
+    return np.minimum(neighbors.distances, radii) / np.where(radii > 0, radii, 1)
 
 
-def _plain_weights(neighbors: Neighbors, affinity: str, constants: EdgeConstants) -> NDArray:
+def plain_weights(neighbors: Neighbors, affinity: str, constants: EdgeConstants) -> NDArray:
     """Return a Gaussian of d/d_k for each neighbour, d_k being the last one's distance; or 1."""
     if affinity == "connectivity":
         return (neighbors.indices >= 0).astype(np.float64)

@@ -34,13 +34,14 @@ class ErrorModel:
     def fit(
         cls,
         probabilities: NDArray,
+        winners: NDArray,
         codes: NDArray,
         weights: NDArray,
         constants: ValidationConstants,
     ) -> Self:
-        """Learn from held-out probabilities, and the labels that were hidden."""
-        n_classes, winners = probabilities.shape[1], probabilities.argmax(axis=1)
-        odds, is_wrong = error_odds(probabilities), winners != codes
+        """Learn from held-out probabilities and decisions, and the labels that were hidden."""
+        n_classes = probabilities.shape[1]
+        odds, is_wrong = error_odds(probabilities, winners), winners != codes
         design = _design(odds, winners, n_classes)
         spreads = np.full(2 + n_classes, constants.class_error_spread)
         spreads[:2] = constants.error_spread, constants.error_slope_spread
@@ -63,9 +64,9 @@ class ErrorModel:
         return expit(odds[:, None] + _design(odds, winners, len(self.draws) - 2) @ self.draws)
 
 
-def error_odds(probabilities: NDArray) -> NDArray:
-    """Return the log-odds that the model gives to its best class being wrong."""
-    return logit(np.clip(1 - probabilities.max(axis=1), _TINY, 1 - _TINY))
+def error_odds(probabilities: NDArray, winners: NDArray) -> NDArray:
+    """Return the log-odds that the model gives to its decisions being wrong."""
+    return logit(np.clip(1 - probabilities[np.arange(len(winners)), winners], _TINY, 1 - _TINY))
 
 
 def _design(odds: NDArray, winners: NDArray, n_classes: int) -> sp.csr_array:

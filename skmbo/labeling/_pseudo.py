@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from skmbo._constants import FITTED_VALIDATION, ValidationConstants
 from skmbo._estimator.seam import fitted_classifier
-from skmbo._feature_models.algebra import effective_number
+from skmbo._learners.features import effective_number
 from skmbo._input.parameters import check_flag, check_number
 from skmbo._runtime.threads import blocks
 from skmbo._validation.held_out import HeldOut
@@ -106,10 +106,11 @@ def take_trusted(
         return PseudoLabels(np.empty(0, int), classes[:0], np.nan, _UNCHECKED)
     weights = sample_weights(held, constants)[tested]
     weights *= effective_number(weights) / weights.sum()
-    errors = ErrorModel.fit(held.probabilities[tested], held.codes[tested], weights, constants)
+    answers = held.probabilities[tested], held.winners[tested]
+    errors = ErrorModel.fit(*answers, held.codes[tested], weights, constants)
 
-    graph, probabilities = held.fitted.graph, model.label_distributions_
-    odds, winners = error_odds(probabilities), probabilities.argmax(axis=1)
+    graph, winners = held.fitted.graph, model.state_.argmax(axis=1)
+    odds = error_odds(model.label_distributions_, winners)
     is_open = ~held.fitted.labels.labeled & ~model.unreached_ & (graph.vertex_of_row >= 0)
     is_open &= np.isin(winners, held.codes[tested])
     sizes = np.ones(len(odds)) if graph.row_weights is None else graph.row_weights
@@ -164,7 +165,7 @@ def _reason(held: HeldOut, lacking: NDArray, n_taken: int) -> str | None:
         return None
     names = held.fitted.labels.classes[lacking].tolist()
     n_tested = np.count_nonzero(held.is_tested)
-    n_missed = np.count_nonzero((held.probabilities.argmax(axis=1) != held.codes)[held.is_tested])
+    n_missed = np.count_nonzero((held.winners != held.codes)[held.is_tested])
     which = f" of the classes {names}" if n_taken else ""
     return (
         f"No row{which} is sure enough for this error rate. The model missed {n_missed:,} of "

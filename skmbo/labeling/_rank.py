@@ -41,7 +41,7 @@ class LabelRanking:
     disagreement: NDArray
     given: NDArray
     suggested: NDArray
-    chance_wrong: Any = None  # a ranking that an earlier release made has none
+    chance_wrong: NDArray
 
 
 def rank_labels(model: Any, n_splits: int = 10) -> LabelRanking:
@@ -84,13 +84,11 @@ def rank_held_out(
 ) -> LabelRanking:
     """Rank the labels by their held-out predictions."""
     classes, given, tested = held.fitted.labels.classes, held.codes, held.is_tested
-    suggested = np.where(tested, held.probabilities.argmax(axis=1), given)
+    suggested = np.where(tested, held.winners, given)
     disagreement, chances = np.full((2, len(given)), np.nan)
-    # The tilted probabilities find flipped labels less well, and flag more right ones.
-    untilted, tilts = held.untilted[tested], held.fitted.tilts
-    disagreement[tested] = _disagreement(untilted, given[tested])
-    power = 1.0 if tilts is None else tilts.all_rows.power
-    chances[tested] = chance_wrong(untilted, given[tested], disagreement[tested], power, constants)
+    probabilities = held.probabilities[tested]
+    disagreement[tested] = _disagreement(probabilities, given[tested])
+    chances[tested] = chance_wrong(probabilities, given[tested], disagreement[tested], constants)
     order = np.argsort(-disagreement, kind="stable")
     return LabelRanking(
         held.rows[order],

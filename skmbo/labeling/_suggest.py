@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._constants import FITTED
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
 from skmbo._input.devices import device_if_usable
 from skmbo._input.parameters import check_count, draw_seed
 from skmbo._input.tables import read_row_numbers
 from skmbo._runtime.threads import Pool, blocks, thread_pool
 from skmbo._runtime.warn import warn
-from skmbo._transduction.schedule import long_epsilon
-from skmbo._transduction.seeded_graph import make_diffusion
-from skmbo._transduction.seeds import Seeds, components
+from skmbo._learners.task import Seeds, components, make_diffusion
 from skmbo.graph._sample_graph import SampleGraph
 
 _SKETCH_WIDTH, _MIN_SKETCH_TIME = 48, 10
@@ -132,13 +129,10 @@ def _doubt(probabilities: NDArray) -> NDArray:
 def _sketch(graph: SampleGraph, seeds: Seeds, rng: np.random.Generator, pool: Pool) -> NDArray:
     """Diffuse noise. Two rows of the result are as alike as the regions their labels reach."""
     n_vertices = graph.n_vertices
-    diffusion = make_diffusion(
-        graph.edges, graph.sizes, 1, _SKETCH_WIDTH, pool, graph.index.regions
-    )
+    diffusion = make_diffusion(graph, 1, _SKETCH_WIDTH, pool)
     noise = rng.standard_normal((n_vertices, _SKETCH_WIDTH), np.float32)
     noise /= np.sqrt(diffusion.vertex_weights)[:, None]
-    time = long_epsilon(seeds.decay_rate(graph.edges, FITTED), FITTED)
-    sketch = diffusion.heat(noise, max(_MIN_SKETCH_TIME, time))
+    sketch = diffusion.heat(noise, max(_MIN_SKETCH_TIME, seeds.long_time(n_vertices)))
     return sketch / np.linalg.norm(sketch, axis=1, keepdims=True)
 
 

@@ -15,12 +15,11 @@ def chance_wrong(
     probabilities: NDArray,
     given: NDArray,
     disagreement: NDArray,
-    power: float,
     constants: ValidationConstants,
 ) -> NDArray:
     """Return a chance for each label, which rises with its `disagreement`.
 
-    The true class follows the held-out `probabilities`, raised to about `power`. At some rate,
+    The true class follows the held-out `probabilities`, raised to some power. At some rate,
     the label then slips to another class at random. Both numbers are averaged over a grid, by how
     well they explain the labels.
     """
@@ -30,11 +29,11 @@ def chance_wrong(
     # A beta prior, on a grid that is even in the logarithm.
     rate_prior = constants.wrong_labels * np.log(rates) + constants.right_labels * np.log1p(-rates)
     evidence = rate_prior - (offsets / constants.margin_spread) ** 2 / 2
-    for column, slope in enumerate(power * _SLOPES):
+    for column, slope in enumerate(_SLOPES):
         own = softmax(slope * logs, axis=1)[np.arange(len(given)), given]
         evidence[:, column] += np.log((1 - rates) * own + rates * (1 - own) / n_rivals).sum(axis=1)
     slip_odds = logit(rates) - np.log(n_rivals)
     chances = np.zeros(len(given))
-    for beliefs, slope in zip(softmax(evidence).T, power * _SLOPES, strict=True):
+    for beliefs, slope in zip(softmax(evidence).T, _SLOPES, strict=True):
         chances += beliefs @ expit(slip_odds + slope * margins)
     return chances

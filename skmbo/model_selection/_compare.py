@@ -175,7 +175,8 @@ def _answer(
     classes = read_classes(shown, model)
     if hasattr(last := last_step(model), "label_distributions_"):
         probabilities = _proper(last.label_distributions_[tested])
-        return Answers(classes, classes[probabilities.argmax(axis=1)], probabilities)
+        predictions = classes[np.searchsorted(model.classes_, last.transduction_[tested])]
+        return Answers(classes, predictions, probabilities)
 
     queries = take_rows(X, tested)
     predictions = classes[np.searchsorted(model.classes_, model.predict(queries))]

@@ -140,7 +140,7 @@ def score_held_out(
     """Score the held-out predictions as if they were those of the unlabelled rows."""
     weights = sample_weights(held, constants)
     classes = held.fitted.labels.classes
-    truth, predictions = classes[held.codes], classes[held.probabilities.argmax(axis=1)]
+    truth, predictions = classes[held.codes], classes[held.winners]
     answers = Answers(classes, predictions, held.probabilities).among(truth)
     copies = np.maximum(np.rint(_COPIES * len(weights) * weights), 1).astype(int)
     rows = np.repeat(np.arange(len(truth)), copies)

@@ -30,7 +30,7 @@ def score_labeled_rows(
     rows = labeled_rows(labels, len(probabilities))
     weights = read_weights(sample_weight, len(probabilities))
     has_label = read_labeled_graph(model).labels.counts > 0
-    answers = Answers(classes, classes[probabilities.argmax(axis=1)], probabilities)
+    answers = Answers(classes, np.asarray(model.predict(X)), probabilities)
     answers = answers.over(np.union1d(classes[has_label], labels.classes))
     truth = labels.at(rows)
     return score_answers(scorer, answers, rows, truth, None if weights is None else weights[rows])

@@ -30,6 +30,8 @@ class LabelingDisplay:
         The names of the classes.
     labeled : array-like of shape (n_samples,)
         Marks the rows whose label was given.
+    winners : array-like of shape (n_samples,), default=None
+        The position of each row's class among the `classes`. None takes the most probable one.
 
     Attributes
     ----------
@@ -58,11 +60,13 @@ class LabelingDisplay:
         probabilities: ArrayLike,
         classes: ArrayLike,
         labeled: ArrayLike,
+        winners: ArrayLike | None = None,
     ) -> None:
         self.coordinates = np.asarray(coordinates)
         self.probabilities = np.asarray(probabilities)
         self.classes = np.asarray(classes)
         self.labeled = np.asarray(labeled, bool)
+        self.winners = np.asarray(self.probabilities.argmax(axis=1) if winners is None else winners)
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: Any, *, ax: Any = None) -> Self:
@@ -93,8 +97,8 @@ class LabelingDisplay:
                 f"X has {X.shape[0]} rows, but the model was fitted on {len(model.transduction_)}. "
                 "Pass the training rows, or an embedding of them."
             )
-        is_labeled = read_labeled_graph(model).labels.labeled
-        display = cls(_to_plane(X), model.label_distributions_, model.classes_, is_labeled)
+        is_labeled, winners = read_labeled_graph(model).labels.labeled, model.state_.argmax(axis=1)
+        display = cls(_to_plane(X), model.label_distributions_, model.classes_, is_labeled, winners)
         ax = display.plot(ax).ax_
         names = ["Principal component 1", "Principal component 2"] if X.shape[1] > 2 else names
         ax.set_xlabel(names[0], **PLAIN_TEXT)
@@ -104,9 +108,9 @@ class LabelingDisplay:
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""
         ax = get_axes(ax)
-        winners, chance = self.probabilities.argmax(axis=1), 1 / len(self.classes)
-        certainty = (self.probabilities.max(axis=1) - chance) / (1 - chance)
-        opacity = np.clip(_FAINTEST + (1 - _FAINTEST) * certainty, 0, 1)
+        winners, chance = self.winners, 1 / len(self.classes)
+        certainty = (self.probabilities[np.arange(len(winners)), winners] - chance) / (1 - chance)
+        opacity = np.clip(_FAINTEST + (1 - _FAINTEST) * certainty, _FAINTEST, 1)
         size = np.clip(30_000 / len(winners), 2, 30)
         self.scatters_, self.label_scatters_ = [], []
         for position in range(len(self.classes)):

@@ -41,8 +41,6 @@ class ClassMassDisplay:
     [0.3, 0.7]
     """
 
-    ranges: NDArray | None = None  # for a display that was saved before it had any
-
     def __init__(
         self,
         classes: ArrayLike,
@@ -71,12 +69,13 @@ class ClassMassDisplay:
         ClassMassDisplay
             The drawn display.
         """
-        fitted = read_labeled_graph(fitted_classifier(estimator))
+        model = fitted_classifier(estimator)
+        fitted = read_labeled_graph(model)
         labels, counts = fitted.labels, fitted.labels.counts
         if (weights := fitted.graph.row_weights) is not None:  # they add no certainty
             totals = labels.totals(weights)
             counts = counts.sum() * (totals / totals.sum())
-        return cls(labels.classes, fitted.shares, counts, fitted.ranges).plot(ax)
+        return cls(labels.classes, model.class_masses_, counts, fitted.ranges).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""

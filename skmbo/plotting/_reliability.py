@@ -92,7 +92,7 @@ class ReliabilityDisplay:
         held = HeldOut.predict(estimator, n_splits)
         held.require_tested()
         probabilities, codes = held.probabilities[held.is_tested], held.codes[held.is_tested]
-        events = probabilities.argmax(axis=1) if pos_label is None else names.index(pos_label)
+        events = held.winners[held.is_tested] if pos_label is None else names.index(pos_label)
         chances = probabilities[np.arange(len(codes)), events]
         return cls(chances, codes == events, n_bins=n_bins, name=pos_label).plot(ax)
 

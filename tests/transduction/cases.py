@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from skmbo._input.labels import parse_labels
 from skmbo._runtime.threads import SERIAL
 from skmbo._transduction.seeded_graph import plant_seeds
-from skmbo._transduction.seeds import Seeds
+from skmbo._learners.task import Seeds
 from skmbo.graph._index.given import GivenEdges
 from skmbo.graph._sample_graph import SampleGraph
 

@@ -9,7 +9,7 @@ from skmbo._constants import FITTED
 from skmbo._runtime.threads import SERIAL
 from skmbo._transduction import walked_means
 from skmbo._transduction.feature_scores import Features
-from skmbo._transduction.seeds import Seeds
+from skmbo._learners.task import Seeds
 from skmbo._transduction.stacking import most_likely_weights
 from skmbo._transduction.walked_means import Walk, ridge_weights
 from skmbo.graph._index.rows import MemoryRows

@@ -12,7 +12,7 @@ from skmbo._input.prior import Prior
 from skmbo._transduction import seeded_graph
 from skmbo._transduction.forecast import make_forecast
 from skmbo._transduction.masses import Masses
-from skmbo._transduction.pipeline import Method
+from skmbo._model.pipeline import Method
 from skmbo._transduction.potential import label_potential
 from tests.data import blobs
 

@@ -1,7 +1,7 @@
 import pytest
 
 from skmbo._constants import FITTED
-from skmbo._transduction.schedule import SchemeSettings
+from skmbo._model.scheme import SchemeSettings
 from skmbo.dynamics._wells import QUADRATIC
 
 

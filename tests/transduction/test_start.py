@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skmbo._constants import FITTED
-from skmbo._transduction.pipeline import DEFAULT_METHOD
+from skmbo._model.pipeline import DEFAULT_METHOD
 from skmbo._transduction.start import rough_start
 from skmbo.dynamics._scheme import Problem
 from skmbo.dynamics._wells import QUADRATIC

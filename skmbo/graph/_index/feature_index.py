@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 
 from skmbo._input.features import check_chunk
 from skmbo._runtime.threads import Pool, call_serially
-from skmbo.graph._edges import average_neighbors, is_known, weigh_edges
+from skmbo.graph._edges import interpolation_weights, weigh_edges
 from skmbo.graph._index.blanks import Blanks
 from skmbo.graph._index.cache import cached_lists
 from skmbo.graph._index.device.rows import DeviceRows
-from skmbo.graph._index.interface import NeighborIndex, Opinion
-from skmbo.graph._index.outskirts import Outskirts
+from skmbo.graph._index.interface import NeighborIndex, Rule, Tables
 from skmbo.graph._index.rows import MemoryRows, Rows
 from skmbo.graph._metrics import prepare
 from skmbo.graph._mirrors import mirror_selection
@@ -134,37 +133,16 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         found = self._search_for(self.points[kept], self.blanks.leave_out(self.points), pool)
         return last_distances(found)
 
-    def average(
-        self,
-        X: Any,
-        values: NDArray,
-        fallback: NDArray,
-        pool: Pool,
-        opinion: Opinion | None = None,
-        outskirts: Outskirts | None = None,
-    ) -> NDArray:
-        """Average over the lists of `query`."""
-        queries = prepare(X, self.settings.metric, pool, may_share=True)
-        found = self._query_prepared(queries, pool)
-        averages = average_neighbors(
-            found, self.settings.affinity, values[:: self.stride], fallback
-        )
-        if opinion is not None:
-            own = self._in_blocks(queries, pool).map(opinion.probabilities).gather()
-            averages = _mix_in(averages, found, own, opinion)
-        return averages if outskirts is None else outskirts.apply(averages, found)
+    def answer(self, X: Any, tables: Tables, rule: Rule, pool: Pool) -> NDArray:
+        """Combine the lists of `query` with the scores of the prepared rows."""
+        queries, scores = prepare(X, self.settings.metric, pool, may_share=True), None
+        if rule.reads_points:
+            scores = self._in_blocks(queries, pool).map(rule.score).gather()
+        return rule.combine(self._query_prepared(queries, pool), self._by_point(tables), scores)
 
-    def plan_average(
-        self,
-        plan: "DaskPlan",
-        X: Any,
-        values: NDArray,
-        fallback: NDArray,
-        opinion: Opinion | None = None,
-        outskirts: Outskirts | None = None,
-    ) -> list["TaskRef"]:
-        """Plan the steps of `query` and `average` as tasks."""
-        metric, affinity = self.settings.metric, self.settings.affinity
+    def plan_answer(self, plan: "DaskPlan", X: Any, tables: Tables, rule: Rule) -> list["TaskRef"]:
+        """Plan the steps of `query` and `answer` as tasks."""
+        metric = self.settings.metric
         queries = [plan.call(prepare_chunk, chunk, metric) for chunk in X.to_delayed().ravel()]
         searches = self._plan_nearest(plan, queries)
         if self.blanks.zero_is_blank:  # otherwise the queries need not stay in memory for this
@@ -173,34 +151,27 @@ class FeatureIndex(NeighborIndex[Neighbors]):
                 plan.call(Blanks.complete, blanks, found, block)
                 for found, block in zip(searches, queries, strict=True)
             ]
-        shared = plan.share(values[:: self.stride])
-        averages = [
-            plan.call(average_neighbors, found, affinity, shared, fallback) for found in searches
+        shared_tables, shared_rule = plan.share(self._by_point(tables)), plan.share(rule)
+        scores = [
+            plan.call(_score, shared_rule, block) if rule.reads_points else None
+            for block in queries
         ]
-        if opinion is not None:
-            judge = plan.share(opinion)
-            opinions = [plan.call(_judge, judge, block) for block in queries]
-            averages = [
-                plan.call(_mix_in, *parts, judge)
-                for parts in zip(averages, searches, opinions, strict=True)
-            ]
-        if outskirts is None:
-            return averages
-        return [plan.call(outskirts.apply, *pair) for pair in zip(averages, searches, strict=True)]
+        return [
+            plan.call(_combine, shared_rule, found, shared_tables, own)
+            for found, own in zip(searches, scores, strict=True)
+        ]
 
-    def average_reached(
-        self, reached: NDArray, values: NDArray, fallback: NDArray, pool: Pool
-    ) -> tuple[NDArray, NDArray]:
+    def bridges(self, reached: NDArray, pool: Pool) -> sp.csr_array:
         """Search among the reached points, or a sample of them. Blank ones have no place."""
         filled = self.blanks.filled
         is_reached = reached[filled * self.stride]
         lost, sources = filled[~is_reached], filled[is_reached]
         if len(lost) == 0 or len(sources) == 0:
-            return lost[:0], values[:0]
+            return super().bridges(reached, pool)
         sources = sources[:: 1 + int(len(lost) * len(sources) / _MAX_PAIRS)]
         found = self._search_for(self.points[lost], self.points[sources], pool)
-        known = values[sources * self.stride]
-        return lost * self.stride, average_neighbors(found, self.settings.affinity, known, fallback)
+        found = scatter(renumber(found, sources * self.stride), lost * self.stride, len(reached))
+        return interpolation_weights(found, len(reached))
 
     def to_arrays(self) -> dict[str, Any]:
         """Add the points."""
@@ -226,6 +197,9 @@ class FeatureIndex(NeighborIndex[Neighbors]):
             return MemoryRows.split(rows, pool)
         return DeviceRows.split(rows, pool.device, pool)
 
+    def _by_point(self, tables: Tables) -> Tables:
+        return tuple(table[:: self.stride] for table in tables)
+
     def _query_prepared(self, queries: Any, pool: Pool) -> Neighbors:
         return self.blanks.complete(self._nearest(queries, pool), queries)
 
@@ -247,11 +221,9 @@ def prepare_chunk(chunk: Any, metric: str) -> NDArray:
         return prepare(check_chunk(chunk), metric, may_share=True)
 
 
-def _judge(opinion: Opinion, points: Any) -> NDArray:
-    return call_serially(opinion.probabilities, points)
+def _score(rule: Rule, points: Any) -> NDArray:
+    return call_serially(rule.score, points)
 
 
-def _mix_in(averages: NDArray, found: Neighbors, own: NDArray, opinion: Opinion) -> NDArray:
-    """Join the averages with the rows' `own` probabilities. Known and blank rows keep theirs."""
-    is_new = ~is_known(found) & (found.indices[:, 0] >= 0)
-    return np.where(is_new[:, None], opinion.join(averages, own), averages)
+def _combine(rule: Rule, found: Neighbors, tables: Tables, scores: NDArray | None) -> NDArray:
+    return rule.combine(found, tables, scores)

@@ -1,6 +1,5 @@
 """The indexes of a graph that the user gives, as distances or as edge weights."""
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
 
@@ -12,9 +11,8 @@ from skmbo._input.adjacency import refuse_negative
 from skmbo._runtime.sparse import row_of_entries
 from skmbo._runtime.threads import Pool, blocks
 from skmbo.graph._duplicates import fingerprints, group_rows
-from skmbo.graph._edges import average_along, average_neighbors, symmetrize, weigh_edges
-from skmbo.graph._index.interface import Found, NeighborIndex, Opinion
-from skmbo.graph._index.outskirts import Outskirts
+from skmbo.graph._edges import symmetrize, weigh_edges
+from skmbo.graph._index.interface import Found, NeighborIndex, Rule, Tables
 from skmbo.graph._index.selection import offer_distances
 from skmbo.graph._metrics import prepare
 from skmbo.graph._neighbors import Neighbors, empty_lists, last_distances, without_self
@@ -42,12 +40,6 @@ class GivenIndex(NeighborIndex[Found]):
 
     fate_of_unreached = "take the class prior. Label one row in each such part."
 
-    @abstractmethod
-    def _average_found(
-        self, found: Found, values: NDArray, fallback: NDArray, outskirts: Outskirts | None
-    ) -> NDArray:
-        """Average `values` over what `query` found."""
-
     def for_queries(self, neighbors: Any, pool: Pool) -> Self:
         """Replace the matrix by the fingerprints of its rows."""
         return replace(self, matrix=None, prints=_fingerprint(self.matrix, pool))
@@ -59,39 +51,17 @@ class GivenIndex(NeighborIndex[Found]):
         """Look them up. Edge weights have none."""
         return np.empty(0) if self.gaps is None else self.gaps[vertices]
 
-    def average(
-        self,
-        X: Any,
-        values: NDArray,
-        fallback: NDArray,
-        pool: Pool,
-        opinion: Opinion | None = None,
-        outskirts: Outskirts | None = None,
-    ) -> NDArray:
-        """Average over the given neighbours, and look the training rows up."""
-        averages = self._average_found(self.query(X, pool), values, fallback, outskirts)
+    def answer(self, X: Any, tables: Tables, rule: Rule, pool: Pool) -> NDArray:
+        """Go by the given neighbours, and look the training rows up."""
+        answers = rule.combine(self.query(X, pool), tables, None)
         if self.prints is not None:
-            vertices = _recognize(_fingerprint(X, pool), self.prints, values)
-            averages[vertices >= 0] = values[vertices[vertices >= 0]]
-        return averages
+            vertices = _recognize(_fingerprint(X, pool), self.prints, tables[0])
+            answers[vertices >= 0] = tables[0][vertices[vertices >= 0]]
+        return answers
 
-    def plan_average(
-        self,
-        plan: Any,
-        X: Any,
-        values: NDArray,
-        fallback: NDArray,
-        opinion: Opinion | None = None,
-        outskirts: Outskirts | None = None,
-    ) -> NoReturn:
+    def plan_answer(self, plan: Any, X: Any, tables: Tables, rule: Rule) -> NoReturn:
         """Refuse."""
         refuse_chunked_graph()
-
-    def average_reached(
-        self, reached: NDArray, values: NDArray, fallback: NDArray, pool: Pool
-    ) -> tuple[NDArray, NDArray]:
-        """Place none: without features, nothing but the edges tells what is near."""
-        return np.empty(0, int), values[:0]
 
     def to_arrays(self) -> dict[str, Any]:
         """Add the fingerprints and the spacings."""
@@ -125,12 +95,6 @@ class GivenDistances(GivenIndex[Neighbors]):
         """Keep the least entries of each row."""
         return _least_entries(X, self.settings.n_neighbors)
 
-    def _average_found(
-        self, found: Neighbors, values: NDArray, fallback: NDArray, outskirts: Outskirts | None
-    ) -> NDArray:
-        averages = average_neighbors(found, self.settings.affinity, values, fallback)
-        return averages if outskirts is None else outskirts.apply(averages, found)
-
 
 class GivenEdges(GivenIndex[sp.csr_array]):
     """Edge weights. A row's neighbours are all that it has an edge to."""
@@ -151,11 +115,6 @@ class GivenEdges(GivenIndex[sp.csr_array]):
         edges.eliminate_zeros()
         edges.data /= edges.max(axis=1).toarray().ravel()[row_of_entries(edges)]
         return edges
-
-    def _average_found(
-        self, found: sp.csr_array, values: NDArray, fallback: NDArray, outskirts: Outskirts | None
-    ) -> NDArray:
-        return average_along(found, values, fallback)
 
 
 def refuse_chunked_graph() -> NoReturn:
@@ -193,9 +152,9 @@ def _fingerprint(X: Any, pool: Pool) -> NDArray:
     return fingerprints(prepare(sp.csr_array(X, dtype=np.float64), "euclidean"), pool)
 
 
-def _recognize(queries: NDArray, prints: NDArray, values: NDArray) -> NDArray:
+def _recognize(queries: NDArray, prints: NDArray, answers: NDArray) -> NDArray:
     """Return the vertex whose fingerprint each query has, or −1. Of twins, an unlabelled one."""
-    is_labeled = values.max(axis=1) == 1
+    is_labeled = np.isin(answers, (0, 1)).all(axis=1)
     order = np.argsort(is_labeled, kind="stable")
     first, group = group_rows(np.concatenate([prints[order], queries]))
     position = first[group[len(prints) :]]

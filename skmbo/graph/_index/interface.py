@@ -4,15 +4,14 @@ from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, Self, TypeVar
 
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._runtime.threads import Pool
-from skmbo.graph._index.outskirts import Outskirts
 from skmbo.graph._index.rows import Rows
 from skmbo.graph._settings import GraphSettings
 
 if TYPE_CHECKING:
-    import scipy.sparse as sp
     from dask.task_spec import TaskRef
 
     from skmbo._runtime.dask_plan import DaskPlan
@@ -21,23 +20,28 @@ if TYPE_CHECKING:
 Found = TypeVar("Found")
 
 
-class Opinion(Protocol):
-    """A second judge of new rows, beside their neighbours."""
+Tables = tuple[NDArray, ...]  # each has a row for each vertex; the first holds its own answer
 
-    def probabilities(self, points: Any) -> NDArray:
+
+class Rule(Protocol):
+    """What turns a new row and its neighbours into an answer."""
+
+    @property
+    def reads_points(self) -> bool:
+        """Say whether `score` is to be asked."""
+
+    def score(self, points: Any) -> NDArray:
         """Judge rows that were prepared for the metric."""
 
-    def join(self, averages: NDArray, own: NDArray) -> NDArray:
-        """Return the verdict, from what the neighbours say and from its `own` probabilities."""
+    def combine(self, found: Any, tables: Tables, scores: NDArray | None) -> NDArray:
+        """Answer rows, from what `query` found for them and from their `scores`."""
 
 
 @dataclass(frozen=True)
 class NeighborIndex(ABC, Generic[Found]):
     """The training rows, in a form that tells which are near each other and near new rows.
 
-    In its methods, X holds checked new rows, `values` has a row of probabilities for each vertex,
-    and `fallback` is the result for a row that has no neighbour. An `opinion` is mixed into the
-    result of every other row that is no training row, and `outskirts` take the far ones.
+    In its methods, X holds checked new rows.
     """
 
     settings: GraphSettings
@@ -53,7 +57,7 @@ class NeighborIndex(ABC, Generic[Found]):
         """Find each vertex's nearest other vertices. A joblib `memory` may spare a search."""
 
     @abstractmethod
-    def weigh(self, neighbors: Found, pool: Pool) -> "sp.csr_array":
+    def weigh(self, neighbors: Found, pool: Pool) -> sp.csr_array:
         """Turn the vertices' neighbours into symmetric edges."""
 
     @abstractmethod
@@ -73,34 +77,16 @@ class NeighborIndex(ABC, Generic[Found]):
         """Return how far these vertices are from their last neighbours, where that is known."""
 
     @abstractmethod
-    def average(
-        self,
-        X: Any,
-        values: NDArray,
-        fallback: NDArray,
-        pool: Pool,
-        opinion: Opinion | None = None,
-        outskirts: Outskirts | None = None,
-    ) -> NDArray:
-        """Average `values` over each new row's neighbours. A training row gets its own."""
+    def answer(self, X: Any, tables: Tables, rule: Rule, pool: Pool) -> NDArray:
+        """Apply the rule to each new row."""
 
     @abstractmethod
-    def plan_average(
-        self,
-        plan: "DaskPlan",
-        X: Any,
-        values: NDArray,
-        fallback: NDArray,
-        opinion: Opinion | None = None,
-        outskirts: Outskirts | None = None,
-    ) -> list["TaskRef"]:
-        """Plan `average` for each chunk of a Dask array."""
+    def plan_answer(self, plan: "DaskPlan", X: Any, tables: Tables, rule: Rule) -> list["TaskRef"]:
+        """Plan `answer` for each chunk of a Dask array."""
 
-    @abstractmethod
-    def average_reached(
-        self, reached: NDArray, values: NDArray, fallback: NDArray, pool: Pool
-    ) -> tuple[NDArray, NDArray]:
-        """Return the unreached vertices that can be placed, and their averages over the reached."""
+    def bridges(self, reached: NDArray, pool: Pool) -> sp.csr_array:
+        """Return weights of each unreached vertex's nearest reached ones, where those are known."""
+        return sp.csr_array((len(reached), len(reached)))
 
     @property
     def regions(self) -> NDArray | None:

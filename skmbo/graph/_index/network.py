@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from skmbo._runtime.threads import Pool
 from skmbo.graph._edges import symmetrize
 from skmbo.graph._index.feature_index import FeatureIndex
-from skmbo.graph._index.interface import NeighborIndex, Opinion
-from skmbo.graph._index.outskirts import Outskirts
+from skmbo.graph._index.interface import NeighborIndex, Rule, Tables
 from skmbo.graph._index.rows import Rows
 
 if TYPE_CHECKING:
@@ -68,37 +67,13 @@ class NetworkIndex(NeighborIndex[Any]):
         """Measure by features, as for a new node."""
         return self.nodes.spacings(vertices, pool)
 
-    def average(
-        self,
-        X: Any,
-        values: NDArray,
-        fallback: NDArray,
-        pool: Pool,
-        opinion: Opinion | None = None,
-        outskirts: Outskirts | None = None,
-    ) -> NDArray:
-        """Average over the nodes that have the most similar features, each with its twins."""
-        return self.nodes.average(X, self._pool_twins(values), fallback, pool, opinion, outskirts)
+    def answer(self, X: Any, tables: Tables, rule: Rule, pool: Pool) -> NDArray:
+        """Go by the nodes that have the most similar features, each with its twins."""
+        return self.nodes.answer(X, tuple(map(self._pool_twins, tables)), rule, pool)
 
-    def plan_average(
-        self,
-        plan: "DaskPlan",
-        X: Any,
-        values: NDArray,
-        fallback: NDArray,
-        opinion: Opinion | None = None,
-        outskirts: Outskirts | None = None,
-    ) -> list["TaskRef"]:
-        """Plan `average` for each chunk."""
-        return self.nodes.plan_average(
-            plan, X, self._pool_twins(values), fallback, opinion, outskirts
-        )
-
-    def average_reached(
-        self, reached: NDArray, values: NDArray, fallback: NDArray, pool: Pool
-    ) -> tuple[NDArray, NDArray]:
-        """Place none: the feature models do that, and see the edges within each part too."""
-        return np.empty(0, int), values[:0]
+    def plan_answer(self, plan: "DaskPlan", X: Any, tables: Tables, rule: Rule) -> list["TaskRef"]:
+        """Plan `answer` for each chunk."""
+        return self.nodes.plan_answer(plan, X, tuple(map(self._pool_twins, tables)), rule)
 
     def to_arrays(self) -> dict[str, Any]:
         """Add the twins to the arrays of the nodes."""

@@ -22,8 +22,7 @@ from skmbo.graph._index.chunked.probing import probe_cells, sort_into_cells
 from skmbo.graph._index.chunked.rows import ChunkedRows
 from skmbo.graph._index.exact import all_pairs_are_cheap
 from skmbo.graph._index.feature_index import FeatureIndex
-from skmbo.graph._index.interface import Opinion
-from skmbo.graph._index.outskirts import Outskirts
+from skmbo.graph._index.interface import Rule, Tables
 from skmbo.graph._index.rows import Rows
 from skmbo.graph._metrics import base_metric
 from skmbo.graph._neighbors import Neighbors, stack, without_self
@@ -98,22 +97,14 @@ class ChunkedIndex(FeatureIndex):
             return None
         return ChunkedRows(points.blocks, points.sizes, points.shape[1])
 
-    def plan_average(
-        self,
-        plan: DaskPlan,
-        X: Any,
-        values: NDArray,
-        fallback: NDArray,
-        opinion: Opinion | None = None,
-        outskirts: Outskirts | None = None,
-    ) -> list[TaskRef]:
+    def plan_answer(self, plan: DaskPlan, X: Any, tables: Tables, rule: Rule) -> list[TaskRef]:
         """Spare the training collection a search, in which each row would find itself."""
         source = self.points.source
         if X.name != source.name:
-            return super().plan_average(plan, X, values, fallback, opinion, outskirts)
+            return super().plan_answer(plan, X, tables, rule)
         unchanged = plan.barrier(self.points.blocks)
         chunks = np.split(self.vertex_of_row, starts_of(source.chunks[0])[1:])
-        return [plan.call(_normalize, values[vertices], unchanged) for vertices in chunks]
+        return [plan.call(_once_read, tables[0][vertices], unchanged) for vertices in chunks]
 
     def to_arrays(self) -> dict[str, Any]:
         """Read the points, since a recipe for them would not outlive Dask's next release.
@@ -209,8 +200,8 @@ def _are_few(n_points: int, n_neighbors: int) -> bool:
     return n_points < max(_FEW_ROWS, _FEW_LISTS * n_neighbors)
 
 
-def _normalize(probabilities: NDArray, _wait_for: None) -> NDArray:
-    return probabilities / probabilities.sum(axis=1, keepdims=True)
+def _once_read(answers: NDArray, _wait_for: None) -> NDArray:
+    return answers
 
 
 @contextmanager

@@ -1,0 +1,176 @@
+"""The labelling tasks that the coefficients are fitted on, each with its learners' scores."""
+
+import zlib
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from measure import flip_labels, shift_mix
+from sources import KIND_OF, MAIN_SETS, SETS
+from sources.graphs import block_model
+from variants import graph_of
+
+from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._input.labels import parse_labels
+from skmbo._input.prior import Prior
+from skmbo._learners import LEARNERS, run_learners
+from skmbo._learners.task import Seeds
+from skmbo._model.pipeline import pose_task, unlabeled_weights
+from skmbo._model.stacking import Evidence
+from skmbo._runtime.threads import SERIAL
+
+# How the labels are chosen, about how many a class gets, and what such a task counts for.
+REGIMES = [
+    ("picked", 1, 0.6),
+    ("picked", 5, 0.6),
+    ("picked", 20, 1.0),
+    ("roughly picked", 20, 0.3),
+    ("sampled", 5, 0.6),
+    ("sampled", 25, 0.6),
+    ("sampled", 100, 1.0),
+    ("shifted", 25, 1.0),
+    ("noisy", 25, 1.0),
+]
+N_ROWS = 320  # of a task's unlabelled rows stand for all, and as many of its seeds
+# The share of the edges within a class, and how far apart the features of the classes are.
+BLOCK_MODELS = [(0.45, 1.2), (0, 3), (0.7, 0), (0.8, 1), (0.3, 2), (0.6, 2)]
+
+
+class DataSet(NamedTuple):
+    """Rows with all their classes. X or the edges may be None."""
+
+    name: str
+    group: str
+    X: object
+    truth: np.ndarray
+    edges: object = None
+
+
+class Rows(NamedTuple):
+    """Some unlabelled rows of a task, padded with rows that weigh nothing."""
+
+    scores: np.ndarray
+    weights: np.ndarray
+    truth: np.ndarray
+    labels_of_copies: np.ndarray
+    count: float
+
+
+class Example(NamedTuple):
+    """One task."""
+
+    data: str
+    group: str
+    regime: str
+    weight: float
+    learners: tuple
+    evidence: Evidence
+    rows: Rows
+
+
+def data_sets(names, folders):
+    """Return the named main sets, the block models, and each further set that the folders hold."""
+    sets = [DataSet(name, KIND_OF[name], *MAIN_SETS[name]()) for name in names]
+    for seed, (inside, apart) in enumerate(BLOCK_MODELS[: len(names)]):
+        X, edges, truth = block_model(inside, apart, seed)
+        sets.append(DataSet(f"blocks_{seed}", "graphs", X, truth, edges))
+    # A copy of a set must not be fitted on while the set is left out, or kept unseen.
+    known = {_outline(*load()) for load in SETS.values()} if folders else set()
+    for path in (path for folder in folders for path in sorted(Path(folder).glob("*.npz"))):
+        if (found := _read(path)) and _outline(found.X, found.truth) not in known:
+            sets.append(found)
+    return sets
+
+
+def _read(path):
+    """Read `y`, with `X` or the parts of a CSR matrix, or `edges`, or both."""
+    arrays, beside = dict(np.load(path)), path.with_stem(f"{path.stem}_features")
+    arrays |= np.load(beside) if beside.exists() else {}
+    if "y" not in arrays:
+        return None
+    X, edges, truth = arrays.get("X"), None, arrays["y"].astype(int)
+    kept = np.flatnonzero(truth >= 0)
+    if X is not None:
+        X = X.astype(np.float32)[kept]
+    elif "indptr" in arrays:
+        parts = arrays["data"].astype(float), arrays["indices"], arrays["indptr"]
+        X = sp.csr_array(parts, shape=tuple(arrays["shape"]))[kept]
+    if "edges" in arrays:
+        ends = arrays["edges"].T
+        edges = sp.csr_array((np.ones(ends.shape[1]), ends), shape=(len(truth),) * 2)[kept][:, kept]
+    return DataSet(path.stem, path.parent.name, X, truth[kept], edges)
+
+
+def _outline(X, truth):
+    return getattr(X, "shape", None), *np.sort(np.bincount(truth))
+
+
+def examples_of(data, n_draws):
+    """Draw labels in each regime, and run the learners."""
+    rng = np.random.default_rng(zlib.crc32(data.name.encode()))
+    everyone, examples = np.arange(len(data.truth)), []
+    whole = _graph(data, everyone)
+    for regime, per_class, weight in REGIMES * n_draws:
+        y = _draw(data.truth, regime, per_class * 2 ** rng.uniform(-1, 1), rng)
+        graph, rows, seed = whole, everyone, rng.integers(2**31)
+        if regime == "noisy":
+            y = flip_labels(y, seed, rng.uniform(0.1, 0.3))
+        elif regime == "shifted":
+            graph = _graph(data, rows := shift_mix(data.truth, y, seed))
+        if (y[rows] < 0).any():
+            parts = _run_learners(graph, y[rows], data.truth[rows], rng)
+            examples.append(Example(data.name, data.group, f"{per_class} {regime}", weight, *parts))
+    return examples
+
+
+def _graph(data, rows):
+    if data.edges is None:
+        return graph_of(data.X[rows])
+    edges = data.edges[rows][:, rows]
+    if data.X is None:
+        return graph_of(edges + edges.T, affinity="precomputed")
+    return graph_of(data.X[rows], edges + edges.T, metric="cosine" if sp.issparse(data.X) else "l2")
+
+
+def _draw(truth, regime, per_class, rng):
+    """Return y with most labels hidden. Each class keeps one."""
+    sizes = np.bincount(truth)
+    if regime.endswith("picked"):
+        counts = per_class * (rng.uniform(0.75, 1.25, len(sizes)) if regime != "picked" else 1)
+        counts = np.minimum(np.round(counts), sizes // 2)
+    else:
+        total = min(round(per_class * len(sizes)), len(truth) // 3)
+        counts = rng.multivariate_hypergeometric(sizes, total)
+    y = np.full(len(truth), -1)
+    for k, count in enumerate(counts):
+        y[rng.choice(np.flatnonzero(truth == k), max(int(count), 1), replace=False)] = k
+    return y
+
+
+def _run_learners(graph, y, truth, rng):
+    seeds, settings = Seeds.gather(parse_labels(y), graph), MBO()._scheme_settings()  # noqa: SLF001
+    task, _ = pose_task(graph, seeds, None, Prior(None, trusts_counts=True), settings, SERIAL)
+    learned = run_learners(task, LEARNERS)
+    evidence = Evidence.gather(task, learned)
+    kept = rng.permutation(len(evidence.labels))[:N_ROWS]
+    labels = evidence.labels[kept] * len(evidence.labels) / len(kept)
+    evidence = evidence._replace(left_out=evidence.left_out[:, kept].astype("f"), labels=labels)
+
+    # Only here do the hidden classes come in. Rare ones get more rows, which weigh less.
+    hidden = np.flatnonzero(y < 0)
+    sizes = np.bincount(truth[hidden], minlength=seeds.n_classes)
+    quotas = np.minimum(sizes, np.ceil((N_ROWS - len(sizes)) * sizes**0.5 / (sizes**0.5).sum()))
+    choose = partial(rng.choice, replace=False)
+    rows = np.concatenate([choose(hidden[truth[hidden] == k], int(n)) for k, n in enumerate(quotas)])
+    vertices, copies = graph.vertex_of_row[rows], np.zeros((graph.n_vertices, len(sizes)), "f")
+    copies[seeds.vertices] = seeds.counts
+    sample = Rows(
+        np.array([each.scores[vertices] for each in learned.values()]),
+        sizes[truth[rows]] / quotas[truth[rows]] / len(hidden),
+        np.eye(len(sizes), dtype="f")[truth[rows]],
+        copies[vertices],
+        unlabeled_weights(task, graph.sizes_of(y < 0))[1],
+    )
+    return tuple(learned), evidence, sample

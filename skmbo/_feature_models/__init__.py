@@ -1,1 +1,0 @@
-"""Models that score the classes from the features of a row alone. Start at `combined`."""

@@ -1,0 +1,80 @@
+"""The base learners, each of which scores every class at every vertex.
+
+To add one, write its `learn` function, list it below, and run `benchmarks/fit_model.py`.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skmbo._learners import centroids, discriminant, kernel_ridge, pilot, poisson, rank_kernel
+from skmbo._learners.features import RowModel
+from skmbo._learners.task import Scores, Task
+
+_NEGLIGIBLE = 1e-6  # scores below this are rounding, and must not be scaled up
+
+
+@dataclass(frozen=True)
+class Learner:
+    """A function of the task and of the mean scores so far, from which it may start."""
+
+    learn: Callable[[Task, NDArray], Scores]
+    uses_features: bool
+
+
+LEARNERS = {
+    "poisson": Learner(poisson.learn, uses_features=False),
+    "pilot": Learner(pilot.learn, uses_features=False),
+    "kernel_ridge": Learner(kernel_ridge.learn, uses_features=True),
+    "rank_kernel": Learner(rank_kernel.learn, uses_features=True),
+    "centroids": Learner(centroids.learn, uses_features=True),
+    "discriminant": Learner(discriminant.learn, uses_features=True),
+}
+
+
+@dataclass(frozen=True)
+class Learned:
+    """One learner's scores on the common scale: rows sum to 0, and their maxima average 1.
+
+    Attributes
+    ----------
+    scores : ndarray of shape (n_vertices, n_classes)
+        At a seed that can be left out, these are its leave-one-out scores.
+    at_seeds : ndarray of shape (n_seeds, n_classes)
+        The scores of the seeds with their own labels in, which their surroundings feel.
+    model : RowModel or None
+        As in `Scores`.
+    scale : float
+        What the learner's own scores were divided by.
+    """
+
+    scores: NDArray
+    at_seeds: NDArray
+    model: RowModel | None
+    scale: float
+
+
+def run_learners(task: Task, names: Iterable[str]) -> dict[str, Learned]:
+    """Run in turn those of the named learners that the task has the data for."""
+    learned, seeds = {}, task.seeds
+    start = np.zeros((task.n_vertices, seeds.n_classes), np.float32, order="F")
+    for name in names:
+        if LEARNERS[name].uses_features and task.features is None:
+            continue
+        found = LEARNERS[name].learn(task, start)
+        # NumPy works along short rows several times faster if the columns are contiguous.
+        scores = centred(np.asfortranarray(found.values))
+        scale = max(float(scores.max(axis=1).mean()), _NEGLIGIBLE)
+        scores = (scores / scale).astype(np.float32)
+        at_seeds = scores[seeds.vertices]
+        scores[seeds.vertices[seeds.can_hide]] = centred(found.left_out[seeds.can_hide]) / scale
+        learned[name] = Learned(scores, at_seeds, found.model, scale)
+        start += (scores - start) / len(learned)
+    return learned
+
+
+def centred(scores: NDArray) -> NDArray:
+    """Take its mean off each row."""
+    return scores - scores.mean(axis=1, keepdims=True)

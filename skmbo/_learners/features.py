@@ -1,0 +1,241 @@
+"""The rows as the feature learners see them: dense, sparse or on a device, in one frame."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from sklearn.utils.extmath import safe_sparse_dot
+
+from skmbo._constants import N_COMPONENTS, N_LANDMARKS, N_SAMPLED, ROUNDS
+from skmbo._runtime.tensors import cast, is_tensor, like, namespace, to_host
+from skmbo._runtime.threads import cache_blocks
+from skmbo.graph._index.rows import Rows
+from skmbo.graph._metrics import shift_and_scale
+
+_LARGEST = 1e15  # of an entry before its logarithm; it may have overflowed
+_HEADROOM = 4  # so that no sum or difference of two entries overflows
+_ENTRIES_AT_ONCE = 2**15  # so that they stay in the cache
+_SINGLE_PRECISION_FROM = 2**23  # entries of X; below this, double costs little more
+_CONSTANT = 1e-12  # of the largest variance; less is rounding
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+class RowModel(ABC):
+    """A dataclass of plain arrays that scores rows. A saved model names it by its `kind`."""
+
+    kind: ClassVar[str]
+    by_kind: ClassVar[dict[str, type["RowModel"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            cls.by_kind[cls.kind] = cls
+
+    @abstractmethod
+    def scores(self, rows: Any) -> NDArray:
+        """Return a score for each class, for rows in the coordinates of a `Frame`."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """An entry's distance from its column's centre, on a scale that turns logarithmic at `unit`.
+
+    So the scale and offset of X do not matter, and an outlier counts little.
+    """
+
+    centre: NDArray
+    unit: float
+    is_sparse: bool
+
+    @classmethod
+    def fit(cls, points: Any) -> Self | None:
+        """Take the medians, and the usual interquartile range. Return None if all are alike."""
+        small = points.astype(np.float64) / _HEADROOM
+        centre = _column_medians(small)
+        gaps = abs(shift_and_scale(small, centre, 1.0, np.float64))
+        gaps = gaps.data if sp.issparse(gaps) else gaps
+        if not gaps.any():
+            return None
+        unit, limits = _HEADROOM * 2 * float(np.median(gaps[gaps > 0])), np.finfo(float)
+        unit = float(np.clip(unit, limits.tiny, limits.max))
+        return cls(_HEADROOM * centre, unit, sp.issparse(points))
+
+    def place(self, points: Any, dtype: type = np.float64) -> Any:
+        """Return the coordinates of some points; for sparse ones, less those of the zero row.
+
+        That keeps them sparse, and changes no distance. `dtype` is for dense ones alone.
+        """
+        if is_tensor(points):
+            gaps = (points - like(points, self.centre)) * (1 / self.unit)
+            return _tame(cast(gaps, dtype))
+        with np.errstate(over="ignore"):
+            if not self.is_sparse:
+                return _tame(shift_and_scale(dense(points), self.centre, 1 / self.unit, dtype))
+            points = sp.csr_array(points)
+            centres = self.centre[points.indices]
+            entries = _tame((points.data - centres) / self.unit) - _tame(-centres / self.unit)
+        return sp.csr_array((entries, points.indices, points.indptr), points.shape)
+
+
+@dataclass(frozen=True)
+class Features:
+    """The point of every vertex.
+
+    Attributes
+    ----------
+    frame : Frame
+        The coordinates.
+    rows : Rows
+        The points in them.
+    row_shares : ndarray of shape (n_vertices,)
+        The share of all rows that each vertex stands for.
+    means, variances : ndarray of shape (n_features,)
+        Those of the columns.
+    sampled : ndarray of shape (n_sampled,)
+        The positions of the seeds that the kernels are fitted on: all, unless they are very many.
+    labeled : array or CSR array of shape (n_sampled, n_features)
+        Their rows, in memory.
+    landmarks : ndarray of shape (n_landmarks,)
+        The positions among those of the rows that carry a kernel.
+    """
+
+    frame: Frame
+    rows: Rows
+    row_shares: NDArray
+    means: NDArray
+    variances: NDArray
+    sampled: NDArray
+    labeled: Any
+    landmarks: NDArray
+
+    @classmethod
+    def place(cls, points: Rows, sizes: NDArray, seeds: NDArray, classes: NDArray) -> Self | None:
+        """Take the vertices and classes of the seeds. Return None if their points are all alike."""
+        heights = np.zeros(len(seeds))
+        if len(seeds) > N_LANDMARKS:
+            direction = np.random.default_rng(0).standard_normal(points.n_columns)
+            direction /= _HEADROOM * np.abs(direction).sum()
+            heights = points.select(seeds).map(partial(_project, direction)).gather()
+        sampled = even_sample(heights, classes, N_SAMPLED)
+        landmarks = even_sample(heights[sampled], classes[sampled], N_LANDMARKS)
+        labeled = points.select(seeds[sampled]).gather()
+        if (frame := Frame.fit(labeled[landmarks])) is None:
+            return None
+        is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM
+        rows = points.map(partial(frame.place, dtype=np.float32 if is_large else np.float64))
+        row_shares = sizes / sizes.sum()
+        means, mean_squares = rows.sum(_column_moments, row_shares)
+        variances = np.maximum(mean_squares - means**2, 0)
+        if not variances.any():
+            return None
+        labeled = frame.place(labeled)
+        return cls(frame, rows, row_shares, means, variances, sampled, labeled, landmarks)
+
+    def widest_columns(self, count: int) -> NDArray:
+        """Return the positions of up to `count` columns that vary most."""
+        varied = np.flatnonzero(self.variances > _CONSTANT * self.variances.max())
+        ranks = np.argsort(-self.variances[varied].astype(np.float32), kind="stable")
+        return np.sort(varied[ranks[:count]])
+
+    @cached_property
+    def principal_components(self) -> NDArray:
+        """Return each vertex's centred coordinates in the leading principal subspace.
+
+        It is found by randomised subspace iteration (Halko, Martinsson and Tropp, 2011).
+        """
+        columns, rows = self.widest_columns(N_SAMPLED), self.rows
+        if len(columns) < rows.n_columns:
+            rows = rows.map(partial(take_columns, columns))
+        means = self.means[columns]
+        if len(columns) <= N_COMPONENTS:
+            return dense(rows.gather()) - means
+        basis = np.random.default_rng(0).standard_normal((len(columns), N_COMPONENTS))
+        for _ in range(ROUNDS - 1):
+            image = rows.sum(partial(_covariance_times, basis, means), self.row_shares)
+            basis = np.linalg.qr(image)[0]
+        return rows.map(partial(_coordinates, basis, means)).gather()
+
+
+def even_sample(heights: NDArray, classes: NDArray, size: int) -> NDArray:
+    """Return up to `size` rising positions, from the classes in turn and spread over `heights`.
+
+    Unlike a random sample, it does not depend on the order of the rows.
+    """
+    if len(classes) <= size:
+        return np.arange(len(classes))
+    order = np.lexsort((heights, classes))
+    ranks = np.arange(len(order)) - np.searchsorted(classes[order], classes[order])
+    turns = (ranks * _GOLDEN_RATIO % 1) * np.bincount(classes)[classes[order]]
+    return np.sort(order[np.lexsort((heights[order], turns))[:size]])
+
+
+def effective_number(weights: NDArray) -> float:
+    """Count weighted things as Kish does: fewer, the more their weights differ."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def dense(rows: Any) -> Any:
+    """Return sparse rows as an array, and others as they are."""
+    return rows.toarray() if sp.issparse(rows) else rows
+
+
+def take_columns(columns: NDArray, rows: Any) -> Any:
+    """Return some columns, in C order."""
+    return rows.take(columns, axis=1) if isinstance(rows, np.ndarray) else rows[:, columns]
+
+
+def inner_products(rows: Any, others: Any) -> NDArray:
+    """Return rows · othersᵀ as a dense array, in the precision of `rows`."""
+    if is_tensor(rows):
+        return rows @ like(rows, others).T
+    return safe_sparse_dot(rows, like(rows, others).T, dense_output=True)
+
+
+def squared_lengths(rows: Any) -> NDArray:
+    """Return each row's sum of squares."""
+    if isinstance(rows, np.ndarray):
+        return np.einsum("ij,ij->i", rows, rows)
+    return (rows * rows).sum(axis=1)
+
+
+def _tame(values: NDArray) -> NDArray:
+    """Replace each x by sign(x)·log(1 + |x|), in place."""
+    xp, entries = namespace(values), values.reshape(-1)
+    for block in cache_blocks(entries, _ENTRIES_AT_ONCE):
+        sizes = xp.abs(entries[block])
+        xp.clip(sizes, 0, _LARGEST, out=sizes)
+        sizes += 1
+        xp.copysign(xp.log(sizes, out=sizes), entries[block], out=entries[block])
+    return values
+
+
+def _column_medians(rows: Any) -> NDArray:
+    if not sp.issparse(rows):
+        return np.median(rows, axis=0)
+    medians = np.zeros(rows.shape[1])
+    full = np.bincount(rows.indices, minlength=len(medians)) >= rows.shape[0] / 2
+    medians[full] = _column_medians(rows[:, full].toarray())
+    return medians
+
+
+def _project(direction: NDArray, points: Any) -> NDArray:
+    if sp.issparse(points):
+        return points @ direction
+    return np.einsum("ij,j->i", points, direction)  # BLAS may round equal rows differently
+
+
+def _column_moments(rows: Any, weights: NDArray) -> NDArray:
+    weights = like(rows, weights)
+    return np.array([to_host(weights @ rows), to_host(weights @ (rows * rows))], np.float64)
+
+
+def _coordinates(basis: NDArray, means: NDArray, rows: Any) -> Any:
+    return rows @ like(rows, basis) - like(rows, means @ basis)
+
+
+def _covariance_times(basis: NDArray, means: NDArray, rows: Any, weights: NDArray) -> NDArray:
+    weighted = _coordinates(basis, means, rows) * like(rows, weights[:, None])
+    return to_host(rows.T @ weighted).astype(np.float64)

@@ -1,0 +1,126 @@
+"""Kernel ridge regression of the labels, for classes that have any smooth shape.
+
+With more labels than landmarks it is Nyström's method (Williams and Seeger, 2001), whose cost is
+linear in the rows.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.linalg import cholesky, solve_triangular
+
+from skmbo._constants import RIDGE
+from skmbo._learners.features import RowModel, inner_products, squared_lengths
+from skmbo._learners.task import Scores, Task
+from skmbo._runtime.tensors import like, namespace
+from skmbo._runtime.threads import cache_blocks
+
+_JITTER = 1e-4  # keeps the system regular when landmarks nearly coincide
+_ROWS_AT_ONCE = 512
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class KernelModel(RowModel):
+    """A sum of kernels around landmarks. The last row of `coefficients` is the intercept."""
+
+    landmarks: Any
+    coefficients: NDArray
+
+    @abstractmethod
+    def kernels(self, rows: Any) -> NDArray:
+        """Return the kernel between each row and each landmark."""
+
+    def scores(self, rows: Any) -> NDArray:
+        """Sum the kernels, a few rows at a time."""
+        coefficients = like(rows, self.coefficients)
+        cuts = cache_blocks(rows, _ROWS_AT_ONCE)
+        parts = [self.kernels(rows[cut]) @ coefficients[:-1] for cut in cuts]
+        return namespace(rows).concatenate(parts) + coefficients[-1]
+
+    def distances(self, embedded: Any) -> NDArray:
+        """Return the Euclidean distance from each landmark of rows that are embedded like them."""
+        xp, squares = namespace(embedded), inner_products(embedded, self.landmarks)
+        squares *= -2
+        squares += squared_lengths(embedded)[:, None]
+        squares += like(squares, squared_lengths(self.landmarks))
+        return xp.sqrt(xp.abs(squares, out=squares), out=squares)  # rounding may go below 0
+
+
+@dataclass(frozen=True)
+class MaternModel(KernelModel):
+    """The Matérn kernel (1 + d)·exp(−d), for the distance d between rows with scaled columns."""
+
+    kind = "matern"
+    column_scales: NDArray
+
+    def kernels(self, rows: Any) -> NDArray:
+        """Work in place, since the kernels are many."""
+        distances = self.distances(_scale_columns(rows, self.column_scales))
+        kernels = -distances
+        namespace(kernels).exp(kernels, out=kernels)
+        distances += 1
+        kernels *= distances
+        return kernels
+
+
+def learn(task: Task, start: NDArray) -> Scores:
+    """Weigh the columns by their relevance, and make the kernel as wide as the data."""
+    features = task.features
+    assert features is not None
+    landmarks = features.labeled[features.landmarks]
+    weights = relevance(landmarks, task.seeds.counts[features.sampled[features.landmarks]])
+    scales = np.sqrt(weights / (weights @ features.variances))
+    return regress(task, MaternModel(_scale_columns(landmarks, scales), np.empty(0), scales))
+
+
+def regress(task: Task, model: KernelModel) -> Scores:
+    """Fit the model's coefficients. The leave-one-out scores follow from the leverages."""
+    features, seeds = task.features, task.seeds
+    assert features is not None
+    counts = seeds.counts[features.sampled]
+    # Rare classes count more, though not so much that their few labels are believed outright.
+    weights = counts @ (counts.sum(axis=0) + _ROUNDING) ** -0.5
+    roots = np.sqrt(weights / weights.mean())[:, None]
+    targets = seeds.state[features.sampled]
+    targets = targets - np.average(targets, axis=0, weights=weights)
+
+    design = model.kernels(features.labeled) + 1  # the constant is the intercept's kernel
+    penalty = RIDGE * (design[features.landmarks] + _JITTER * np.eye(len(features.landmarks)))
+    design *= roots
+    factor = cholesky(design.T @ design + penalty, lower=True)
+    whitened = solve_triangular(factor, design.T, lower=True)
+    coefficients = solve_triangular(factor.T, whitened @ (roots * targets))
+    model = replace(model, coefficients=np.r_[coefficients, coefficients.sum(axis=0)[None]])
+
+    values = features.rows.map(model.scores).gather()
+    left_out = values[seeds.vertices].astype(np.float64)
+    leverages = squared_lengths(whitened.T)[:, None]
+    residuals = targets - design @ coefficients / roots
+    left_out[features.sampled] = targets - residuals / np.maximum(1 - leverages, _ROUNDING)
+    return Scores(values, left_out, model)
+
+
+def relevance(rows: Any, counts: NDArray) -> NDArray:
+    """Return 1 plus how far each column's class means differ, as a multiple of chance."""
+    weights = counts.sum(axis=1) / counts.sum()
+    means = weights @ rows
+    variances = np.maximum(weights @ (rows * rows) - means**2, 0)
+    members = counts[:, counts.any(axis=0)] / counts.sum()
+    # Sparse, since a dense mean for each class and column may not fit.
+    scaled_means = sp.csr_array(members.T / np.sqrt(members.sum(axis=0))[:, None]) @ rows
+    between = np.maximum((scaled_means * scaled_means).sum(axis=0) - means**2, 0)
+    by_chance = variances * max(members.shape[1] - 1, 1) / max(len(weights) - 1, 1)
+    is_varied = variances > _ROUNDING * variances.max()
+    return 1 + np.divide(between, by_chance, out=np.ones(len(means)), where=is_varied)
+
+
+def _scale_columns(rows: Any, factors: NDArray) -> Any:
+    if sp.issparse(rows):
+        entries = rows.data * factors[rows.indices]
+        return sp.csr_array((entries, rows.indices, rows.indptr), rows.shape)
+    return rows * like(rows, factors)

@@ -1,0 +1,93 @@
+"""Poisson learning (Calder, Cook, Thorpe and Slepčev, 2020), screened by a decay rate ρ.
+
+The potential is (Δ + ρ)^-1 B. In B the labels of each class share one unit of source, so their
+number does not matter.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import dijkstra
+
+from skmbo._constants import ROUNDS
+from skmbo._learners.task import Scores, Seeds, Task
+from skmbo.dynamics._diffusion.operators import Diffusion
+
+_TOLERANCE = 5e-3
+_N_PROBES = 8  # of the resolvent's diagonal; twice as many are no more accurate
+_ROUNDING = 1e-12
+
+
+def learn(task: Task, start: NDArray) -> Scores:
+    """Take the root of the potential, or the peaks at the labels would outweigh all other rows."""
+    potential, left_out = solve_potential(task.graph.edges, task.diffusion, task.seeds)
+    _extend_by_distance(potential, task.graph.edges, task.seeds)
+    if task.bridges.nnz:
+        potential += task.bridges @ potential
+    unit = potential.mean()
+    return Scores(np.sqrt(np.maximum(potential / unit, 0)), np.sqrt(left_out / unit))
+
+
+def solve_potential(
+    edges: sp.csr_array, diffusion: Diffusion, seeds: Seeds
+) -> tuple[NDArray, NDArray]:
+    """Return the potential at every vertex, and at each seed from the other seeds alone.
+
+    Leaving a seed out takes the diagonal of the resolvent, which is estimated by probing. From its
+    own probe, a seed gets its diagonal entry, and of what it gets from each class the part that the
+    probe holds. That is one equation for the entry, and exact if the seed is alone in its probe.
+    """
+    counts, weights, n_classes = seeds.counts, seeds.counts.sum(axis=1), seeds.n_classes
+    probe = _deal_to_probes(edges, seeds)
+    members = np.eye(probe.max() + 1)[probe]
+    sources = np.zeros((edges.shape[0], n_classes + members.shape[1]))
+    sources[seeds.vertices] = np.c_[counts, members * weights[:, None]]
+    sources[seeds.vertices] /= diffusion.vertex_weights[seeds.vertices, None]
+    solved = diffusion.loosened(_TOLERANCE).resolvent(
+        sources, seeds.decay_rate(len(sources)), out=sources
+    )
+
+    by_class, by_probe = solved[seeds.vertices, :n_classes], solved[seeds.vertices, n_classes + probe]
+    others = seeds.totals - counts
+    per_label = np.divide(1, others, out=np.zeros(others.shape), where=others > _ROUNDING)
+    parts = ((members.T @ counts)[probe] - counts) * per_label
+    diagonal = by_probe - (parts * by_class).sum(axis=1)
+    diagonal /= np.maximum(weights - (parts * counts).sum(axis=1), weights / _N_PROBES)
+    left_out = np.maximum(by_class - diagonal[:, None] * counts, 0) * per_label
+    return np.divide(solved[:, :n_classes], seeds.totals, order="F"), left_out
+
+
+def _deal_to_probes(edges: sp.csr_array, seeds: Seeds) -> NDArray:
+    """Deal out each class in turn, in an order that is neither the rows' nor the class names'."""
+    walks = edges.sum(axis=1)
+    for _ in range(ROUNDS - 1):
+        walks = edges @ walks
+    keys = walks[seeds.vertices].astype(np.float32)
+    class_keys = np.bincount(seeds.classes, keys).astype(np.float32)
+    order = np.lexsort((keys, seeds.classes, class_keys[seeds.classes]))
+    return np.argsort(order) % _N_PROBES
+
+
+def _extend_by_distance(potential: NDArray, edges: sp.csr_array, seeds: Seeds) -> None:
+    """Where the series leaves only its own error, continue from the nearest vertex above it."""
+    heights = potential.max(axis=1)
+    # The true potential is positive, so its negative entries measure the error.
+    error = max(-3 * potential.min(), 1e-6 * heights.mean())
+    faint = heights <= error
+    faint[seeds.vertices] = False
+    if not faint.any():
+        return
+    is_near = faint.copy()
+    is_near[edges[np.flatnonzero(faint)].indices] = True
+    near = np.flatnonzero(is_near)  # no shortest path leaves these
+    lengths, faint = edges[near][:, near], faint[near]
+    lengths.data = 1 / np.sqrt(lengths.data)
+    distances, _, nearest = dijkstra(
+        lengths, indices=np.flatnonzero(~faint), min_only=True, return_predecessors=True
+    )
+    faint &= nearest >= 0
+    if not faint.any():
+        return
+    distances, nearest = distances[faint], near[nearest[faint]]
+    fading = error / heights[nearest] / (1 + distances / distances.mean())
+    potential[near[faint]] = potential[nearest] * fading[:, None]

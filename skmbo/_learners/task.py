@@ -1,0 +1,188 @@
+"""What a learner is given, and what it returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
+
+from skmbo._constants import DECAY, LONG_TIME, MIN_DECAY, SHORT_TIME
+from skmbo._input.labels import Labels
+from skmbo._learners.features import Features, RowModel
+from skmbo._runtime.sparse import row_of_entries
+from skmbo._runtime.threads import Pool
+from skmbo.dynamics._diffusion.operators import Diffusion
+from skmbo.dynamics._laplacian import laplacian_of_merged
+from skmbo.graph._sample_graph import SampleGraph
+
+_WEIGHT_RANGE = 1e6  # around the median; more would be lost to rounding
+_LIGHT = 0.1  # times the median size; a lighter vertex would make every series long
+_DIFFUSION_TOLERANCE = 1e-4
+_SINGLE_PRECISION_FROM = 10_000  # entries of the state; below this, double costs little more
+
+
+@dataclass(frozen=True)
+class Scores:
+    """What a learner finds. Neither the scale of the scores nor a row's mean matters.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_vertices, n_classes)
+        Higher where a class is likelier, whatever its share of the labels.
+    left_out : ndarray of shape (n_seeds, n_classes)
+        The values of each seed as they would be without its own labels.
+    model : RowModel or None
+        What gives a new row its values. Without one, it gets the mean of its neighbours'.
+    """
+
+    values: NDArray
+    left_out: NDArray
+    model: RowModel | None = None
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """The vertices that hold labels.
+
+    Attributes
+    ----------
+    vertices : ndarray of shape (n_seeds,)
+        In rising order.
+    counts : ndarray of shape (n_seeds, n_classes)
+        The labels of each class at each of them, scaled to a mean of one for each seed. So
+        neither the unit of `sample_weight` nor copies of a row pass for more evidence.
+    """
+
+    vertices: NDArray
+    counts: NDArray
+
+    @classmethod
+    def gather(cls, labels: Labels, graph: SampleGraph) -> Self:
+        """Collect the labels of rows at their vertices."""
+        rows = np.flatnonzero(labels.labeled)
+        vertices, position = np.unique(graph.vertex_of_row[rows], return_inverse=True)
+        counts = np.zeros((len(vertices), len(labels.classes)))
+        weights = 1 if graph.row_weights is None else bounded(graph.row_weights[rows])
+        np.add.at(counts, (position, labels.codes[rows]), weights)
+        return cls(vertices, counts / counts.sum(axis=1).mean())
+
+    @property
+    def n_classes(self) -> int:
+        """Count the classes."""
+        return self.counts.shape[1]
+
+    @cached_property
+    def classes(self) -> NDArray:
+        """Return the class that each seed holds most labels of."""
+        return self.counts.argmax(axis=1)
+
+    @cached_property
+    def state(self) -> NDArray:
+        """Return the share of each class among each seed's labels."""
+        return self.counts / self.counts.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def totals(self) -> NDArray:
+        """Return the labels of each class."""
+        return self.counts.sum(axis=0)
+
+    @cached_property
+    def can_hide(self) -> NDArray:
+        """Mark the seeds without which every class would still have one."""
+        is_alone = np.count_nonzero(self.counts, axis=0) == 1
+        return self.counts[:, is_alone].sum(axis=1) == 0
+
+    def mask(self, n_vertices: int) -> NDArray:
+        """Mark these vertices among all."""
+        return np.bincount(self.vertices, minlength=n_vertices) > 0
+
+    def reach(self, component: NDArray) -> NDArray:
+        """Mark the vertices whose `component` holds a seed."""
+        return np.isin(component, component[self.vertices])
+
+    def decay_rate(self, n_vertices: int) -> float:
+        """Return ρ, the rate at which a label's influence fades along the graph."""
+        return max(DECAY * len(self.vertices) / n_vertices, MIN_DECAY)
+
+    def long_time(self, n_vertices: int) -> float:
+        """Return a diffusion time that moves whole clusters."""
+        return max(LONG_TIME / self.decay_rate(n_vertices), SHORT_TIME)
+
+
+@dataclass(frozen=True)
+class Task:
+    """A graph with some labels.
+
+    Attributes
+    ----------
+    graph : SampleGraph
+        The edges, and the index that they came from.
+    diffusion : Diffusion
+        The heat operator and the resolvent of the graph's Laplacian Δ.
+    seeds : Seeds
+        The labels.
+    features : Features or None
+        None on a given graph, or if the features are not wanted or tell nothing.
+    expected_shares : ndarray of shape (n_classes,)
+        The labelled fractions, as far as `class_prior` trusts and allows them.
+    reached : ndarray of shape (n_vertices,)
+        Marks the vertices that have a path to a seed.
+    """
+
+    graph: SampleGraph
+    diffusion: Diffusion
+    seeds: Seeds
+    features: Features | None
+    expected_shares: NDArray
+    reached: NDArray
+
+    @property
+    def n_vertices(self) -> int:
+        """Count the vertices."""
+        return self.graph.n_vertices
+
+    @cached_property
+    def degrees(self) -> NDArray:
+        """Add up the edge weights of each vertex."""
+        return self.graph.edges.sum(axis=1)
+
+    @cached_property
+    def bridges(self) -> sp.csr_array:
+        """Return weights of the nearest reached vertices, for each unreached one that has any."""
+        if self.reached.all():
+            return sp.csr_array(self.graph.edges.shape)
+        return self.graph.index.bridges(self.reached, self.diffusion.pool)
+
+    @cached_property
+    def known(self) -> NDArray:
+        """Mark the vertices of which any learner can know anything."""
+        by_features = self.graph.index.is_network and self.features is not None
+        return self.reached | (np.diff(self.bridges.indptr) > 0) | by_features
+
+
+def make_diffusion(graph: SampleGraph, exponent: float, n_columns: int, pool: Pool) -> Diffusion:
+    """Return the operators of a graph whose vertices stand for several rows each."""
+    edges, sizes = graph.edges, bounded(graph.sizes)
+    if sizes.min() < _LIGHT:
+        edges, grip = edges.copy(), np.minimum(sizes / _LIGHT, 1)
+        edges.data *= np.minimum(grip[row_of_entries(edges)], grip[edges.indices])
+    laplacian = laplacian_of_merged(edges, exponent, sizes, pool)
+    dtype = np.float32 if len(sizes) * n_columns >= _SINGLE_PRECISION_FROM else np.float64
+    return Diffusion(laplacian, _DIFFUSION_TOLERANCE, dtype, pool, graph.index.regions)
+
+
+def components(edges: sp.csr_array) -> NDArray:
+    """Return the connected component of each vertex."""
+    # On a symmetric graph the strong components are the same, and need no transpose.
+    return connected_components(edges, connection="strong")[1]
+
+
+def bounded(weights: NDArray) -> NDArray:
+    """Return positive weights as multiples of their median, within a range that is safe."""
+    if weights.min() == weights.max():
+        return np.ones(len(weights))
+    with np.errstate(over="ignore"):
+        return np.clip(weights / np.median(weights), 1 / _WEIGHT_RANGE, _WEIGHT_RANGE)

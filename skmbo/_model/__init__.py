@@ -1,0 +1,1 @@
+"""From the learners' scores to labels and probabilities. Start at `pipeline`."""

@@ -1,0 +1,143 @@
+"""The class that needs no label. It gets seeds where the labels of the others reach least.
+
+From then on it is a class like any other, except that the scheme may overrule those seeds.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from skmbo._constants import MIN_GUESSES, NOVELTY_LEVEL, SHORT_TIME
+from skmbo._input.prior import Prior
+from skmbo._learners.poisson import solve_potential
+from skmbo._learners.task import Seeds
+from skmbo._runtime.threads import Pool
+from skmbo.dynamics._diffusion.operators import Diffusion
+from skmbo.graph._index.interface import NeighborIndex
+from skmbo.graph._neighbors import Neighbors, last_distances
+from skmbo.graph._sample_graph import SampleGraph
+
+_FAINTEST = 1e-6  # times the mean potential; the series' error is larger
+_TRACE = 1e-12
+_MAX_GUESSES_PER_LABEL = 9
+_MAX_SPACINGS = 2000
+_MAX_RATIO = 4.0  # of the last distance to the first: a row beside a lone one is not far
+_MIN_WIDTH = 0.05  # on a lattice, all spacings are equal
+
+
+def guess_seeds(
+    graph: SampleGraph,
+    diffusion: Diffusion,
+    seeds: Seeds,
+    reached: NDArray,
+    other: int,
+    prior: Prior,
+) -> tuple[Seeds, Prior]:
+    """Return the seeds with guesses for the class `other`, and the prior with a limit for it."""
+    counts = np.delete(seeds.counts, other, axis=1)
+    known = Seeds(seeds.vertices[counts.any(axis=1)], counts[counts.any(axis=1)])
+    potential, left_out = solve_potential(graph.edges, diffusion, known)
+    # A row with no edge is not far from the labels: nothing is known of it.
+    open_ = np.flatnonzero(~seeds.mask(graph.n_vertices) & (np.diff(graph.edges.indptr) > 0))
+    masses = diffusion.vertex_weights[open_] / diffusion.vertex_weights.sum()
+
+    share, most = prior.room_of(other, seeds.n_classes)
+    if share < most:
+        excess, error = masses.sum() * _unexplained(potential[open_], masses, left_out, known)
+        share = float(np.clip(max(excess - error / 2, masses[~reached[open_]].sum()), share, most))
+        if not seeds.totals[other]:  # guesses in the wrong place must not draw a whole class
+            bounds = prior.bounds(seeds.n_classes)
+            bounds[1, other] = min(most, share + 2 * min(share, error))
+            prior = replace(prior, ranges=bounds.T)
+
+    # The guesses lie at even steps among the least familiar vertices that hold that share.
+    best = potential.max(axis=1, keepdims=True)
+    familiarity = diffusion.heat(np.log(np.maximum(best, _FAINTEST * best.mean())), SHORT_TIME)
+    degrees = graph.edges.sum(axis=1).astype(np.float32)  # they break ties, and not the row order
+    order = np.lexsort((degrees[open_], familiarity[open_, 0].round(2)))
+    per_label = share / max(1 - share, share / _MAX_GUESSES_PER_LABEL)
+    count = max(MIN_GUESSES, round(per_label * len(seeds.vertices)))
+    places = np.searchsorted(masses[order].cumsum()[:-1], share * np.arange(0.5, count) / count)
+    guesses = np.unique(open_[order[places]]) if len(open_) else open_
+
+    vertices = np.r_[seeds.vertices, guesses]
+    counts = np.r_[seeds.counts, np.tile(np.arange(seeds.n_classes) == other, (len(guesses), 1))]
+    if not counts[:, other].any():  # every row is labelled
+        counts[:, other] = _TRACE  # keeps the class's sums finite
+    return Seeds(np.sort(vertices), counts[np.argsort(vertices)]), prior
+
+
+def _unexplained(potential: NDArray, masses: NDArray, left_out: NDArray, seeds: Seeds) -> NDArray:
+    """Estimate the share of the vertices that are reached less than a left-out seed is."""
+    if not (seeds.can_hide.any() and potential.any()):
+        return np.zeros(2)
+    # A small class has a high potential. Each is measured by its own, so label counts do not tell.
+    levels = np.maximum(masses @ potential**2 / np.maximum(masses @ potential, 1e-300), 1e-300)
+    found, typical = (potential / levels).max(axis=1), (left_out / levels).max(axis=1)
+    counts = seeds.counts.sum(axis=1)
+    return np.array(excess_below(found, masses, typical[seeds.can_hide], counts[seeds.can_hide]))
+
+
+def excess_below(
+    values: NDArray, weights: NDArray, typical: NDArray, counts: NDArray
+) -> tuple[float, float]:
+    """Estimate the share of the `values` that are too low to be like the `typical`, and its error.
+
+    If a share q of the typical lies above some level, so does that share of their like, and few of
+    the rest do (Storey, 2002). Each level gives an estimate. They are averaged by their precision.
+    """
+    order = np.argsort(values)
+    below = np.r_[0, np.cumsum(weights[order])] / weights.sum()
+    above = 1 - below[np.searchsorted(values[order], np.sort(typical))]
+    shares = counts[np.argsort(typical)] / counts.sum()
+    n_typical = 1 / (shares @ shares)  # fewer, the more their counts differ
+    expected = (n_typical * (1 - shares.cumsum() + shares / 2) + 0.5) / (n_typical + 1)
+    variances = (1 - expected) / expected / (n_typical + 2)
+    alike = min(float(np.average(above / expected, weights=shares / variances)), 1)
+    return 1 - alike, alike * float(np.average(np.sqrt(variances), weights=shares / variances))
+
+
+@dataclass(frozen=True)
+class NoveltyThreshold:
+    """Where the class `other` takes new rows, by the distance to their last neighbour.
+
+    The first neighbour would mislead where the training rows come in near copies.
+
+    Attributes
+    ----------
+    other : int
+        The position of that class.
+    radius : float
+        The distance at which it has taken half.
+    steepness : float
+        Of the change, with the logarithm of the distance.
+    """
+
+    other: int
+    radius: float
+    steepness: float
+
+    @classmethod
+    def fit(cls, index: NeighborIndex, winners: NDArray, other: int, pool: Pool) -> Self | None:
+        """Start where the spacings of the other classes end. Return None if there are none."""
+        explained = np.flatnonzero(winners != other)
+        spacings = index.spacings(explained[:: 1 + len(explained) // _MAX_SPACINGS], pool)
+        spacings = spacings[(spacings > 0) & np.isfinite(spacings)]
+        if len(spacings) == 0:
+            return None
+        median, rim = np.quantile(np.log(spacings), [0.5, NOVELTY_LEVEL])
+        width = max(rim - median, _MIN_WIDTH)
+        return cls(other, float(np.exp(rim + width / 4)), float(12 / width))  # 5% at the rim
+
+    def apply(self, probabilities: NDArray, found: Neighbors) -> NDArray:
+        """Move the rows toward `other`. One that has no neighbour is unknown, and not far."""
+        with np.errstate(divide="ignore", over="ignore"):
+            distances = np.minimum(last_distances(found), _MAX_RATIO * found.distances[:, 0])
+            logs = np.log(distances) - np.log(self.radius)
+        farness = expit(self.steepness * logs) * (found.indices[:, 0] >= 0)
+        moved = probabilities * (1 - farness[:, None])
+        moved[:, self.other] += farness
+        return moved

@@ -1,0 +1,225 @@
+"""The labelling from top to bottom: learners, stacking, class shares, and the scheme.
+
+docs/method.md tells the same in formulas.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skmbo._input.labels import Labels
+from skmbo._input.prior import Prior
+from skmbo._learners import run_learners
+from skmbo._learners.features import Features, effective_number
+from skmbo._learners.task import Seeds, Task, bounded, components, make_diffusion
+from skmbo._model.other_class import NoveltyThreshold, guess_seeds
+from skmbo._model.predictor import Predictor, leaders, make_tables, split_logits
+from skmbo._model.scheme import SchemeSettings
+from skmbo._model.shares import (
+    Calibration,
+    Shift,
+    constrain,
+    estimate_shares,
+    feasible_bounds,
+    scale_into,
+    with_labels,
+)
+from skmbo._model.stacking import (
+    TINY,
+    Coefficients,
+    Evidence,
+    Stack,
+    fitted_coefficients,
+    stack,
+    uses_features,
+    weigh_labels,
+)
+from skmbo._runtime.progress import Runtime
+from skmbo._runtime.threads import Pool
+from skmbo.graph._index.interface import Tables
+from skmbo.graph._sample_graph import SampleGraph
+
+
+@dataclass(frozen=True)
+class Transduction:
+    """The outcome of the labelling.
+
+    Attributes
+    ----------
+    tables, predictor : tuple of ndarray, Predictor
+        The answer of each vertex, and all that new rows need.
+    reached : ndarray of shape (n_vertices,)
+        Marks the vertices that have a path to a label, or that `other_class` took.
+    masses, pinned_shares : ndarray of shape (n_classes,)
+        What each class holds of the reached mass: in all, and at its pinned labels.
+    shift : Shift
+        How far the unlabelled rows seem to have a class mix of their own.
+    feature_weight : float
+        The part of the stacking weights that the feature learners have.
+    seeds : Seeds
+        The labels, and any guesses for `other_class`.
+    left_out, left_out_by_graph : ndarray of shape (n_seeds, n_classes)
+        Their leave-one-out logits, and the first learner's leave-one-out scores.
+    taus, energies : ndarray of shape (n_steps,)
+        The length of each step, and the energy before it.
+    stop_reason : {"tol", "max_iter"}
+        Why the last stage ended.
+    """
+
+    tables: Tables
+    predictor: Predictor
+    reached: NDArray
+    masses: NDArray
+    pinned_shares: NDArray
+    shift: Shift
+    feature_weight: float
+    seeds: Seeds
+    left_out: NDArray
+    left_out_by_graph: NDArray
+    taus: NDArray
+    energies: NDArray
+    stop_reason: str
+
+
+def transduce(
+    graph: SampleGraph,
+    labels: Labels,
+    prior: Prior,
+    scheme: SchemeSettings,
+    runtime: Runtime,
+    fitted: Coefficients | None = None,
+) -> Transduction:
+    """Label every vertex of the graph. An ablation passes other `fitted` coefficients."""
+    fitted, pool, given = fitted or fitted_coefficients(), runtime.pool, Seeds.gather(labels, graph)
+    with runtime.stage("learners"):
+        task, prior = pose_task(graph, given, labels.other, prior, scheme, pool)
+        learned = run_learners(task, fitted["learners"])
+
+    with runtime.stage("stacking"):
+        names = list(learned)
+        stacked = stack(names, Evidence.gather(task, learned), scheme.feature_weight, fitted)
+        logits = stacked.logits(each.scores for each in learned.values())
+        row_logits, vertex_logits = split_logits(task, learned, stacked)
+        graph_weight = stacked.weights @ np.logical_not(uses_features(names))
+        left_out_by_graph = learned[names[0]].scores[task.seeds.vertices]
+        del learned  # to make room for the next steps
+
+    with runtime.stage("shares"):
+        unlabeled = graph.sizes_of(~labels.labeled)
+        calibration, shift = _calibrate(task, logits, unlabeled, stacked, prior, fitted)
+        # Vertices that no label reaches hold no mass. They keep their decision, as pins do.
+        weights = task.diffusion.vertex_weights * task.reached
+        weights /= weights.sum()
+        is_pin = given.mask(graph.n_vertices) & scheme.pin_labels
+        pinned_shares = scheme.pin_labels * weights[given.vertices] @ given.state
+        bounds, free = feasible_bounds(prior, pinned_shares), weights * ~is_pin
+        for_new_rows = constrain(calibration, logits, weights, prior.bounds(given.n_classes))
+        if for_new_rows is not calibration and free.any():
+            calibration = constrain(calibration, logits, free, (bounds - pinned_shares) / free.sum())
+        probabilities = calibration.probabilities(logits)
+        probabilities[~task.known] = for_new_rows.shares
+        left_out, decisions = logits[task.seeds.vertices], calibration.decisions(probabilities)
+        strength = scheme.strength(graph_weight)
+        pull, believed = strength * decisions, given.state
+        if not scheme.pin_labels:
+            believed = weigh_labels(given, logits[given.vertices], stacked)
+            decisions[given.vertices] = calibration.decisions(believed)
+            pull[given.vertices] = max(strength, 1) * decisions[given.vertices]
+        _show_labels(probabilities, given, believed, unlabeled, fitted)
+        del logits
+
+    with runtime.stage("scheme", unit="step") as advance:
+        is_fixed, state = is_pin | ~task.reached, leaders(decisions)
+        state[is_pin] = given.state[: np.count_nonzero(is_pin)]
+        shares = scale_into(weights @ state, *bounds)
+        masses = task.diffusion.vertex_weights * ~task.reached @ state
+        masses += shares * (task.diffusion.vertex_weights @ task.reached)
+        decisions[is_fixed] = state[is_fixed]
+        result = scheme.run(task, decisions, is_fixed, pull, masses, advance)
+        del decisions
+        state = result.last.state
+        margins = scheme.margins(task, result, pull, masses)
+
+    winners, other, reached, novelty = state.argmax(axis=1), labels.other, task.reached, None
+    if other is not None:
+        novelty = NoveltyThreshold.fit(graph.index, winners, other, pool)
+        reached = given.reach(components(graph.edges)) | (reached & (winners == other))
+    return Transduction(
+        make_tables(probabilities, state, vertex_logits, margins),
+        Predictor(row_logits, for_new_rows, scheme.step_ratio * strength, novelty),
+        reached,
+        shares if scheme.conserve_mass else weights @ state,
+        pinned_shares,
+        shift,
+        float(stacked.weights @ uses_features(names) / stacked.weights.sum()),
+        task.seeds,
+        left_out,
+        left_out_by_graph,
+        result.taus,
+        result.energies,
+        result.stop_reason,
+    )
+
+
+def pose_task(
+    graph: SampleGraph,
+    given: Seeds,
+    other: int | None,
+    prior: Prior,
+    scheme: SchemeSettings,
+    pool: Pool,
+) -> tuple[Task, Prior]:
+    """Gather what the learners need. An `other` class gets seeds, and a limit in the prior."""
+    diffusion = make_diffusion(graph, scheme.degree_exponent, given.n_classes, pool)
+    seeds, component, index = given, components(graph.edges), graph.index
+    if other is not None:
+        seeds, prior = guess_seeds(graph, diffusion, given, given.reach(component), other, prior)
+
+    features, is_suited = None, index.is_network or index.settings.suits_features
+    is_wanted = is_suited if scheme.feature_weight is None else scheme.feature_weight > 0
+    if is_wanted and (points := index.features(pool)) is not None:
+        features = Features.place(points, bounded(graph.sizes), seeds.vertices, seeds.classes)
+
+    counts = seeds.totals if prior.trusts_counts else np.ones(seeds.n_classes)
+    expected = scale_into(counts / counts.sum(), *prior.bounds(seeds.n_classes))
+    return Task(graph, diffusion, seeds, features, expected, seeds.reach(component)), prior
+
+
+def _calibrate(
+    task: Task,
+    logits: NDArray,
+    unlabeled: NDArray,
+    stacked: Stack,
+    prior: Prior,
+    fitted: Coefficients,
+) -> tuple[Calibration, Shift]:
+    """Estimate the shares. Counts of labels that are not to be trusted pass for equal ones."""
+    totals = task.seeds.totals
+    if not prior.trusts_counts:
+        totals = np.full(len(totals), totals.mean())
+        stacked = stacked._replace(counts=totals)
+    return estimate_shares(logits, *unlabeled_weights(task, unlabeled), stacked, totals, fitted)
+
+
+def unlabeled_weights(task: Task, unlabeled: NDArray) -> tuple[NDArray, float]:
+    """Return the share of the unlabelled rows at each vertex, and their effective number."""
+    if not (unlabeled := unlabeled * task.known).any():
+        return np.full(task.n_vertices, 1 / task.n_vertices), TINY
+    weights = unlabeled / unlabeled.sum()
+    return weights, effective_number(weights)
+
+
+def _show_labels(
+    probabilities: NDArray, given: Seeds, believed: NDArray, unlabeled: NDArray, fitted: Coefficients
+) -> None:
+    """Give the seeds the classes that their labels are `believed` to have.
+
+    A copy of a labelled row may be another case, and of another class. So a seed is less sure if
+    it has an unlabelled copy, or as far as such copies are common.
+    """
+    has_copy = unlabeled[given.vertices] > 0
+    counts = believed * given.counts.sum(axis=1, keepdims=True)
+    for_copy = with_labels(probabilities[given.vertices], counts, fitted)
+    is_copy = np.where(has_copy, 1, has_copy.mean())[:, None]
+    probabilities[given.vertices] = believed + is_copy * (for_copy - believed)

@@ -1,0 +1,210 @@
+"""New rows. Each gets the stacked logits at its place, and takes one step of the scheme.
+
+An answer is a row of 2K numbers: the probabilities, and then votes whose argmax is the class.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from skmbo._input.labels import Labels
+from skmbo._learners import Learned, centred
+from skmbo._learners.features import Frame, RowModel
+from skmbo._learners.task import Task
+from skmbo._model.other_class import NoveltyThreshold
+from skmbo._model.shares import Calibration
+from skmbo._model.stacking import Stack, saturate
+from skmbo._runtime.tensors import to_host
+from skmbo._runtime.threads import Pool, blocks
+from skmbo.graph._edges import copy_weights, interpolation_weights
+from skmbo.graph._index.interface import Rule, Tables
+from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._sample_graph import SampleGraph
+
+if TYPE_CHECKING:
+    from dask.task_spec import TaskRef
+
+    from skmbo._runtime.dask_plan import DaskPlan
+
+_DENSE_ENTRIES_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class RowLogits:
+    """The terms of the learners that can score a row by itself.
+
+    Each is weight · `saturate`(the model's centred scores / scale, saturation).
+    """
+
+    frame: Frame
+    models: tuple[RowModel, ...]
+    scales: NDArray
+    saturations: NDArray
+    weights: NDArray
+
+    def __call__(self, points: Any) -> NDArray:
+        """Return their sum, for rows that were prepared for the metric."""
+        if sp.issparse(points) and not self.frame.is_sparse:
+            cuts = blocks(points.shape[0], 1 + _DENSE_ENTRIES_AT_ONCE // points.shape[1])
+            return np.concatenate([self(points[cut].toarray()) for cut in cuts])
+        rows, logits = self.frame.place(points), 0
+        terms = zip(self.models, self.scales, self.saturations, self.weights, strict=True)
+        for model, scale, saturation, weight in terms:
+            scores = centred(np.asfortranarray(to_host(model.scores(rows)))) / scale
+            logits += weight * saturate(scores, saturation)
+        # This rounds away the digits that depend on which other rows are in the batch.
+        return np.float32(logits)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The rule for new rows. It reads the tables of `make_tables`.
+
+    Attributes
+    ----------
+    row_logits : RowLogits or None
+        None if the graph alone decided.
+    calibration : Calibration
+        From logits to probabilities and decision scores.
+    strength : float
+        What the decision scores count for, beside the diffused state.
+    novelty : NoveltyThreshold or None
+        Where `other_class` takes a row for being far.
+    """
+
+    row_logits: RowLogits | None
+    calibration: Calibration
+    strength: float
+    novelty: NoveltyThreshold | None
+
+    @property
+    def reads_points(self) -> bool:
+        """Say whether `score` is to be asked."""
+        return self.row_logits is not None
+
+    def score(self, points: Any) -> NDArray:
+        """Return the rows' own part of the logits."""
+        assert self.row_logits is not None
+        return self.row_logits(points)
+
+    def combine(self, found: Any, tables: Tables, scores: NDArray | None) -> NDArray:
+        """Interpolate between the neighbours. Very near one, go over to its own answer."""
+        own_answers, fields = tables
+        weights = interpolation_weights(found, len(fields)).astype(fields.dtype)
+        logits, margins = np.hsplit(np.asfortranarray(weights @ fields, float), 2)
+        probabilities = self.calibration.probabilities(logits + (0 if scores is None else scores))
+        is_unknown = np.diff(weights.indptr) == 0
+        probabilities[is_unknown] = self.calibration.shares
+        margins += self.strength * self.calibration.decisions(probabilities)
+        margins[is_unknown] = self.calibration.shares
+        halves = probabilities, leaders(margins)
+        if not isinstance(found, Neighbors):
+            return np.hstack(halves)
+        if self.novelty is not None:
+            halves = self.novelty.apply(halves[0], found), self.novelty.apply(halves[1], found)
+        copies = copy_weights(found, len(fields))
+        parts = 1 / (1 + copies.sum(axis=1))
+        copies.data *= np.repeat(parts, np.diff(copies.indptr))
+        return parts[:, None] * np.hstack(halves) + copies @ own_answers
+
+
+@dataclass(frozen=True)
+class LabeledGraph:
+    """A graph after its labelling: all that prediction needs, and all that the tools may read.
+
+    Attributes
+    ----------
+    graph : SampleGraph
+        The edges and the index.
+    labels : Labels
+        The given labels, by row.
+    tables : tuple of ndarray
+        The answer of each vertex, and whatever else the rule reads.
+    rule : Rule
+        How new rows are answered.
+    shares_follow_counts : bool
+        Whether the numbers of labels set or moved the masses.
+    ranges : ndarray of shape (n_classes, 2) or None
+        What `class_prior` allowed each share to be, if it gave ranges or left classes out.
+    """
+
+    graph: SampleGraph
+    labels: Labels
+    tables: Tables
+    rule: Rule
+    shares_follow_counts: bool
+    ranges: NDArray | None
+
+    @property
+    def probabilities(self) -> NDArray:
+        """Return those of the vertices."""
+        return probabilities_of(self.tables[0])
+
+    @cached_property
+    def unlabeled_sizes(self) -> NDArray:
+        """Count the unlabelled rows that each vertex stands for."""
+        return self.graph.sizes_of(~self.labels.labeled)
+
+    @property
+    def n_unlabeled(self) -> int:
+        """Count the unlabelled rows that have a vertex."""
+        return int(np.count_nonzero(~self.labels.labeled[self.graph.present]))
+
+    def answer(self, X: Any, pool: Pool) -> NDArray:
+        """Answer checked new rows."""
+        return self.graph.index.answer(self.graph.as_queries(X), self.tables, self.rule, pool)
+
+    def plan_answer(self, plan: "DaskPlan", X: Any) -> list["TaskRef"]:
+        """Plan `answer` for each chunk of a Dask array."""
+        return self.graph.index.plan_answer(plan, X, self.tables, self.rule)
+
+
+def split_logits(
+    task: Task, learned: dict[str, Learned], stacked: Stack
+) -> tuple[RowLogits | None, NDArray]:
+    """Return the terms that a new row gets from its features, and the others' sum by vertex."""
+    by_vertex, own = np.tile(stacked.biases.astype(np.float32)[:, None], task.n_vertices).T, []
+    terms = zip(learned.values(), stacked.saturations, stacked.weights, strict=True)
+    for each, saturation, weight in terms:
+        if each.model is None:
+            scores = each.scores.copy(order="F")
+            scores[task.seeds.vertices] = each.at_seeds
+            by_vertex += float(weight) * saturate(scores, float(saturation))
+        else:
+            own.append((each.model, each.scale, saturation, weight))
+    if task.features is None or not own:
+        return None, by_vertex
+    models, *numbers = zip(*own, strict=True)
+    return RowLogits(task.features.frame, models, *map(np.array, numbers)), by_vertex
+
+
+def make_tables(
+    probabilities: NDArray, state: NDArray, vertex_logits: NDArray, margins: NDArray
+) -> Tables:
+    """Return the vertices' own answers, and the fields that new rows interpolate."""
+    n_vertices, n_classes = state.shape
+    answers = np.empty((n_vertices, 2 * n_classes))
+    fields = np.empty(answers.shape, np.float32)
+    np.concatenate([probabilities, state], axis=1, out=answers)
+    np.concatenate([vertex_logits, margins], axis=1, out=fields, casting="same_kind")
+    return answers, fields
+
+
+def probabilities_of(answers: Any) -> Any:
+    """Return the probabilities of some answers."""
+    return answers[:, : answers.shape[1] // 2]
+
+
+def winners_of(answers: NDArray) -> NDArray:
+    """Return the position of each answer's class."""
+    return answers[:, answers.shape[1] // 2 :].argmax(axis=1)
+
+
+def leaders(scores: NDArray) -> NDArray:
+    """Give each row to its best class. Tied classes share it."""
+    leads = scores == scores.max(axis=1, keepdims=True)
+    return leads / leads.sum(axis=1, keepdims=True)

@@ -1,0 +1,89 @@
+"""Run the mass-conserving scheme, with the decision scores as its linear term."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skmbo._constants import ROUNDS, SHORT_TIME
+from skmbo._input.parameters import check_count, check_flag, check_number
+from skmbo._learners.task import Task
+from skmbo.dynamics._scheme import Problem, Result, Stage, feasible_state, run, shortness
+from skmbo.dynamics._separation.projection import project
+from skmbo.dynamics._wells import Well
+
+_STEP_TOLERANCE = 1e-4
+_MAX_STRENGTH = 1e4  # the pull then decides alone, and more would only lose digits
+
+
+@dataclass(frozen=True)
+class SchemeSettings:
+    """A classifier's scheme. `epsilons` and `feature_weight` are None where they are automatic."""
+
+    well: Well
+    step_ratio: float
+    epsilons: tuple[float, ...] | None
+    conserve_mass: bool
+    degree_exponent: float
+    fidelity: float
+    feature_weight: float | None
+    pin_labels: bool
+    max_iter: int
+    tol: float
+
+    def __post_init__(self) -> None:
+        check_number("step_ratio", self.step_ratio, 1, allow_zero=False)
+        check_flag("conserve_mass", self.conserve_mass)
+        check_number("degree_exponent", self.degree_exponent, 1)
+        check_number("fidelity", self.fidelity)
+        check_flag("pin_labels", self.pin_labels)
+        check_count("max_iter", self.max_iter)
+        check_number("tol", self.tol)
+
+    def strength(self, graph_weight: float) -> float:
+        """Return the factor of the pull: the less the graph counts, the less it can overrule."""
+        return min(self.fidelity / max(graph_weight, 1 / _MAX_STRENGTH), _MAX_STRENGTH)
+
+    def stages(self, long_time: float) -> list[Stage]:
+        """Return the stages. The earlier ones leave most of `max_iter` to the last."""
+        if self.epsilons is not None:
+            *early, last = self.epsilons
+            early_steps = self.max_iter // (2 * len(early) or 1)
+        else:
+            # Without fixed masses, a long diffusion would wipe out classes.
+            early = [long_time] if self.conserve_mass and long_time > SHORT_TIME else []
+            last = SHORT_TIME
+            early_steps = int(min(2 * ROUNDS * shortness(self.step_ratio), self.max_iter // 2))
+        stages = [Stage(self.step_ratio * epsilon, early_steps) for epsilon in early]
+        return [*stages, Stage(self.step_ratio * last, self.max_iter)]
+
+    def run(
+        self,
+        task: Task,
+        start: NDArray,
+        pinned: NDArray,
+        pull: NDArray,
+        masses: NDArray,
+        on_step: Callable[[], object],
+    ) -> Result:
+        """Project `start` onto the masses, and step until the state settles."""
+        held = masses if self.conserve_mass else None
+        pull = np.ascontiguousarray(pull)
+        problem = Problem(
+            task.diffusion, self.well, self.step_ratio, held, pinned, pull, _STEP_TOLERANCE
+        )
+        stages = self.stages(task.seeds.long_time(task.n_vertices))
+        return run(problem, feasible_state(problem, start), stages, self.tol, self.max_iter, on_step)
+
+    def margins(self, task: Task, result: Result, pull: NDArray, masses: NDArray) -> NDArray:
+        """Return the last diffused state less the dual variables, with which new rows decide.
+
+        The duals are those of a step at λ = ½ with no pins. A threshold's own may lie at the very
+        edge of a gap between two classes, and a few free rows would determine them badly.
+        """
+        scores, prices = result.last.scores, result.last.prices
+        if self.conserve_mass:
+            weights, pool = task.diffusion.vertex_weights, task.diffusion.pool
+            prices = project(2 * scores, weights, masses, 2 * prices, pool)[1] / 2
+        return scores - self.step_ratio * pull - prices

@@ -1,0 +1,167 @@
+"""The class shares of the unlabelled rows, and the probabilities and decisions that follow.
+
+`benchmarks/fit_model.py` differentiates all but the functions for `class_prior`, which come last.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+
+from skmbo._constants import EM_STEPS
+from skmbo._input.prior import Prior
+from skmbo._model.stacking import TINY, Coefficients, Stack, linear, sigmoid, softmax
+from skmbo._runtime.tensors import namespace
+
+_MAX_OFFSET = 30.0  # a class that may have no rows gets about exp(−30)
+
+
+class Calibration(NamedTuple):
+    """The map from the stacked logits to probabilities, and from those to decisions.
+
+    Attributes
+    ----------
+    offsets : ndarray of shape (n_classes,)
+        The logarithm of the prior, up to a constant.
+    shares : ndarray of shape (n_classes,)
+        The mean of the probabilities.
+    floor : float
+        The part that `shares` has in every row, since few labels cannot prove a model right.
+    exponent : float
+        γ. The decision is argmax p / share^γ, between accuracy at 0 and balanced accuracy at 1.
+    """
+
+    offsets: NDArray
+    shares: NDArray
+    floor: Any
+    exponent: Any
+
+    def probabilities(self, logits: NDArray) -> NDArray:
+        """Apply Bayes' rule."""
+        return (1 - self.floor) * softmax(logits + self.offsets) + self.floor * self.shares
+
+    def decisions(self, probabilities: NDArray) -> NDArray:
+        """Return scores whose argmax is the decision."""
+        xp = namespace(probabilities)
+        return xp.log(probabilities + TINY**2) - self.exponent * xp.log(self.shares + TINY)
+
+
+class Shift(NamedTuple):
+    """The evidence of label shift: the log-likelihood that it gains, and how far it is believed."""
+
+    gain: Any
+    belief: Any
+
+
+def estimate_shares(
+    logits: NDArray,
+    weights: NDArray,
+    n_rows: Any,
+    stacked: Stack,
+    totals: NDArray,
+    fitted: Coefficients,
+) -> tuple[Calibration, Shift]:
+    """Estimate the shares by EM (Saerens, Latinne and Decaestecker, 2002), and shrink them.
+
+    `weights` sum to 1 over the `n_rows` unlabelled rows. `totals` are the labels of each class.
+    """
+    xp, n_classes, n_labels = namespace(logits), len(totals), totals.sum()
+    likelihoods = softmax(logits) + TINY
+
+    def mean_posterior(prior: NDArray) -> NDArray:
+        return prior * ((weights / (likelihoods @ prior)) @ likelihoods)
+
+    # The likelihoods were checked on the labels alone, so the rows count as no more than those.
+    worth = 1 / (1 / (n_labels - n_classes + 1).clip(min=1) + 1 / n_rows)
+    smoothing = xp.exp(linear(fitted["EM pseudo-counts"], stacked.statistics)) / worth
+    by_em = fractions = _with_pseudo_counts(stacked.counts, 0.5)
+    for _ in range(EM_STEPS):
+        by_em = (mean_posterior(by_em) + smoothing / n_classes) / (1 + smoothing)
+    ratios = (likelihoods @ by_em) / (likelihoods @ fractions)
+    gain = (worth * (weights @ xp.log(ratios))).clip(min=0)
+
+    # Counts that are more even than chance would make them were picked, and tell nothing.
+    chi_squared = ((totals - totals.mean()) ** 2).sum() / totals.mean() / (n_classes - 1)
+    statistics = stacked.statistics | {
+        "gain": xp.log1p(gain / (n_classes - 1) ** 0.5),
+        "evenness": xp.exp(-xp.exp(fitted["evenness"]) * chi_squared * (n_classes - 1) ** 0.5),
+        "skew": xp.log1p(chi_squared),
+        "noise": stacked.noise**0.5,
+    }
+    belief = sigmoid(linear(fitted["shift"], statistics))
+    pseudo_counts = xp.exp(linear(fitted["label pseudo-counts"], statistics))
+    target = belief * by_em + (1 - belief) * _with_pseudo_counts(stacked.counts, pseudo_counts)
+
+    # Move the mean posterior part of the way to the target (Chizat et al., 2018). Where the classes
+    # overlap, that takes little. Where a gap parts them, it does not move, and the gap decides.
+    firmness = sigmoid(linear(fitted["firmness"], statistics)) * n_rows / (n_rows + n_labels)
+    prior = target
+    for _ in range(EM_STEPS):
+        prior = target * (prior / mean_posterior(prior)) ** firmness
+        prior = prior / prior.sum()
+    # The labelled rows stand in where the unlabelled ones are too few to tell.
+    shares = (n_rows * mean_posterior(prior) + target) / (n_rows + 1)
+    floor = sigmoid(linear(fitted["floor"], statistics))
+    exponent = sigmoid(linear(fitted["exponent"], statistics))
+    return Calibration(xp.log(prior), shares, floor, exponent), Shift(gain, belief)
+
+
+def with_labels(probabilities: NDArray, counts: NDArray, fitted: Coefficients) -> NDArray:
+    """Return the probabilities of a row whose exact copies have these `counts` of labels."""
+    evidence = counts + namespace(counts).exp(fitted["copy worth"]) * probabilities
+    return evidence / evidence.sum(axis=1, keepdims=True)
+
+
+def _with_pseudo_counts(counts: NDArray, pseudo_counts: Any) -> NDArray:
+    return (counts + pseudo_counts) / (counts + pseudo_counts).sum()
+
+
+def constrain(
+    calibration: Calibration, logits: NDArray, weights: NDArray, bounds: NDArray
+) -> Calibration:
+    """Return the nearest calibration under which the weighted rows average within the `bounds`.
+
+    That is an I-projection (Csiszár, 1975), whose dual variables are added to the offsets.
+    """
+    low, high = bounds
+    if not (weights.any() and (low.any() or high.min() < 1)):
+        return calibration
+    likelihoods, weights = softmax(logits + calibration.offsets) + TINY, weights / weights.sum()
+
+    def posterior(duals: NDArray) -> tuple[float, NDArray]:
+        factors = np.exp(np.subtract(*duals.reshape(2, -1)))
+        sums = likelihoods @ factors
+        return weights @ np.log(sums), factors * ((weights / sums) @ likelihoods)
+
+    def dual(duals: NDArray) -> tuple[float, NDArray]:
+        value, mean = posterior(duals)
+        return value + duals @ np.r_[-low, high], np.r_[mean - low, high - mean]
+
+    limits, options = [(0, _MAX_OFFSET)] * bounds.size, {"gtol": 1e-8, "ftol": 0}
+    duals = minimize(dual, np.zeros(bounds.size), jac=True, bounds=limits, options=options).x
+    offsets = calibration.offsets + np.subtract(*duals.reshape(2, -1))
+    return calibration._replace(offsets=offsets, shares=posterior(duals)[1])
+
+
+def feasible_bounds(prior: Prior, floors: NDArray) -> NDArray:
+    """Return the least and the greatest share of each class, widened to what the pins hold."""
+    given = prior.bounds(len(floors))
+    low, high = np.maximum(given, floors)
+    if prior.shares is not None or low.sum() > 1:
+        wanted, ones = given[0], np.ones(len(floors))
+        low = high = scale_into(wanted / wanted.sum(), floors, ones) if wanted.any() else floors
+    return np.array([low, high])
+
+
+def scale_into(shares: NDArray, low: NDArray, high: NDArray) -> NDArray:
+    """Scale by the one factor at which the clipped shares sum to 1."""
+    if (low == high).all():
+        return low / low.sum()
+    if ((low <= shares) & (shares <= high)).all():
+        return shares
+    shares = np.maximum(shares, 1e-300)
+    factors = np.sort(np.r_[low / shares, high / shares])
+    totals = [np.clip(factor * shares, low, high).sum() for factor in factors]
+    scaled = np.clip(np.interp(1, totals, factors) * shares, low, high)
+    return scaled / scaled.sum()

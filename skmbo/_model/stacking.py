@@ -1,0 +1,250 @@
+"""Stacking (Wolpert, 1992): the logits are a weighted sum of the learners' scores.
+
+A gate proposes the weights from a few statistics of the task, and the leave-one-out scores then
+move them. `benchmarks/fit_model.py` differentiates `stack`, so it takes PyTorch's tensors too.
+"""
+
+import json
+from functools import cache
+from importlib.resources import files
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skmbo._constants import N_SAMPLED, ROUNDS
+from skmbo._learners import LEARNERS, Learned
+from skmbo._learners.features import effective_number, even_sample
+from skmbo._learners.task import Seeds, Task
+from skmbo._runtime.tensors import namespace
+
+Coefficients = dict[str, Any]
+Statistics = dict[str, Any]
+
+TINY = 1e-12
+
+
+@cache
+def fitted_coefficients() -> Coefficients:
+    """Return what `benchmarks/fit_model.py` wrote."""
+    return json.loads((files(__package__) / "coefficients.json").read_text("utf-8"))
+
+
+class Evidence(NamedTuple):
+    """All that the stacking knows of a task.
+
+    Attributes
+    ----------
+    left_out : ndarray of shape (n_learners, n_seeds, n_classes)
+        The leave-one-out scores of the seeds, or of a sample of them.
+    labels : ndarray of shape (n_seeds, n_classes)
+        Their labels. They are 0 at a seed that cannot be left out.
+    totals : ndarray of shape (n_classes,)
+        All labels of each class.
+    overlaps : ndarray of shape (n_learners, n_learners)
+        The mean inner products of the learners' scores.
+    statistics : dict
+        Numbers from 0 to about 1, with an entry for each learner.
+    """
+
+    left_out: NDArray
+    labels: NDArray
+    totals: NDArray
+    overlaps: NDArray
+    statistics: Statistics
+
+    @classmethod
+    def gather(cls, task: Task, learned: dict[str, Learned]) -> Self:
+        """Measure the task and the learners' scores."""
+        seeds, scores = task.seeds, [each.scores for each in learned.values()]
+        sample = even_sample(scores[0][seeds.vertices].max(axis=1), seeds.classes, N_SAMPLED)
+        left_out = np.array([each[seeds.vertices[sample]].T for each in scores], float)
+        labels = seeds.counts[sample] * seeds.totals / (seeds.counts[sample].sum(axis=0) + TINY)
+        labels *= seeds.can_hide[sample, None]
+        overlaps = [[np.einsum("ij,ij", a, b, dtype=float) for a in scores] for b in scores]
+
+        on_features, everywhere = np.array(uses_features(list(learned))), np.ones(len(scores))
+        statistics = {
+            "classes": everywhere / seeds.n_classes,
+            "labels": everywhere * seeds.n_classes / seeds.totals.sum(),
+            "cut": np.array(task.diffusion.pool.map(lambda each: _cut(task, each), scores)),
+        } | {name: on_features * value for name, value in _describe_features(task).items()}
+        return cls(
+            left_out.transpose(0, 2, 1),
+            np.asfortranarray(labels),
+            seeds.totals,
+            np.array(overlaps) / task.n_vertices,
+            statistics,
+        )
+
+
+class Stack(NamedTuple):
+    """The outcome of the stacking.
+
+    Attributes
+    ----------
+    weights, saturations : ndarray of shape (n_learners,)
+        The learners' terms are weight · `saturate`(scores, saturation).
+    biases : ndarray of shape (n_classes,)
+        With these added, the sum of the terms is log p(row | class), up to a term for each row.
+    noise : float
+        The share of the labels that name a class at random.
+    counts : ndarray of shape (n_classes,)
+        How many of the labelled rows are truly of each class.
+    statistics : dict
+        The logarithms of the task's statistics, averaged over the learners by their weights.
+    """
+
+    weights: NDArray
+    saturations: NDArray
+    biases: NDArray
+    noise: Any
+    counts: NDArray
+    statistics: Statistics
+
+    def logits(self, scores: Any) -> NDArray:
+        """Add up the biases and the terms of each learner's scores."""
+        terms = zip(self.weights, self.saturations, scores, strict=True)
+        return sum((weight * saturate(each, rate) for weight, rate, each in terms), self.biases)
+
+
+def stack(
+    names: list[str], evidence: Evidence, feature_weight: float | None, fitted: Coefficients
+) -> Stack:
+    """Weigh the named learners. A `feature_weight` fixes the part of those that use features."""
+    labels, xp = evidence.labels, namespace(evidence.labels)
+    own = [fitted["learners"][name] for name in names]
+    saturations = xp.stack([xp.exp(each["saturation"]) for each in own])
+    scores = saturate(evidence.left_out, saturations[:, None, None])
+
+    def divide(weights: NDArray) -> NDArray:
+        if feature_weight is None or not any(on_features := uses_features(names)):
+            return weights
+        by_features = weights * np.array(on_features)
+        by_graph = weights - by_features
+        parts = feature_weight * by_features / by_features.sum()
+        return weights.sum() * (parts + (1 - feature_weight) * by_graph / by_graph.sum())
+
+    evenly = divide(xp.ones_like(saturations) / len(names))
+    measured = evidence.statistics | {
+        "misses": _misses(scores, labels, evidence.totals, xp.exp(fitted["sharpness"])),
+        "disagreement": _disagreement(evidence.overlaps, evenly),
+    }
+    logs = {
+        name: xp.log(measured[name] + xp.exp(each["floor"])) - each["centre"]
+        for name, each in fitted["statistics"].items()
+    }
+    means = {f"mean {name}": evenly @ values for name, values in logs.items()}
+    gates = [
+        linear(each["gate"], means | {name: values[m] for name, values in logs.items()})
+        for m, each in enumerate(own)
+    ]
+    parts = divide(softmax(xp.stack(gates)))
+    statistics = {name: parts @ values for name, values in logs.items()}
+    proposed = parts * xp.exp(linear(fitted["total weight"], statistics))
+
+    # Fisher scoring for the most probable weights and biases, with EM for the wrong labels.
+    spreads = fitted["weight variance"]
+    identity = xp.eye(len(names))
+    precision = xp.linalg.inv(xp.exp(spreads["each"]) * identity + xp.exp(spreads["all"]))
+    bias_precision = xp.exp(linear(fitted["bias precision"], statistics))
+    expected_noise = sigmoid(linear(fitted["noise"], statistics))
+    n_labels, noise_worth = labels.sum(), xp.exp(fitted["noise worth"])
+    moves, biases = xp.zeros_like(proposed), xp.zeros_like(evidence.totals)
+    weights, noise, counts = proposed, expected_noise, evidence.totals
+    for _ in range(ROUNDS):
+        terms = weights[:, None, None] * scores
+        beliefs = softmax(terms.sum(axis=0) + biases + xp.log(counts + 0.5))
+        sound = labels * beliefs / (beliefs + noise / (1 - noise) / len(biases) + TINY)
+        expected = sound.sum(axis=1, keepdims=True) * beliefs
+        slopes = terms - (terms * beliefs).sum(axis=2, keepdims=True)
+        gradient = (slopes * (sound - expected)).sum(axis=(1, 2)) - precision @ moves
+        information = _flat(slopes * expected) @ _flat(slopes).T + precision
+        moves = moves + xp.tanh(xp.linalg.solve(information, gradient))  # bounded steps
+        weights = divide(proposed * xp.exp(moves))
+        # Half a step for each class, since its rivals take the other half.
+        curvature = 2 * (expected * (1 - beliefs)).sum(axis=0) + bias_precision
+        biases = biases + xp.tanh(((sound - expected).sum(axis=0) - bias_precision * biases) / curvature)
+        wrong = labels - sound
+        noise = (wrong.sum() + noise_worth * expected_noise) / (n_labels + noise_worth)
+        counts = (evidence.totals - wrong.sum(axis=0)).clip(min=0) + wrong.sum(axis=1) @ beliefs
+    return Stack(weights, saturations, biases, noise, counts, statistics)
+
+
+def weigh_labels(seeds: Seeds, left_out: NDArray, stacked: Stack) -> NDArray:
+    """Return the chance of each class at each seed, given its labels and its `left_out` logits.
+
+    A class's only label stands, since nothing can confirm it.
+    """
+    label_odds = np.log1p(seeds.n_classes * (1 - stacked.noise) / stacked.noise)
+    beliefs = softmax(left_out + np.log(stacked.counts + 0.5) + label_odds * seeds.counts)
+    return np.where(seeds.can_hide[:, None], beliefs, seeds.state)
+
+
+def uses_features(names: list[str]) -> list[bool]:
+    """Say of each named learner whether it does."""
+    return [LEARNERS[name].uses_features for name in names]
+
+
+def saturate(scores: NDArray, rate: Any) -> NDArray:
+    """Damp the rows whose scores are large, so that no one learner can make a row certain."""
+    return scores / (1 + rate * namespace(scores).amax(scores, axis=-1, keepdims=True))
+
+
+def linear(coefficients: Coefficients, statistics: Statistics) -> Any:
+    """Return the intercept, plus each other coefficient times the statistic of its name."""
+    return sum(c if name == "intercept" else c * statistics[name] for name, c in coefficients.items())
+
+
+def softmax(logits: NDArray) -> NDArray:
+    """Return the softmax along the last axis, of an array or a tensor."""
+    xp = namespace(logits)
+    odds = xp.exp(logits - xp.amax(logits, axis=-1, keepdims=True))
+    return odds / odds.sum(axis=-1, keepdims=True)
+
+
+def sigmoid(logit: Any) -> Any:
+    """Return the logistic function, of an array or a tensor."""
+    return 1 / (1 + namespace(logit).exp(-logit.clip(min=-50)))
+
+
+def _flat(terms: NDArray) -> NDArray:
+    return terms.swapaxes(1, 2).reshape(len(terms), -1)
+
+
+def _cut(task: Task, scores: NDArray) -> float:
+    """Return the normalised cut of the scores' labelling: 0 if it cuts no edge, 1 by chance."""
+    edges, n_classes = task.graph.edges, scores.shape[1]
+    winners = scores.argmax(axis=1).astype(np.int16)
+    own = np.repeat(winners, np.diff(edges.indptr))
+    is_cut = own != winners.take(edges.indices)
+    cuts = np.bincount(own[is_cut], edges.data[is_cut], n_classes)
+    volumes = np.bincount(winners, task.degrees, n_classes)
+    shares = np.divide(cuts, volumes, out=np.ones(n_classes), where=volumes > 0)
+    return float(shares.sum() / (n_classes - 1))
+
+
+def _describe_features(task: Task) -> dict[str, float]:
+    """Return 1 over the effective number of columns and over the effective rank; 1 in a network."""
+    if (features := task.features) is None:
+        return dict.fromkeys(["columns", "rank", "network"], 0.0)
+    points = features.principal_components
+    spectrum = np.linalg.eigvalsh((points.T * features.row_shares.astype(points.dtype)) @ points)
+    return {
+        "columns": 1 / effective_number(features.variances),
+        "rank": 1 / effective_number(spectrum),
+        "network": float(task.graph.index.is_network),
+    }
+
+
+def _misses(scores: NDArray, labels: NDArray, totals: NDArray, sharpness: Any) -> NDArray:
+    """Return each learner's balanced leave-one-out error over chance, by Laplace's rule."""
+    balanced, by_chance = labels * totals.mean() / totals, 1 - 1 / len(totals)
+    missed = ((1 - softmax(sharpness * scores)) * balanced).sum(axis=(1, 2))
+    return (missed / by_chance + 1) / (balanced.sum() + 2)
+
+
+def _disagreement(overlaps: NDArray, evenly: NDArray) -> NDArray:
+    """Return how far each learner is from the mean of all, over the sum of their sizes."""
+    sizes = namespace(overlaps).diag(overlaps) + evenly @ overlaps @ evenly + TINY
+    return 1 - 2 * (overlaps @ evenly) / sizes
