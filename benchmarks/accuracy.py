@@ -2,7 +2,6 @@
 
 import tempfile
 import warnings
-from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -11,16 +10,12 @@ import pandas as pd
 from matplotlib import pyplot
 from measure import REGIMES, accuracy, draw_labels, macro_f1, options, over_sets, report
 from peers import Peers, scaled
-from scipy.sparse.csgraph import dijkstra
 from sklearn.linear_model import LogisticRegression
 from sources import KIND_OF, MAIN_SETS, SETS, group_of, parse_and_fetch
 from variants import graph_of, label_by
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
-from skmbo._constants import FITTED, Evidence
-from skmbo._model.pipeline import Method
-from skmbo._transduction.potential import label_potential
-from skmbo._transduction.start import rough_start
+from skmbo._model.stacking import fitted_coefficients
 
 MBO = MassConservingMBOClassifier
 FIRST_SEED = 1000  # the defaults were chosen on other draws
@@ -32,14 +27,6 @@ PLOTTED = {
     "LogisticRegression": ("#D55E00", "--"),
     "ExtraTrees": ("#009E73", "-."),
 }
-
-
-def nearest_label(seeded, constants):
-    """Stand in for the label potential: 1 for the class of the nearest label on the graph."""
-    lengths, seeds = seeded.edges.power(-0.5), seeded.seeds
-    *_, nearest = dijkstra(lengths, indices=seeds.vertices, min_only=True, return_predecessors=True)
-    scores = seeds.state[np.searchsorted(seeds.vertices, nearest)]
-    return replace(label_potential(seeded, constants), scores=scores)
 
 
 def classifier(X, cache, Classifier=MBO, **params):
@@ -66,22 +53,22 @@ def slow_peers(X, prior, cache):
 
 
 def variants(X, prior, cache):
+    """Return the model with one step changed. `fit_model.py` takes out each learner."""
     ours, graph = partial(classifier, X, cache), graph_of(X, memory=cache)
-    never = Evidence(-100, *[0] * (len(Evidence._fields) - 1))
-
-    def with_constants(**changes):
-        return partial(label_by, Method(constants=replace(FITTED, **changes)), graph)
-
+    # No shift is believed, and the labelled fractions are taken for the prior as they are.
+    off = {
+        name: {"intercept": np.float64(-30)}
+        for name in ("shift", "firmness", "label pseudo-counts")
+    }
+    known = partial(ours, class_prior=prior)
     return {
         "whole": ours(),
         "without the graph's weights": ours(affinity="connectivity"),
-        "without the potential": partial(label_by, Method(potential=nearest_label), graph),
-        "without the kernel model": with_constants(kernel_gate=never),
-        "without the class means": with_constants(mean_gate=never),
-        "without the gate": ours(feature_weight=0.5),
-        "without the mass estimate": ours(class_prior="labeled"),
+        "without the share estimate": partial(label_by, fitted_coefficients() | off, graph),
         "without conserved masses": ours(AllenCahnClassifier, step_ratio=1, conserve_mass=False),
-        "without the scheme": partial(label_by, Method(start=rough_start), graph, tau=1e-9),
+        "without the scheme": ours(fidelity=1e4),
+        "known shares": known(),
+        "known shares, without the scheme": known(fidelity=1e4),
     }
 
 
@@ -111,6 +98,7 @@ def score_new_rows(name, n_draws):
     for regime, draw in product(REGIMES, range(n_draws)):
         y = draw_labels(truth[~held], regime, FIRST_SEED + draw)
         found = {m: model.update_labels(y).predict_proba(X[held]) for m, model in models.items()}
+        decided = {method: model.predict(X[held]) for method, model in models.items()}
         found["LabelSpreading, tuned"] = peers.tuned(y).label_distributions_[neighbors].mean(axis=1)
         regression = LogisticRegression().fit(linear[~held][y >= 0], y[y >= 0])
         found["LogisticRegression"] = regression.predict_proba(linear[held])
@@ -119,7 +107,8 @@ def score_new_rows(name, n_draws):
             scores = np.maximum(np.nan_to_num(scores), 1e-3)
             scores /= scores.sum(axis=1, keepdims=True)
             loss = -np.log(scores[np.arange(len(scores)), truth[held]]).mean()
-            rows.append((name, method, 100 * np.mean(scores.argmax(axis=1) == truth[held]), loss))
+            classes = decided.get(method, scores.argmax(axis=1))
+            rows.append((name, method, 100 * np.mean(classes == truth[held]), loss))
     return pd.DataFrame(rows, columns=["data", "method", "accuracy", "log loss"])
 
 
@@ -174,7 +163,8 @@ def mbo_peers(args):
 
 def ablation(args):
     names = [name for name in args.sets if name not in MAIN_SETS] or args.sets
-    means = by_kind(run(partial(score_methods, variants), names, args), "accuracy")
+    runs = run(partial(score_methods, variants), names, args)
+    means = by_kind(runs.assign(score=(runs.accuracy + runs.macro_f1) / 2), "score")
     report(means.drop("whole") - means.loc["whole"], "ablation", args.out, 1)
 
 

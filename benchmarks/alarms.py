@@ -9,6 +9,7 @@ from measure import REGIMES, draw_labels, options, over_sets, report
 from sources import KIND_OF, SETS, group_of, parse_and_fetch
 
 from skmbo import MassConservingMBOClassifier
+from skmbo._estimator.scatter import measure_scatter
 from skmbo._estimator.seam import read_labeled_graph, relabel
 from skmbo._input.prior import read_prior
 
@@ -42,7 +43,7 @@ def highest_scatter(model):
     """Return the evidence against the most suspect class. The constant `alarm` must exceed it."""
     fitted = read_labeled_graph(model)
     outcome = relabel(model, fitted.graph, fitted.labels, read_prior("auto", fitted.labels))
-    return outcome.scatter.max()
+    return measure_scatter(outcome.left_out, outcome.left_out_scores[0], outcome.seeds).max()
 
 
 def one_set(name, n_draws):

@@ -51,7 +51,10 @@ def initial_coefficients(learners):
         },
         "sharpness": 1.5,
         "learners": {
-            name: {"saturation": -1.5, "gate": terms(gate + features * LEARNERS[name].uses_features)}
+            name: {
+                "saturation": -1.5,
+                "gate": terms(gate + features * LEARNERS[name].uses_features),
+            }
             for name in learners
         },
         "total weight": terms(task, 1.0),
@@ -181,7 +184,9 @@ def fit_without(left_out, learners, examples, n_epochs):
     tensors, rows = each_number(torch.tensor, coefficients), []
     for batch in in_batches([each for each in examples if each.data in left_out]):
         figures = zip(batch.examples, *batch.judge(tensors, learners, 1e4), strict=True)
-        rows += [(e.group, e.regime, float(loss), float(50 * (a + f1))) for e, loss, a, f1 in figures]
+        rows += [
+            (e.group, e.regime, float(loss), float(50 * (a + f1))) for e, loss, a, f1 in figures
+        ]
     return coefficients, pd.DataFrame(rows, columns=["group", "regime", "log loss", "score"])
 
 

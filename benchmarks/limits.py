@@ -28,7 +28,6 @@ CHECKS = [
     "skmbo._input.training_rows.warn_of_distances",
     "skmbo._input.training_rows.warn_of_dominant_columns",
     "skmbo._input.training_rows.warn_of_edge_weights",
-    "skmbo._model.pipeline.measure_scatter",
 ]
 
 

@@ -1,20 +1,15 @@
 """Label networks from their edges, from their node features, and from both."""
 
 import warnings
-from dataclasses import asdict, replace
-from itertools import product
 
 import numpy as np
 import pandas as pd
-from measure import accuracy, draw_labels, options, report
+from measure import draw_labels, options, report
 from peers import spread
 from sklearn.linear_model import LogisticRegression
 from sources.graphs import block_model, citation_graph
-from variants import graph_of, label_by
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._constants import FITTED
-from skmbo._model.pipeline import Method
 
 BLOCK_MODELS = {"both weak": (0.45, 1.2), "edges worthless": (0, 3), "features worthless": (0.7, 0)}
 FIRST_SEED = 1000  # the defaults were chosen on other draws
@@ -60,31 +55,8 @@ def citations(args):
     report(pd.DataFrame(table), "citations", args.out, 1)
 
 
-def constants(args):
-    """Halve and double each constant of the networks, on other draws of the block models."""
-    cases = []
-    for (inside, apart), seed in product(BLOCK_MODELS.values(), range(1 if args.tiny else 4)):
-        X, edges, truth = block_model(inside, apart, seed, 150 if args.tiny else 1500)
-        graph = graph_of(X, adjacency=edges)
-        cases += [(graph, draw_labels(truth, f"{n} a class", seed), truth) for n in (4, 20)]
-
-    def score(**changes):
-        method = Method(constants=replace(FITTED, **changes))
-        return np.mean(
-            [accuracy(label_by(method, graph, y), truth, y) for graph, y, truth in cases]
-        )
-
-    gains, before = {}, score()
-    names = [name for name in asdict(FITTED) if name.startswith("network_")]
-    for name, factor in product(names[:1] if args.tiny else names, (0.5, 2)):
-        value = getattr(FITTED, name)
-        value = type(value)(np.multiply(value, factor).tolist())
-        gains[f"{name} = {value}"] = score(**{name: value}) - before
-    report(pd.DataFrame({"gain": gains}), "network_constants", args.out)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (block_models, citations, constants)}
+    parts = {part.__name__: part for part in (block_models, citations)}
     parser = options(__doc__, list(parts))
     parser.add_argument("--planetoid", help="the data folder of github.com/kimiyoung/planetoid")
     parser.add_argument("--graphs", nargs="+", default=["cora", "citeseer", "pubmed"])

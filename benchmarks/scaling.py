@@ -104,7 +104,7 @@ def fit_from_disk(folder, truth):
             "workers' limit in all, GB": N_WORKERS * WORKER_LIMIT / 1e9,
             "fit, s": total,
             "of which the search, s": stages["neighbours"],
-            "the feature models, s": stages["features"],
+            "the learners, s": stages["learners"],
             "workers' CPU, s": sum(worker_end.values()) - sum(worker_start.values()),
             "client's CPU, s": client_end - client_start,
             "client's peak, GB": peak_gigabytes(),

@@ -169,7 +169,7 @@ def classes(args):
 
 
 def features(args):
-    """Time what the feature models add to a fit on the graph alone, with few labels and many."""
+    """Time what the feature learners add to a fit on the graph alone, with few labels and many."""
     cases = {
         "Fashion-MNIST": (lambda: fashion.load(args)[:2], (50, 10_000)),
         "50,000 x 50": (partial(mixture, 1000 if args.tiny else 50_000), (25_000,)),

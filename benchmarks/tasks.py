@@ -155,7 +155,8 @@ def _run_learners(graph, y, truth, rng):
     learned = run_learners(task, LEARNERS)
     evidence = Evidence.gather(task, learned)
     kept = rng.permutation(len(evidence.labels))[:N_ROWS]
-    labels = evidence.labels[kept] * len(evidence.labels) / len(kept)
+    labels = evidence.labels[kept]
+    labels *= evidence.labels.sum(axis=0) / np.maximum(labels.sum(axis=0), 1e-9)
     evidence = evidence._replace(left_out=evidence.left_out[:, kept].astype("f"), labels=labels)
 
     # Only here do the hidden classes come in. Rare ones get more rows, which weigh less.
@@ -163,7 +164,9 @@ def _run_learners(graph, y, truth, rng):
     sizes = np.bincount(truth[hidden], minlength=seeds.n_classes)
     quotas = np.minimum(sizes, np.ceil((N_ROWS - len(sizes)) * sizes**0.5 / (sizes**0.5).sum()))
     choose = partial(rng.choice, replace=False)
-    rows = np.concatenate([choose(hidden[truth[hidden] == k], int(n)) for k, n in enumerate(quotas)])
+    rows = np.concatenate(
+        [choose(hidden[truth[hidden] == k], int(n)) for k, n in enumerate(quotas)]
+    )
     vertices, copies = graph.vertex_of_row[rows], np.zeros((graph.n_vertices, len(sizes)), "f")
     copies[seeds.vertices] = seeds.counts
     sample = Rows(

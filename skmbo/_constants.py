@@ -13,7 +13,7 @@ SHORT_TIME = 3.0  # about three edges, which evens out single rows and moves no 
 PILOT_FIDELITY = 0.1  # the default of `fidelity`: enough to keep each class in its place
 ROUNDS = 3  # of pilot steps, self-training, subspace iteration and Fisher scoring; more add nothing
 EM_STEPS = 12  # stopping early keeps EM from chasing the errors of the probabilities
-RIDGE = 0.1  # beside a kernel's diagonal or a mean variance of 1; results are flat around it
+RIDGE = 0.2  # beside a kernel's diagonal or a mean variance of 1; results are flat around it
 N_LANDMARKS = 512  # every row is compared with each, so they bound the cost of the kernels
 N_SAMPLED = 8192  # labels or columns; more cost time, and no longer move models this small
 N_RAMPS = 8  # a column's ranks are followed in eighths; sixteenths are no more accurate
@@ -81,7 +81,7 @@ class AlarmConstants:
 
     # Labels that teach nothing: their mean leave-one-out AUC
     chance_errors: float = 2.5  # in standard errors above ½; any less may be chance
-    chance_resolution: float = 0.06  # with a larger error, the labels are too few to tell
+    useful_lead: float = 0.18  # over ½; unless that is ruled out, the labels are too few to tell
 
     # Another class mix among the unlabelled rows
     shift_gain: float = 10.0  # a log-likelihood ratio, beyond what chance gives

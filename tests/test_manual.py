@@ -80,7 +80,7 @@ def check_versus_label_spreading(names, output):
 
 
 def check_README(names, output):
-    assert float(output.split()[0]) == pytest.approx(0.93, abs=0.01)
+    assert 0.94 <= float(output.split()[0]) < 0.96
     assert "[8 9 8]" in output
 
 
@@ -127,7 +127,7 @@ def check_label_spreading(names, output):
     assert after >= before > 0.8
 
 
-def check_method(names, output):
+def check_dynamics(names, output):
     masses, energies = zip(*(line.split()[-2:] for line in output.splitlines()), strict=True)
     assert list(map(float, masses)) == pytest.approx([0.9 + 0.2 * np.sqrt(2) + 0.4] * 3)
     assert (np.diff(list(map(float, energies))) < 0).all()
@@ -139,7 +139,7 @@ def check_gpu(names, output):
 
 
 def check_scaling(names, output):
-    assert np.mean(names["model"].transduction_ == names["load_digits"]().target) > 0.85
+    assert np.mean(names["model"].transduction_ == names["load_digits"]().target) > 0.9
     assert "[0 1 2 3 4 5 6 7 8 9]" in output
 
 
@@ -166,8 +166,8 @@ def test_page(path, tmp_path, monkeypatch, capsys):
     globals()[f"check_{path.stem}"](names, capsys.readouterr().out)
 
 
-def test_the_method_page_names_tests_that_exist():
-    named = re.findall(r"`(test_\w+)`", (ROOT / "docs/method.md").read_text("utf-8"))
+def test_the_dynamics_page_names_tests_that_exist():
+    named = re.findall(r"`(test_\w+)`", (ROOT / "docs/dynamics.md").read_text("utf-8"))
     sources = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py"))
     assert named
     assert [name for name in named if f"def {name}(" not in sources] == []

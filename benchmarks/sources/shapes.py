@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from sklearn.datasets import make_blobs, make_circles, make_moons
+from sklearn.datasets import make_blobs, make_circles, make_moons, make_swiss_roll
 
 
 def _moons(n_rows, noise):
@@ -43,6 +43,20 @@ def _links(position, y):
     return np.cos(2 * np.pi * position) + y, sine * (1 - y), sine * y
 
 
+def _ribbon(sizes, n_features, n_bends, noise):
+    """Return one winding curve, along which the classes follow each other with no gap."""
+    rng, y = np.random.default_rng(n_bends), np.repeat(np.arange(len(sizes)), sizes)
+    position = np.sort(rng.random(len(y)))[:, None]
+    rates, phases = rng.uniform(0.3, 1, (2, n_features)) * [[np.pi * n_bends], [2 * np.pi]]
+    X = np.c_[np.sin(rates * position + phases), 2 * position]
+    return X + rng.normal(scale=noise, size=X.shape), y
+
+
+def _roll(n_rows, n_classes):
+    X, position = make_swiss_roll(n_rows, noise=0.2, random_state=0)
+    return X, np.argsort(np.argsort(position)) * n_classes // n_rows
+
+
 def _blobs(sizes, n_features, spread):
     return make_blobs(sizes, n_features, cluster_std=spread, random_state=0)
 
@@ -65,6 +79,11 @@ MAIN = {
     "spirals_three": partial(_spirals, (600, 500, 400), 0.6),
     "stripes": partial(_curves, _stripes, (300, 500, 200, 400), 0.2),
     "links": partial(_curves, _links, (400, 600), 0.12),
+    "ribbon": partial(_ribbon, (3000, 3000), 2, 5, 0.0),
+    "ribbon_long": partial(_ribbon, (5000, 4000, 3000), 3, 7, 0.001),
+    "ribbon_thick": partial(_ribbon, (1200, 800), 4, 4, 0.03),
+    "roll": partial(_roll, 3000, 2),
+    "spirals_long": partial(_spirals, (4000, 4000), 2.0),
     "blobs_flat": partial(_blobs, (400, 100, 250), 3, (2.0, 0.5, 1.0)),
     "blobs_apart": partial(_blobs, (50, 30, 40), 8, 4.0),
     "blobs_wide": partial(_blobs, (60, 40, 200, 100), 12, (6.0, 2.0, 4.0, 3.0)),

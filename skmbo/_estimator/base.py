@@ -23,9 +23,9 @@ from skmbo._input.row_names import labels_by_row, labels_for
 from skmbo._input.targets import read_targets, read_training_labels
 from skmbo._input.training_rows import TrainingRows
 from skmbo._input.weights import join_weights
-from skmbo._runtime.progress import open_runtime
 from skmbo._model.pipeline import transduce
 from skmbo._model.scheme import SchemeSettings
+from skmbo._runtime.progress import open_runtime
 from skmbo.graph._index.choice import refuse_to_grow
 from skmbo.graph._sample_graph import SampleGraph, build_graph, grow_graph
 from skmbo.graph._settings import GraphSettings
@@ -188,9 +188,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def predict_proba(self, X: Any) -> Any:
         """Return each row's class probabilities, from its features and its nearest training rows.
 
-        Each row is treated on its own, and its probabilities change continuously with it. After a fit with
-        `adjacency`, a new node has no edges, and its nearest training rows are those with the most
-        similar features. So nodes with equal features get one answer, unlike in `transduction_`.
+        Each row is treated on its own, and its probabilities change continuously with it. After a
+        fit with `adjacency`, a new node has no edges, and its nearest training rows are those with
+        the most similar features. So nodes with equal features get one answer, unlike in
+        `transduction_`.
 
         Parameters
         ----------

@@ -7,9 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 from skmbo._constants import FITTED_ALARMS
 from skmbo._input.labels import Labels
 from skmbo._input.prior import Prior
-from skmbo._runtime.warn import warn
 from skmbo._model.pipeline import Transduction
 from skmbo._model.scheme import SchemeSettings
+from skmbo._runtime.warn import warn
 from skmbo.graph._sample_graph import SampleGraph
 
 _ROUNDING = 1e-9

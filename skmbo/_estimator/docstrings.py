@@ -33,8 +33,8 @@ _PARTS = {
     class_prior : str, mapping or array-like, default="auto"
         The share of the mass that each class holds.
 
-        - "auto": an estimate from the number of labels in each class, the graph and the feature
-          models. It serves labels that were sampled, picked from each class, or taken from another
+        - "auto": an estimate from the number of labels in each class, and from the unlabelled
+          rows. It serves labels that were sampled, picked from each class, or taken from another
           population.
         - "graph": an estimate that ignores how many labels each class has. Use it when hard rows
           were chosen for labelling, as by `skmbo.labeling.suggest_rows`.
@@ -49,15 +49,14 @@ _PARTS = {
         or a number as the labels are. Its share is estimated unless `class_prior` gives it, where
         the shares of all classes without labels count as its.
     pin_labels : bool, default=True
-        False treats each label as evidence that may be wrong, and that the fit may overrule. The
-        labelling then takes nearly twice as long.
+        False treats each label as evidence that may be wrong, and that the fit may overrule.
     feature_weight : "auto" or float, default="auto"
-        The part, in [0, 1], that models of the features have in the label potential. The graph
+        The part, in [0, 1], of the stacking weights that the feature learners have. The graph
         has the rest, so 0 is the graph alone. "auto" gives the features more when labels are many
         and the graph separates the classes poorly. It is 0 for a "precomputed" graph, and for a
         graph built under "hamming", "canberra" or "correlation".
     fidelity : float, default=0.1
-        How strongly every step pulls rows toward the class that the label potential favours. The
+        How strongly every step pulls rows toward the class that the learners favour. The
         pull also grows with the feature weight. A value above 10,000 counts as 10,000.
     unlabeled : object or collection, default="auto"
         The value of y that marks an unlabelled row, or a list of such values. Missing values and
@@ -74,7 +73,7 @@ _PARTS = {
     n_jobs : int, default=None
         The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
     device : str or torch.device, default=None
-        Where to search, diffuse and run the feature models: "cuda", or another PyTorch device that
+        Where to search, diffuse and run the learners: "cuda", or another PyTorch device that
         has double precision and sparse products. It needs the extra ``skmbo[gpu]``. None is the
         CPU, without PyTorch, unless X is a tensor on a GPU. With a device, "auto" searches exactly.
         Sparse X, and metrics other than "euclidean" and "cosine", are searched on the CPU. Fitted
@@ -90,14 +89,14 @@ _PARTS = {
     transduction_ : ndarray of shape (n_samples,)
         The class of each training row. Labelled rows keep theirs, unless `pin_labels` is False.
     label_distributions_ : ndarray of shape (n_samples, n_classes)
-        Class probabilities, calibrated on the labels. Their argmax is `transduction_`. Their mean
-        is `class_masses_`, unless those are estimated and the labels show that they miss.
+        Class probabilities, calibrated on the labels. `transduction_` is a decision, and need not
+        be their argmax. Their mean estimates the true class shares, within any `class_prior`.
     state_ : ndarray of shape (n_samples, n_classes)
-        The scheme's last state U, with rows on the simplex.
+        The scheme's last state U, with rows on the simplex. Its argmax is `transduction_`.
     class_masses_ : ndarray of shape (n_classes,)
-        The shares of the mass that the classes hold, over the rows that a label reaches.
+        The shares of the mass that `state_` gives the classes, over the rows that a label reaches.
     feature_weight_ : float
-        The part that the feature models had.
+        The part that the feature learners had.
     energy_ : ndarray of shape (n_steps,)
         The energy before each step. It never rises while τ stays the same.
     taus_ : ndarray of shape (n_steps,)

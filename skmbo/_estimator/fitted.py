@@ -13,9 +13,9 @@ from skmbo._estimator.diagnostics import follows_counts
 from skmbo._input.features import Columns
 from skmbo._input.labels import Labels
 from skmbo._input.prior import Prior
-from skmbo._runtime.threads import Pool
-from skmbo._model.predictor import LabeledGraph
 from skmbo._model.pipeline import Transduction
+from skmbo._model.predictor import LabeledGraph
+from skmbo._runtime.threads import Pool
 from skmbo.graph._sample_graph import SampleGraph
 
 

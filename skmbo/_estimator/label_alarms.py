@@ -10,6 +10,7 @@ from skmbo._input.labels import Labels
 from skmbo._input.minus_one import may_hide_a_sign, warn_of_lost_class
 from skmbo._input.suspects import warn_of_markers
 from skmbo._model.pipeline import Transduction
+from skmbo._runtime.warn import warn
 from skmbo.graph._sample_graph import SampleGraph
 
 _FEW_EDGES = 2
@@ -19,7 +20,7 @@ def warn_of_labels(
     outcome: Transduction, graph: SampleGraph, labels: Labels, unlabeled: Any
 ) -> None:
     """Warn of scattered classes. Where y holds −1, 0 and 1, look at the rows of −1 too."""
-    scatter = measure_scatter(outcome.left_out, outcome.left_out_by_graph, outcome.seeds)
+    scatter = measure_scatter(outcome.left_out, outcome.left_out_scores[0], outcome.seeds)
     is_ambiguous, labeled_share = may_hide_a_sign(labels, unlabeled), labels.labeled.mean()
     if is_ambiguous and labeled_share > 0.5 and _unlabeled_rows_mingle(graph, labels):
         scatter = FITTED_ALARMS.mingling * scatter  # any sign that 0 is a class now decides
@@ -27,7 +28,7 @@ def warn_of_labels(
     may_be_a_class = is_ambiguous and not labels.has_gaps and labeled_share >= 1 / 3
     if may_be_a_class and _unlabeled_rows_cluster(graph, labels):
         warn_of_lost_class("its rows lie together, as those of a class do")
-    if are_like_chance(outcome.left_out, outcome.seeds):
+    if are_like_chance(outcome.left_out_scores, outcome.seeds):
         warn(
             "The labels predict each other no better than chance, so the result means little. "
             "Check that y is in the order of the rows of X, as after a join or a shuffle it may "

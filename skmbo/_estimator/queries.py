@@ -14,9 +14,9 @@ from skmbo._input.devices import device_if_usable, use_in_place
 from skmbo._input.features import check_chunked, check_in_memory
 from skmbo._input.row_names import edges_to_training_nodes
 from skmbo._input.tables import count_rows, take_rows
+from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo._runtime.dask_scheduler import compute, is_dask, with_lengths
 from skmbo._runtime.threads import thread_pool
-from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,8 @@ def _unpack_rule(saved: dict[str, Any]) -> Predictor | MixingRule:
         saved["row_logits"] = RowLogits(**own | {"frame": Frame(**own["frame"]), "models": models})
     if "calibration" not in saved:
         return MixingRule(**saved)
-    return Predictor(**saved | {"calibration": Calibration(**saved["calibration"])})
+    saved["calibration"] = Calibration(**saved["calibration"])
+    return Predictor(**saved)
 
 
 def _pack_fields(record: Any) -> dict[str, Any]:

@@ -48,20 +48,25 @@ def measure_scatter(
     return against + evidence * np.clip((counts - 1) / (_FEW - 1), 0, 1) ** 2
 
 
-def are_like_chance(scores: NDArray, seeds: Seeds) -> bool:
-    """Say whether many leave-one-out scores rank the seeds' classes no better than chance."""
+def are_like_chance(by_learner: list[NDArray], seeds: Seeds) -> bool:
+    """Say whether many leave-one-out scores rank the seeds' classes no better than chance.
+
+    The two best learners are passed over: a self-trained one still hears a label that it left out.
+    """
     places, classes = np.nonzero(seeds.counts * seeds.can_hide[:, None])
     totals = np.bincount(classes, minlength=seeds.n_classes)
     if np.count_nonzero(totals) < 2:
         return False
     kept = _even_sample(classes, totals)
     panel = _Panel.of(classes[kept], seeds.n_classes)
-    counts, mixing = panel.counts[totals > 0], panel.mixing(scores[places[kept]])[totals > 0]
+    counts = panel.counts[totals > 0]
+    mixing = np.array([panel.mixing(scores[places[kept]])[totals > 0] for scores in by_learner])
     # The Mann–Whitney variance of each class's AUC. With two classes, both are one test.
     precisions = 12 / (1 / counts + 1 / panel.n_others[totals > 0])
     error = (precisions.sum() * (1 - 1 / len(counts))) ** -0.5
-    lead = np.average(1 - mixing, weights=precisions) / 2
-    return error < FITTED_ALARMS.chance_resolution and lead < FITTED_ALARMS.chance_errors * error
+    lead = max(np.sort(np.average(1 - mixing, axis=1, weights=precisions))[-3:][0] / 2, 0)
+    margin = FITTED_ALARMS.chance_errors * error
+    return lead < margin and lead + margin < FITTED_ALARMS.useful_lead
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ from skmbo._input.labels import Labels
 from skmbo._input.prior import Prior
 from skmbo._input.targets import read_targets
 from skmbo._input.training_rows import TrainingRows
-from skmbo._runtime.progress import open_runtime
 from skmbo._model.pipeline import Transduction, transduce
 from skmbo._model.stacking import Coefficients
+from skmbo._runtime.progress import open_runtime
 from skmbo.graph._sample_graph import SampleGraph
 from skmbo.graph._settings import GraphSettings
 

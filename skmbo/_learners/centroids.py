@@ -35,7 +35,9 @@ def learn(task: Task, start: NDArray) -> Scores:
         model = Centroids(features.rows.sum(_weighted_sums, members))
         values = features.rows.map(model.scores).gather()
     lengths = features.rows.select(seeds.vertices).map(squared_lengths).gather()
-    return Scores(values, leave_out(values[seeds.vertices], lengths, members[seeds.vertices]), model)
+    return Scores(
+        values, leave_out(values[seeds.vertices], lengths, members[seeds.vertices]), model
+    )
 
 
 def memberships(scores: NDArray, seeds: Seeds, weights: NDArray) -> NDArray:

@@ -134,6 +134,16 @@ class Features:
         labeled = frame.place(labeled)
         return cls(frame, rows, row_shares, means, variances, sampled, labeled, landmarks)
 
+    @property
+    def landmark_rows(self) -> Any:
+        """Return the rows of the landmarks."""
+        return self.labeled[self.landmarks]
+
+    @property
+    def landmark_seeds(self) -> NDArray:
+        """Return the positions of the landmarks among all seeds."""
+        return self.sampled[self.landmarks]
+
     def widest_columns(self, count: int) -> NDArray:
         """Return the positions of up to `count` columns that vary most."""
         varied = np.flatnonzero(self.variances > _CONSTANT * self.variances.max())

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import block_diag, cholesky, solve_triangular
 
 from skmbo._constants import RIDGE
 from skmbo._learners.features import RowModel, inner_products, squared_lengths
@@ -25,42 +25,38 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class KernelModel(RowModel):
-    """A sum of kernels around landmarks. The last row of `coefficients` is the intercept."""
+class RidgeModel(RowModel):
+    """A weighted sum of basis functions. The last row of `coefficients` is the intercept."""
 
-    landmarks: Any
     coefficients: NDArray
 
     @abstractmethod
-    def kernels(self, rows: Any) -> NDArray:
-        """Return the kernel between each row and each landmark."""
+    def basis(self, rows: Any) -> NDArray:
+        """Return the value of each basis function at each row."""
+
+    def penalty(self, at_landmarks: NDArray) -> NDArray:
+        """Return the penalty's matrix. For kernels at the landmarks, it is their Gram matrix."""
+        return RIDGE * (at_landmarks + _JITTER * np.eye(len(at_landmarks)))
 
     def scores(self, rows: Any) -> NDArray:
-        """Sum the kernels, a few rows at a time."""
+        """Add them up, a few rows at a time."""
         coefficients = like(rows, self.coefficients)
         cuts = cache_blocks(rows, _ROWS_AT_ONCE)
-        parts = [self.kernels(rows[cut]) @ coefficients[:-1] for cut in cuts]
+        parts = [self.basis(rows[cut]) @ coefficients[:-1] for cut in cuts]
         return namespace(rows).concatenate(parts) + coefficients[-1]
-
-    def distances(self, embedded: Any) -> NDArray:
-        """Return the Euclidean distance from each landmark of rows that are embedded like them."""
-        xp, squares = namespace(embedded), inner_products(embedded, self.landmarks)
-        squares *= -2
-        squares += squared_lengths(embedded)[:, None]
-        squares += like(squares, squared_lengths(self.landmarks))
-        return xp.sqrt(xp.abs(squares, out=squares), out=squares)  # rounding may go below 0
 
 
 @dataclass(frozen=True)
-class MaternModel(KernelModel):
+class MaternModel(RidgeModel):
     """The Matérn kernel (1 + d)·exp(−d), for the distance d between rows with scaled columns."""
 
     kind = "matern"
     column_scales: NDArray
+    landmarks: Any
 
-    def kernels(self, rows: Any) -> NDArray:
+    def basis(self, rows: Any) -> NDArray:
         """Work in place, since the kernels are many."""
-        distances = self.distances(_scale_columns(rows, self.column_scales))
+        distances = euclidean(_scale_columns(rows, self.column_scales), self.landmarks)
         kernels = -distances
         namespace(kernels).exp(kernels, out=kernels)
         distances += 1
@@ -72,13 +68,13 @@ def learn(task: Task, start: NDArray) -> Scores:
     """Weigh the columns by their relevance, and make the kernel as wide as the data."""
     features = task.features
     assert features is not None
-    landmarks = features.labeled[features.landmarks]
-    weights = relevance(landmarks, task.seeds.counts[features.sampled[features.landmarks]])
+    landmarks, counts = features.landmark_rows, task.seeds.counts[features.landmark_seeds]
+    weights = relevance(landmarks, counts)
     scales = np.sqrt(weights / (weights @ features.variances))
-    return regress(task, MaternModel(_scale_columns(landmarks, scales), np.empty(0), scales))
+    return regress(task, MaternModel(np.empty(0), scales, _scale_columns(landmarks, scales)))
 
 
-def regress(task: Task, model: KernelModel) -> Scores:
+def regress(task: Task, model: RidgeModel) -> Scores:
     """Fit the model's coefficients. The leave-one-out scores follow from the leverages."""
     features, seeds = task.features, task.seeds
     assert features is not None
@@ -89,13 +85,13 @@ def regress(task: Task, model: KernelModel) -> Scores:
     targets = seeds.state[features.sampled]
     targets = targets - np.average(targets, axis=0, weights=weights)
 
-    design = model.kernels(features.labeled) + 1  # the constant is the intercept's kernel
-    penalty = RIDGE * (design[features.landmarks] + _JITTER * np.eye(len(features.landmarks)))
-    design *= roots
+    design = model.basis(features.labeled)
+    penalty = block_diag(model.penalty(design[features.landmarks]), RIDGE)
+    design = np.c_[roots * design, roots]
     factor = cholesky(design.T @ design + penalty, lower=True)
     whitened = solve_triangular(factor, design.T, lower=True)
     coefficients = solve_triangular(factor.T, whitened @ (roots * targets))
-    model = replace(model, coefficients=np.r_[coefficients, coefficients.sum(axis=0)[None]])
+    model = replace(model, coefficients=coefficients)
 
     values = features.rows.map(model.scores).gather()
     left_out = values[seeds.vertices].astype(np.float64)
@@ -115,8 +111,17 @@ def relevance(rows: Any, counts: NDArray) -> NDArray:
     scaled_means = sp.csr_array(members.T / np.sqrt(members.sum(axis=0))[:, None]) @ rows
     between = np.maximum((scaled_means * scaled_means).sum(axis=0) - means**2, 0)
     by_chance = variances * max(members.shape[1] - 1, 1) / max(len(weights) - 1, 1)
-    is_varied = variances > _ROUNDING * variances.max()
+    is_varied = variances > _ROUNDING * variances.max(initial=0)
     return 1 + np.divide(between, by_chance, out=np.ones(len(means)), where=is_varied)
+
+
+def euclidean(rows: Any, landmarks: Any) -> NDArray:
+    """Return the distance of each row from each landmark, by one matrix product."""
+    xp, squares = namespace(rows), inner_products(rows, landmarks)
+    squares *= -2
+    squares += squared_lengths(rows)[:, None]
+    squares += like(squares, squared_lengths(landmarks))
+    return xp.sqrt(xp.abs(squares, out=squares), out=squares)  # rounding may go below 0
 
 
 def _scale_columns(rows: Any, factors: NDArray) -> Any:

@@ -18,8 +18,8 @@ _TOLERANCE = 1e-2
 def learn(task: Task, start: NDArray) -> Scores:
     """Take a few long steps from `start`, and blur the outcome.
 
-    No seed is pinned, and each starts from its leave-one-out scores. So it is left out already,
-    but for what it has told its neighbours.
+    The steps would bring a seed's label back to it from its neighbours. So its leave-one-out
+    scores are those of the first state, which has not heard that label.
     """
     diffusion, unreached = task.diffusion.loosened(_TOLERANCE), ~task.reached
     weights, n_classes = diffusion.vertex_weights, task.seeds.n_classes
@@ -28,7 +28,9 @@ def learn(task: Task, start: NDArray) -> Scores:
     pull = np.multiply(start, PILOT_FIDELITY, order="C")
     problem = Problem(diffusion, QUADRATIC, 1.0, masses, pinned=unreached, pull=pull)
     state = feasible_state(problem, np.where(unreached[:, None], 1 / n_classes, start))
-    stage = Stage(task.seeds.long_time(task.n_vertices), ROUNDS)
+    left_out, stage = (
+        state[task.seeds.vertices],
+        Stage(task.seeds.long_time(task.n_vertices), ROUNDS),
+    )
     state = run(problem, state, [stage], tol=0, max_iter=ROUNDS).last.state
-    values = diffusion.heat(state, SHORT_TIME, out=state)
-    return Scores(values, values[task.seeds.vertices])
+    return Scores(diffusion.heat(state, SHORT_TIME, out=state), left_out)

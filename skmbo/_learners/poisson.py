@@ -47,7 +47,10 @@ def solve_potential(
         sources, seeds.decay_rate(len(sources)), out=sources
     )
 
-    by_class, by_probe = solved[seeds.vertices, :n_classes], solved[seeds.vertices, n_classes + probe]
+    by_class, by_probe = (
+        solved[seeds.vertices, :n_classes],
+        solved[seeds.vertices, n_classes + probe],
+    )
     others = seeds.totals - counts
     per_label = np.divide(1, others, out=np.zeros(others.shape), where=others > _ROUNDING)
     parts = ((members.T @ counts)[probe] - counts) * per_label
@@ -61,7 +64,7 @@ def _deal_to_probes(edges: sp.csr_array, seeds: Seeds) -> NDArray:
     """Deal out each class in turn, in an order that is neither the rows' nor the class names'."""
     walks = edges.sum(axis=1)
     for _ in range(ROUNDS - 1):
-        walks = edges @ walks
+        walks = edges @ np.sqrt(walks)  # the root parts the ties of an unweighted graph
     keys = walks[seeds.vertices].astype(np.float32)
     class_keys = np.bincount(seeds.classes, keys).astype(np.float32)
     order = np.lexsort((keys, seeds.classes, class_keys[seeds.classes]))

@@ -150,6 +150,12 @@ class Task:
         return self.graph.edges.sum(axis=1)
 
     @cached_property
+    def mass_shares(self) -> NDArray:
+        """Return each vertex's share of the mass that the seeds reach."""
+        masses = self.diffusion.vertex_weights * self.reached
+        return masses / masses.sum()
+
+    @cached_property
     def bridges(self) -> sp.csr_array:
         """Return weights of the nearest reached vertices, for each unreached one that has any."""
         if self.reached.all():

@@ -14,14 +14,14 @@ from skmbo._learners import run_learners
 from skmbo._learners.features import Features, effective_number
 from skmbo._learners.task import Seeds, Task, bounded, components, make_diffusion
 from skmbo._model.other_class import NoveltyThreshold, guess_seeds
-from skmbo._model.predictor import Predictor, leaders, make_tables, split_logits
+from skmbo._model.predictor import Predictor, make_tables, split_logits
 from skmbo._model.scheme import SchemeSettings
 from skmbo._model.shares import (
     Calibration,
+    Pins,
     Shift,
-    constrain,
+    apply_prior,
     estimate_shares,
-    feasible_bounds,
     scale_into,
     with_labels,
 )
@@ -59,8 +59,8 @@ class Transduction:
         The part of the stacking weights that the feature learners have.
     seeds : Seeds
         The labels, and any guesses for `other_class`.
-    left_out, left_out_by_graph : ndarray of shape (n_seeds, n_classes)
-        Their leave-one-out logits, and the first learner's leave-one-out scores.
+    left_out, left_out_scores : ndarray of shape (n_seeds, n_classes), list of such
+        Their leave-one-out logits, and each learner's leave-one-out scores.
     taus, energies : ndarray of shape (n_steps,)
         The length of each step, and the energy before it.
     stop_reason : {"tol", "max_iter"}
@@ -76,7 +76,7 @@ class Transduction:
     feature_weight: float
     seeds: Seeds
     left_out: NDArray
-    left_out_by_graph: NDArray
+    left_out_scores: list[NDArray]
     taus: NDArray
     energies: NDArray
     stop_reason: str
@@ -101,61 +101,49 @@ def transduce(
         stacked = stack(names, Evidence.gather(task, learned), scheme.feature_weight, fitted)
         logits = stacked.logits(each.scores for each in learned.values())
         row_logits, vertex_logits = split_logits(task, learned, stacked)
-        graph_weight = stacked.weights @ np.logical_not(uses_features(names))
-        left_out_by_graph = learned[names[0]].scores[task.seeds.vertices]
+        feature_weight = float(stacked.weights @ uses_features(names) / stacked.weights.sum())
+        left_out_scores = [each.scores[task.seeds.vertices] for each in learned.values()]
         del learned  # to make room for the next steps
 
     with runtime.stage("shares"):
-        unlabeled = graph.sizes_of(~labels.labeled)
-        calibration, shift = _calibrate(task, logits, unlabeled, stacked, prior, fitted)
-        # Vertices that no label reaches hold no mass. They keep their decision, as pins do.
-        weights = task.diffusion.vertex_weights * task.reached
-        weights /= weights.sum()
-        is_pin = given.mask(graph.n_vertices) & scheme.pin_labels
-        pinned_shares = scheme.pin_labels * weights[given.vertices] @ given.state
-        bounds, free = feasible_bounds(prior, pinned_shares), weights * ~is_pin
-        for_new_rows = constrain(calibration, logits, weights, prior.bounds(given.n_classes))
-        if for_new_rows is not calibration and free.any():
-            calibration = constrain(calibration, logits, free, (bounds - pinned_shares) / free.sum())
+        unlabeled, pins = graph.sizes_of(~labels.labeled), Pins.of(task, given, scheme.pin_labels)
+        estimate, shift = _estimate(task, logits, unlabeled, stacked, prior, fitted)
+        calibration, for_new_rows, bounds = apply_prior(
+            prior, estimate, logits, task.mass_shares, pins
+        )
         probabilities = calibration.probabilities(logits)
         probabilities[~task.known] = for_new_rows.shares
-        left_out, decisions = logits[task.seeds.vertices], calibration.decisions(probabilities)
-        strength = scheme.strength(graph_weight)
+        decisions, strength = calibration.decisions(probabilities), scheme.strength(feature_weight)
         pull, believed = strength * decisions, given.state
         if not scheme.pin_labels:
             believed = weigh_labels(given, logits[given.vertices], stacked)
             decisions[given.vertices] = calibration.decisions(believed)
+            # The neighbours have had their say in the belief, and must not outvote it again.
             pull[given.vertices] = max(strength, 1) * decisions[given.vertices]
         _show_labels(probabilities, given, believed, unlabeled, fitted)
+        left_out = logits[task.seeds.vertices]
         del logits
 
     with runtime.stage("scheme", unit="step") as advance:
-        is_fixed, state = is_pin | ~task.reached, leaders(decisions)
-        state[is_pin] = given.state[: np.count_nonzero(is_pin)]
-        shares = scale_into(weights @ state, *bounds)
-        masses = task.diffusion.vertex_weights * ~task.reached @ state
-        masses += shares * (task.diffusion.vertex_weights @ task.reached)
-        decisions[is_fixed] = state[is_fixed]
-        result = scheme.run(task, decisions, is_fixed, pull, masses, advance)
-        del decisions
-        state = result.last.state
-        margins = scheme.margins(task, result, pull, masses)
+        result, margins = scheme.run(task, decisions, pull, pins, bounds, advance)
+        del decisions, pull
 
-    winners, other, reached, novelty = state.argmax(axis=1), labels.other, task.reached, None
+    state, other, reached, novelty = result.last.state, labels.other, task.reached, None
     if other is not None:
+        winners = state.argmax(axis=1)
         novelty = NoveltyThreshold.fit(graph.index, winners, other, pool)
         reached = given.reach(components(graph.edges)) | (reached & (winners == other))
     return Transduction(
         make_tables(probabilities, state, vertex_logits, margins),
         Predictor(row_logits, for_new_rows, scheme.step_ratio * strength, novelty),
         reached,
-        shares if scheme.conserve_mass else weights @ state,
-        pinned_shares,
+        task.mass_shares @ state,
+        pins.shares,
         shift,
-        float(stacked.weights @ uses_features(names) / stacked.weights.sum()),
+        feature_weight,
         task.seeds,
         left_out,
-        left_out_by_graph,
+        left_out_scores,
         result.taus,
         result.energies,
         result.stop_reason,
@@ -186,7 +174,7 @@ def pose_task(
     return Task(graph, diffusion, seeds, features, expected, seeds.reach(component)), prior
 
 
-def _calibrate(
+def _estimate(
     task: Task,
     logits: NDArray,
     unlabeled: NDArray,
@@ -211,7 +199,11 @@ def unlabeled_weights(task: Task, unlabeled: NDArray) -> tuple[NDArray, float]:
 
 
 def _show_labels(
-    probabilities: NDArray, given: Seeds, believed: NDArray, unlabeled: NDArray, fitted: Coefficients
+    probabilities: NDArray,
+    given: Seeds,
+    believed: NDArray,
+    unlabeled: NDArray,
+    fitted: Coefficients,
 ) -> None:
     """Give the seeds the classes that their labels are `believed` to have.
 

@@ -16,6 +16,7 @@ from skmbo._learners import Learned, centred
 from skmbo._learners.features import Frame, RowModel
 from skmbo._learners.task import Task
 from skmbo._model.other_class import NoveltyThreshold
+from skmbo._model.scheme import leaders
 from skmbo._model.shares import Calibration
 from skmbo._model.stacking import Stack, saturate
 from skmbo._runtime.tensors import to_host
@@ -57,7 +58,7 @@ class RowLogits:
             scores = centred(np.asfortranarray(to_host(model.scores(rows)))) / scale
             logits += weight * saturate(scores, saturation)
         # This rounds away the digits that depend on which other rows are in the batch.
-        return np.float32(logits)
+        return np.asarray(logits, np.float32)
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Predictor:
         """Interpolate between the neighbours. Very near one, go over to its own answer."""
         own_answers, fields = tables
         weights = interpolation_weights(found, len(fields)).astype(fields.dtype)
-        logits, margins = np.hsplit(np.asfortranarray(weights @ fields, float), 2)
+        logits, margins = np.hsplit((weights @ fields).astype(float), 2)
         probabilities = self.calibration.probabilities(logits + (0 if scores is None else scores))
         is_unknown = np.diff(weights.indptr) == 0
         probabilities[is_unknown] = self.calibration.shares
@@ -107,9 +108,11 @@ class Predictor:
         if self.novelty is not None:
             halves = self.novelty.apply(halves[0], found), self.novelty.apply(halves[1], found)
         copies = copy_weights(found, len(fields))
-        parts = 1 / (1 + copies.sum(axis=1))
-        copies.data *= np.repeat(parts, np.diff(copies.indptr))
-        return parts[:, None] * np.hstack(halves) + copies @ own_answers
+        totals = 1 + copies.sum(axis=1)
+        copies.data /= np.repeat(totals, np.diff(copies.indptr))
+        return (1 - copies.sum(axis=1)).clip(min=0)[:, None] * np.hstack(
+            halves
+        ) + copies @ own_answers
 
 
 @dataclass(frozen=True)
@@ -202,9 +205,3 @@ def probabilities_of(answers: Any) -> Any:
 def winners_of(answers: NDArray) -> NDArray:
     """Return the position of each answer's class."""
     return answers[:, answers.shape[1] // 2 :].argmax(axis=1)
-
-
-def leaders(scores: NDArray) -> NDArray:
-    """Give each row to its best class. Tied classes share it."""
-    leads = scores == scores.max(axis=1, keepdims=True)
-    return leads / leads.sum(axis=1, keepdims=True)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from skmbo._constants import ROUNDS, SHORT_TIME
 from skmbo._input.parameters import check_count, check_flag, check_number
 from skmbo._learners.task import Task
+from skmbo._model.shares import Pins, scale_into
 from skmbo.dynamics._scheme import Problem, Result, Stage, feasible_state, run, shortness
 from skmbo.dynamics._separation.projection import project
 from skmbo.dynamics._wells import Well
@@ -41,9 +42,9 @@ class SchemeSettings:
         check_count("max_iter", self.max_iter)
         check_number("tol", self.tol)
 
-    def strength(self, graph_weight: float) -> float:
+    def strength(self, feature_weight: float) -> float:
         """Return the factor of the pull: the less the graph counts, the less it can overrule."""
-        return min(self.fidelity / max(graph_weight, 1 / _MAX_STRENGTH), _MAX_STRENGTH)
+        return min(self.fidelity / max((1 - feature_weight) ** 2, 1 / _MAX_STRENGTH), _MAX_STRENGTH)
 
     def stages(self, long_time: float) -> list[Stage]:
         """Return the stages. The earlier ones leave most of `max_iter` to the last."""
@@ -61,29 +62,42 @@ class SchemeSettings:
     def run(
         self,
         task: Task,
-        start: NDArray,
-        pinned: NDArray,
+        decisions: NDArray,
         pull: NDArray,
-        masses: NDArray,
+        pins: Pins,
+        bounds: NDArray,
         on_step: Callable[[], object],
-    ) -> Result:
-        """Project `start` onto the masses, and step until the state settles."""
-        held = masses if self.conserve_mass else None
-        pull = np.ascontiguousarray(pull)
-        problem = Problem(
-            task.diffusion, self.well, self.step_ratio, held, pinned, pull, _STEP_TOLERANCE
-        )
-        stages = self.stages(task.seeds.long_time(task.n_vertices))
-        return run(problem, feasible_state(problem, start), stages, self.tol, self.max_iter, on_step)
+    ) -> tuple[Result, NDArray]:
+        """Hold the shares of the decision, within the bounds, and step until the state settles.
 
-    def margins(self, task: Task, result: Result, pull: NDArray, masses: NDArray) -> NDArray:
-        """Return the last diffused state less the dual variables, with which new rows decide.
-
-        The duals are those of a step at λ = ½ with no pins. A threshold's own may lie at the very
-        edge of a gap between two classes, and a few free rows would determine them badly.
+        Also return the last diffused state less the dual variables, with which new rows decide.
         """
-        scores, prices = result.last.scores, result.last.prices
+        weights, pool = task.diffusion.vertex_weights, task.diffusion.pool
+        state = leaders(decisions)
+        state[pins.mask] = pins.state
+        # Vertices that no label reaches hold no share. They keep their decision, as pins do.
+        masses = scale_into(task.mass_shares @ state, *bounds) * (weights @ task.reached)
+        masses += (weights * ~task.reached) @ state
+        is_fixed, pull = pins.mask | ~task.reached, np.ascontiguousarray(pull)
+        held = masses if self.conserve_mass else None
+        problem = Problem(
+            task.diffusion, self.well, self.step_ratio, held, is_fixed, pull, _STEP_TOLERANCE
+        )
+        state[~is_fixed] = decisions[~is_fixed]
+        state = feasible_state(problem, state)
+        stages = self.stages(task.seeds.long_time(task.n_vertices))
+        result = run(problem, state, stages, self.tol, self.max_iter, on_step)
+        del state
+
+        # A threshold's duals may lie at the very edge of a gap between two classes, and a few free
+        # rows would determine them badly. So take those of a step at λ = ½ with no pins.
+        scores, duals = result.last.scores, result.last.prices
         if self.conserve_mass:
-            weights, pool = task.diffusion.vertex_weights, task.diffusion.pool
-            prices = project(2 * scores, weights, masses, 2 * prices, pool)[1] / 2
-        return scores - self.step_ratio * pull - prices
+            duals = project(2 * scores, weights, masses, 2 * duals, pool)[1] / 2
+        return result, scores - self.step_ratio * pull - duals
+
+
+def leaders(scores: NDArray) -> NDArray:
+    """Give each row to its best class. Tied classes share it."""
+    leads = scores == scores.max(axis=1, keepdims=True)
+    return leads / leads.sum(axis=1, keepdims=True)

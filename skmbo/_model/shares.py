@@ -1,9 +1,9 @@
 """The class shares of the unlabelled rows, and the probabilities and decisions that follow.
 
-`benchmarks/fit_model.py` differentiates all but the functions for `class_prior`, which come last.
+`benchmarks/fit_model.py` differentiates the estimate. What `class_prior` does to it comes last.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,12 @@ from scipy.optimize import minimize
 
 from skmbo._constants import EM_STEPS
 from skmbo._input.prior import Prior
+from skmbo._learners import centred
+from skmbo._learners.task import Seeds, Task
 from skmbo._model.stacking import TINY, Coefficients, Stack, linear, sigmoid, softmax
 from skmbo._runtime.tensors import namespace
 
+_AT_BOUND = 1e-7
 _MAX_OFFSET = 30.0  # a class that may have no rows gets about exp(−30)
 
 
@@ -44,7 +47,7 @@ class Calibration(NamedTuple):
     def decisions(self, probabilities: NDArray) -> NDArray:
         """Return scores whose argmax is the decision."""
         xp = namespace(probabilities)
-        return xp.log(probabilities + TINY**2) - self.exponent * xp.log(self.shares + TINY)
+        return centred(xp.log(probabilities + TINY**2) - self.exponent * xp.log(self.shares + TINY))
 
 
 class Shift(NamedTuple):
@@ -117,6 +120,44 @@ def _with_pseudo_counts(counts: NDArray, pseudo_counts: Any) -> NDArray:
     return (counts + pseudo_counts) / (counts + pseudo_counts).sum()
 
 
+class Pins(NamedTuple):
+    """The vertices that keep their labels: a mask, their state, and the class shares in it."""
+
+    mask: NDArray
+    state: NDArray
+    shares: NDArray
+
+    @classmethod
+    def of(cls, task: Task, given: Seeds, pin_labels: bool) -> Self:
+        """Pin all given labels, or none."""
+        mask = given.mask(task.n_vertices) & pin_labels
+        state = given.state[: np.count_nonzero(mask)]
+        return cls(mask, state, task.mass_shares[mask] @ state)
+
+
+def apply_prior(
+    prior: Prior, estimate: Calibration, logits: NDArray, weights: NDArray, pins: Pins
+) -> tuple[Calibration, Calibration, NDArray]:
+    """Return the calibrations of the training rows and of new rows, and the bounds of the masses.
+
+    The free training rows must make up for the pins, and new rows need not.
+    """
+    bounds, free = feasible_bounds(prior, pins.shares), weights * ~pins.mask
+    if prior.shares is None and prior.ranges is None:
+        return estimate, estimate, bounds
+    for_new_rows = constrain(estimate, logits, weights, prior.bounds(len(pins.shares)))
+    if not free.any():
+        return for_new_rows, for_new_rows, bounds
+    calibration = constrain(estimate, logits, free, (bounds - pins.shares) / free.sum())
+    # A class whose probabilities have run into a bound gets that bound as its mass.
+    is_at = np.abs(pins.shares + free.sum() * calibration.shares - bounds) < _AT_BOUND
+    return (
+        calibration,
+        for_new_rows,
+        np.where(is_at.any(axis=0), np.where(is_at[0], *bounds), bounds),
+    )
+
+
 def constrain(
     calibration: Calibration, logits: NDArray, weights: NDArray, bounds: NDArray
 ) -> Calibration:
@@ -125,8 +166,6 @@ def constrain(
     That is an I-projection (Csiszár, 1975), whose dual variables are added to the offsets.
     """
     low, high = bounds
-    if not (weights.any() and (low.any() or high.min() < 1)):
-        return calibration
     likelihoods, weights = softmax(logits + calibration.offsets) + TINY, weights / weights.sum()
 
     def posterior(duals: NDArray) -> tuple[float, NDArray]:

@@ -122,8 +122,8 @@ def stack(
             return weights
         by_features = weights * np.array(on_features)
         by_graph = weights - by_features
-        parts = feature_weight * by_features / by_features.sum()
-        return weights.sum() * (parts + (1 - feature_weight) * by_graph / by_graph.sum())
+        parts = feature_weight * by_features / (by_features.sum() or 1)
+        return weights.sum() * (parts + (1 - feature_weight) * by_graph / (by_graph.sum() or 1))
 
     evenly = divide(xp.ones_like(saturations) / len(names))
     measured = evidence.statistics | {
@@ -164,7 +164,9 @@ def stack(
         weights = divide(proposed * xp.exp(moves))
         # Half a step for each class, since its rivals take the other half.
         curvature = 2 * (expected * (1 - beliefs)).sum(axis=0) + bias_precision
-        biases = biases + xp.tanh(((sound - expected).sum(axis=0) - bias_precision * biases) / curvature)
+        biases = biases + xp.tanh(
+            ((sound - expected).sum(axis=0) - bias_precision * biases) / curvature
+        )
         wrong = labels - sound
         noise = (wrong.sum() + noise_worth * expected_noise) / (n_labels + noise_worth)
         counts = (evidence.totals - wrong.sum(axis=0)).clip(min=0) + wrong.sum(axis=1) @ beliefs
@@ -193,7 +195,9 @@ def saturate(scores: NDArray, rate: Any) -> NDArray:
 
 def linear(coefficients: Coefficients, statistics: Statistics) -> Any:
     """Return the intercept, plus each other coefficient times the statistic of its name."""
-    return sum(c if name == "intercept" else c * statistics[name] for name, c in coefficients.items())
+    return sum(
+        c if name == "intercept" else c * statistics[name] for name, c in coefficients.items()
+    )
 
 
 def softmax(logits: NDArray) -> NDArray:
@@ -230,9 +234,10 @@ def _describe_features(task: Task) -> dict[str, float]:
         return dict.fromkeys(["columns", "rank", "network"], 0.0)
     points = features.principal_components
     spectrum = np.linalg.eigvalsh((points.T * features.row_shares.astype(points.dtype)) @ points)
+    # The last digits depend on how the rows were cut into blocks.
     return {
-        "columns": 1 / effective_number(features.variances),
-        "rank": 1 / effective_number(spectrum),
+        "columns": round(1 / effective_number(features.variances), 6),
+        "rank": round(1 / effective_number(spectrum), 6),
         "network": float(task.graph.index.is_network),
     }
 

@@ -19,9 +19,9 @@ from skmbo._estimator.seam import (
 from skmbo._input.labels import Labels
 from skmbo._input.parameters import check_count
 from skmbo._input.prior import read_prior
-from skmbo._runtime.warn import warn
-from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo._model.pipeline import Transduction
+from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
+from skmbo._runtime.warn import warn
 
 _NEVER = -1  # the fold of a label that cannot be hidden
 
@@ -73,10 +73,15 @@ class HeldOut:
         for fold in np.unique(folds[folds != _NEVER]):
             hidden = folds == fold
             unaware = _label_again(classifier, fitted, fitted.labels.hiding(rows[hidden])).tables[0]
-            answers[hidden], confidence = unaware[vertices[hidden]], probabilities_of(unaware).max(1)
+            answers[hidden], confidence = (
+                unaware[vertices[hidden]],
+                probabilities_of(unaware).max(1),
+            )
             ease[hidden] = _ease(confidence, vertices[hidden], fitted.unlabeled_sizes)
         probabilities, winners = probabilities_of(answers).copy(), winners_of(answers)
-        return cls(classifier, fitted, rows, probabilities, winners, folds != _NEVER, ease, n_splits)
+        return cls(
+            classifier, fitted, rows, probabilities, winners, folds != _NEVER, ease, n_splits
+        )
 
     def require_tested(self) -> None:
         """Refuse to go on if no label could be hidden."""

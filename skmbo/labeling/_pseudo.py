@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from skmbo._constants import FITTED_VALIDATION, ValidationConstants
 from skmbo._estimator.seam import fitted_classifier
-from skmbo._learners.features import effective_number
 from skmbo._input.parameters import check_flag, check_number
+from skmbo._learners.features import effective_number
 from skmbo._runtime.threads import blocks
 from skmbo._validation.held_out import HeldOut
 from skmbo._validation.sample import sample_weights

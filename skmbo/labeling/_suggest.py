@@ -9,9 +9,9 @@ from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
 from skmbo._input.devices import device_if_usable
 from skmbo._input.parameters import check_count, draw_seed
 from skmbo._input.tables import read_row_numbers
+from skmbo._learners.task import Seeds, components, make_diffusion
 from skmbo._runtime.threads import Pool, blocks, thread_pool
 from skmbo._runtime.warn import warn
-from skmbo._learners.task import Seeds, components, make_diffusion
 from skmbo.graph._sample_graph import SampleGraph
 
 _SKETCH_WIDTH, _MIN_SKETCH_TIME = 48, 10

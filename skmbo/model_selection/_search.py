@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
 from sklearn.model_selection import GridSearchCV, ParameterGrid
-from sklearn.utils import Tags, get_tags, metadata_routing
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
@@ -88,10 +88,6 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
     >>> bool(search.fit(X, y).best_score_ > 0.9)
     True
     """
-
-    __metadata_request__fit: ClassVar = dict.fromkeys(
-        ["sample_weight", "groups"], metadata_routing.WARN
-    )
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The paper's results, as the table in docs/method.md lists them."""
+"""The paper's results, as the table in docs/dynamics.md lists them."""
 
 from itertools import islice, pairwise
 

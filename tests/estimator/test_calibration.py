@@ -87,3 +87,36 @@ def test_new_rows_stay_calibrated_when_nearly_all_rows_are_labelled(n_labels):
     linear = LogisticRegression().fit(X[:n_labels], y[:n_labels])  # the true model
     ours, best = (m.predict_proba(X[1200:]) for m in (MBO().fit(X[:1200], y[:1200]), linear))
     assert log_loss(truth[1200:], ours) < 1.2 * log_loss(truth[1200:], best)
+
+
+def test_rows_that_the_masses_put_in_a_rare_class_keep_their_low_probability():
+    X, y, truth = skewed(6000, share=0.05, n_labels=300, noise=4)
+    model = MBO(class_prior={1: 0.05}).fit(X[:3000], y[:3000])
+    for found, chances, classes in (
+        (model.transduction_[300:], model.label_distributions_[300:, 1], truth[300:3000]),
+        (model.predict(X[3000:]), model.predict_proba(X[3000:])[:, 1], truth[3000:]),
+    ):
+        assert found.mean() == pytest.approx(0.05, abs=0.015)
+        assert chances[found == 1].mean() == pytest.approx(classes[found == 1].mean(), abs=0.1)
+        assert chances[found == 1].mean() < 0.3
+
+
+@pytest.mark.parametrize("params", [{}, {"feature_weight": 0}, {"other_class": 2}], ids=str)
+def test_the_probabilities_are_continuous_in_the_row(params):
+    X, y, _ = skewed(400)
+    model = MBO(**params).fit(X, y)
+    for rows in X, X + 0.3:  # also at the training rows, labelled or not
+        assert_allclose(model.predict_proba(rows + 1e-6), model.predict_proba(rows), atol=1e-3)
+    # Between two rows the neighbours change many times. Ten times finer steps are smaller too.
+    lines = (np.linspace(0.99 * X[200], 0.99 * X[201], count) for count in (1000, 10_000))
+    coarse, fine = (np.abs(np.diff(model.predict_proba(line)[:, 1])).max() for line in lines)
+    assert fine < coarse / 5
+
+
+@pytest.mark.parametrize(("n_classes", "n_labels"), [(2, 200), (10, 100)])
+def test_labels_of_other_rows_draw_a_warning_and_no_confidence(n_classes, n_labels):
+    X, _, truth = digits(1000)
+    y = np.where(np.arange(1000) < n_labels, truth % n_classes, -1)
+    with pytest.warns(UserWarning, match="no better than chance.*order of the rows"):
+        model = MBO().fit(X, np.random.default_rng(0).permutation(y))
+    assert np.median(model.label_distributions_.max(axis=1)) < 1 / n_classes + 0.2

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LogisticRegression
 
 from skmbo import MassConservingMBOClassifier as MBO
-from tests.data import blobs, digits, table
+from tests.data import blobs, digits, hide, skewed, table
 
 OTHER_MIX = "another class mix"
 
@@ -97,10 +98,28 @@ def test_new_rows_of_a_rare_class_are_still_predicted():
     assert found[truth[4000:] == 1].mean() > 0.6
 
 
-def test_the_probabilities_average_to_estimated_shares():
-    X, y, _ = digits()
-    model = MBO().fit(X, y)
-    assert_allclose(model.label_distributions_.mean(axis=0), model.class_masses_, rtol=0.01)
+def test_the_probabilities_average_to_nearly_the_true_shares():
+    X, y, truth = digits()
+    found = MBO().fit(X, y).label_distributions_.mean(axis=0)
+    assert_allclose(found, np.bincount(truth) / len(truth), atol=0.025)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_labels_picked_from_each_class_do_not_erase_a_rare_one(seed):
+    X, _, truth = skewed(2500, share=0.04, noise=1.5, seed=seed)
+    y = hide(truth, 20, seed)
+    assert MBO().fit_predict(X, y)[(truth == 1) & (y < 0)].mean() > 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_random_third_in_many_dimensions_shows_no_shift(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.choice(4, 1500, p=[0.42, 0.28, 0.2, 0.1])
+    X = rng.standard_normal((1500, 200)) + 1.8 * np.eye(4, 200)[truth]
+    model = MBO().fit(X, np.where(np.arange(1500) < 500, truth, -1))
+    peer = LogisticRegression().fit(X[:500], truth[:500]).score(X[500:], truth[500:])
+    assert np.mean((model.transduction_ == truth)[500:]) > peer
+    assert_allclose(model.label_distributions_.mean(axis=0), np.bincount(truth) / 1500, atol=0.04)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +145,7 @@ def test_a_lone_share_is_raised_to_its_labelled_rows_with_a_warning():
         assert MBO(class_prior={2: 0.05}).fit(X, y).class_masses_[2] == pytest.approx(0.1)
 
 
-def test_a_saved_model_keeps_its_tilt():
+def test_a_saved_model_keeps_its_prior():
     X, y, _ = table(share=0.1)
     model = MBO(class_prior={1: (0.01, 0.05)}).fit(X, y)
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict_proba(-X), model.predict_proba(-X))

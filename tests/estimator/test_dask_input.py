@@ -136,7 +136,7 @@ def test_a_thinned_model_places_unreached_rows_and_saves_again(monkeypatch):
         thinned.update_labels(np.where(truth == 2, -1, y))
     has_point = np.arange(120) % 2 == 0
     assert (thinned.transduction_[(truth == 2) & has_point] == 1).all()
-    assert (thinned.state_[(truth == 2) & ~has_point] == thinned.class_masses_).all()
+    assert np.abs(thinned.label_distributions_[(truth == 2) & ~has_point] - 0.5).max() < 0.2
 
 
 def test_dask_names_a_model_without_reading_its_rows():

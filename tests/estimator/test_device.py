@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._transduction import feature_scores
+from skmbo._learners import features
 from skmbo.dynamics._diffusion.device_series import DeviceSeries
 from skmbo.dynamics._diffusion.series import Series
 from skmbo.graph._index.device.rows import DeviceRows
@@ -67,7 +67,7 @@ def test_the_feature_models_take_any_offset_and_scale(device, change):
 
 
 def test_single_precision_and_many_labels_change_nothing(device, monkeypatch):
-    monkeypatch.setattr(feature_scores, "_SINGLE_PRECISION_FROM", 0)
+    monkeypatch.setattr(features, "_SINGLE_PRECISION_FROM", 0)
     X, y, _ = table(n_labels=700)
     assert_alike(MBO(device=device).fit(X, y), MBO().fit(X, y), X[:50] + 0.3)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from skmbo import MassConservingMBOClassifier as MBO
@@ -66,24 +66,9 @@ def test_a_fit_replaces_the_column_names_and_keeps_the_users_attributes():
     assert model.note == "mine"
 
 
-def test_predict_goes_through_a_subclass_on_the_model_itself():
-    class Reversed(MBO):
-        n_calls = 0
-
-        def predict_proba(self, X):
-            self.n_calls += 1
-            return super().predict_proba(X)[:, ::-1]
-
+def test_assigned_classes_are_followed():
     X, y, truth = blobs()
-    model = Reversed().fit(X, y)
-    assert_array_equal(model.predict(X), 2 - truth)
-    assert model.n_calls == 1
-
-
-def test_assigned_classes_and_masses_are_followed():
-    X, y, truth = blobs()
-    model = MBO(metric="cosine").fit(X, y)
-    model.classes_, model.class_masses_ = np.array(["a", "b", "c"]), np.array([0.5, 0.3, 0.2])
+    model = MBO().fit(X, y)
+    model.classes_ = np.array(["a", "b", "c"])
     assert_array_equal(model.predict(X), model.classes_[truth])
     assert set(rank_labels(model).given) == {"a", "b", "c"}
-    assert_allclose(model.predict_proba(0 * X[:1]), [[0.5, 0.3, 0.2]])

@@ -46,6 +46,7 @@ def test_weak_edges_and_weak_features_beat_each_alone(Classifier, seed):
     assert (np.diff(model.energy_)[np.diff(model.taus_) == 0] <= 1e-8).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*no better than chance")  # rightly, of the worthless part
 @pytest.mark.parametrize(("inside", "apart"), [(0, 3), (0.75, 0)])
 def test_worthless_edges_or_features_do_little_harm(inside, apart):
     X, y, truth, edges = network(inside, apart)
@@ -121,7 +122,7 @@ def test_nodes_without_edges_follow_their_features():
     X, y, truth, edges = network(apart=3)
     graph, lonely = nx.from_scipy_sparse_array(edges), np.flatnonzero(y < 0)[:60]
     graph.remove_nodes_from(lonely)
-    with pytest.warns(UserWarning, match="take their classes from the feature models"):
+    with pytest.warns(UserWarning, match="take their classes from the feature learners"):
         model = MBO().fit(X, y, adjacency=graph)
     assert len(graph) == len(X) - 60
     assert model.unreached_[lonely].all()
@@ -142,7 +143,7 @@ def test_twins_keep_their_own_classes_and_a_query_gets_their_mean():
     twins = fitted.probabilities[rows[:, 0] == 1]
     assert set(twins.argmax(axis=1)) == {0, 1, 2}
     for each in model, pickle.loads(pickle.dumps(model)):
-        assert_allclose(each.predict_proba([[1]]), fitted.tilted(twins.mean(axis=0)[None]))
+        assert_allclose(each.predict_proba([[1]]), [twins.mean(axis=0)])
 
 
 @pytest.mark.parametrize("per_class", [1, 5])
@@ -191,11 +192,3 @@ def test_folds_that_drop_rows_are_sent_to_the_transductive_search():
 
 def test_a_metric_that_builds_no_graph_does_not_switch_the_features_off():
     assert MBO(metric="hamming").fit(X > 0.5, Y, adjacency=W).feature_weight_ > 0.2
-
-
-def test_a_subclass_whose_fit_knows_no_adjacency_still_works():
-    class Doubling(MBO):
-        def fit(self, X, y):
-            return super().fit(2 * X, y)
-
-    assert_array_equal(Doubling().fit_predict(X, Y), MBO().fit_predict(X, Y))

@@ -80,3 +80,12 @@ def test_classes_that_the_unlabelled_rows_lack_keep_their_labelled_rows():
     kept = (y >= 0) | (truth < 3)
     found = MBO(pin_labels=False).fit_predict(X[kept], y[kept])
     assert np.mean((found == y[kept])[y[kept] >= 3]) > 0.95
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_slips_between_two_well_parted_classes_are_overruled(seed):
+    X, y, truth = blobs(sizes=(500, 500), spread=1.2, per_class=50, n_features=20)
+    noisy, wrong = flip(y, 10, seed)
+    found = MBO(pin_labels=False).fit_predict(X, noisy)
+    assert np.count_nonzero((found == truth)[wrong]) >= 8
+    assert np.mean(found == truth) > 0.98

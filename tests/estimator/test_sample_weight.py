@@ -55,6 +55,7 @@ def test_the_unit_of_the_weights_does_not_matter(unit):
     assert_allclose(MBO().fit(X, Y, unit).state_, MBO().fit(X, Y).state_)
 
 
+@pytest.mark.filterwarnings("ignore:.*another class mix")
 @pytest.mark.parametrize("extreme", [1e-300, 1e-6, 1e6, 1e300])
 @pytest.mark.parametrize("is_labeled", [False, True])
 def test_one_extreme_weight_does_no_harm(Classifier, extreme, is_labeled):
@@ -154,21 +155,3 @@ def test_bad_weights_are_refused_and_change_nothing(weights, message):
     with pytest.raises(ValueError, match=message):
         model.fit(X, Y, weights)
     assert_unchanged(model, before)
-
-
-def test_weights_that_are_routed_to_an_earlier_step_alone_draw_a_warning_and_no_error():
-    with config_context(enable_metadata_routing=True):
-        pipeline = make_pipeline(StandardScaler().set_fit_request(sample_weight=True), MBO())
-        with pytest.warns(UserWarning, match="set_fit_request"):
-            pipeline.fit(X, Y, sample_weight=WEIGHTS)
-    assert_array_equal(pipeline[-1].state_, MBO().fit(pipeline[0].transform(X), Y).state_)
-
-
-def test_a_subclass_whose_fit_takes_no_weights_still_works_under_routing():
-    class Older(MBO):
-        def fit(self, X, y):
-            return super().fit(X, y)
-
-    with config_context(enable_metadata_routing=True):
-        found = make_pipeline(StandardScaler(), Older()).fit_predict(X, Y)
-    assert_array_equal(found, MBO().fit_predict(StandardScaler().fit_transform(X), Y))

@@ -43,7 +43,10 @@ def test_released_models_still_load_and_predict(path):
 def test_all_else_that_a_release_saved_still_loads(path):
     saved = pickle.loads(path.read_bytes())
     for model, queries, expected in saved["models"]:
-        assert_allclose(model.predict_proba(queries), expected, 1e-5)
+        for each in model, pickle.loads(pickle.dumps(model)):
+            assert_allclose(each.predict_proba(queries), expected, 1e-5)
+            if path.stem in ("v1", "v7"):
+                assert_array_equal(each.predict(queries), each.classes_[expected.argmax(axis=1)])
     # A pickle names the module of each public class and function, so none may move.
     for module, name, definition in saved["public"]:
         assert definition is getattr(import_module(module), name)
@@ -67,7 +70,7 @@ def test_a_model_is_saved_under_the_keys_of_its_format(Classifier):
         released = RawUnpickler(file).load().saved
     saved = Classifier().fit(X, Y).__getstate__()
     assert saved.keys() == released.keys()
-    for part in "attributes", "graph", "features":
+    for part in "attributes", "graph", "labeling":
         assert released[part] is None or saved[part].keys() == released[part].keys()
 
 
@@ -89,7 +92,7 @@ def test_the_shares_and_their_origin_are_saved(prior, follows):
     y = np.where(np.arange(len(X)) < 30, TRUTH, Y)
     model = CLASSIFIERS[0](metric="cosine", class_prior=prior).fit(X, y)
     loaded = pickle.loads(pickle.dumps(model))
-    assert_allclose(loaded.predict_proba(0 * X[:1]), [model.class_masses_])
+    assert_allclose(loaded.predict_proba(0 * X[:1]), [model.class_masses_], atol=1e-6)
     assert read_labeled_graph(loaded).shares_follow_counts == follows
 
 
@@ -113,10 +116,9 @@ def test_a_newer_format_is_refused(Classifier, monkeypatch):
         pickle.loads(saved)
 
 
-def test_a_parameter_that_a_saved_model_lacks_takes_its_default(Classifier):
-    model = Classifier(tol=0.5)
-    del model.fidelity
-    assert pickle.loads(pickle.dumps(model)).get_params() == Classifier(tol=0.5).get_params()
+def test_a_format_that_was_never_released_is_refused():
+    with pytest.raises(ValueError, match=r"version 4.*Fit it again"):
+        CLASSIFIERS[0]().__setstate__({"format_version": 4})
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("v1_*.pickle")), ids=lambda path: path.stem)
@@ -129,7 +131,7 @@ def test_a_model_from_before_the_feature_models_stays_on_the_graph_alone(path):
     assert unfitted.get_params() == type(model)(tol=0.5, feature_weight=0).get_params()
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("v[12]_*.pickle")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v[17]_*.pickle")), ids=lambda path: path.stem)
 def test_an_older_model_keeps_its_probabilities_when_it_is_saved_again(path):
     model = pickle.loads(pickle.dumps(pickle.loads(path.read_bytes())))
     assert (model.pin_labels, model.other_class) == (True, None)

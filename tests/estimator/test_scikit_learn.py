@@ -16,7 +16,9 @@ from tests.data import CLASSIFIERS, blobs, digits
 
 
 # The checks' own data draws these warnings, rightly.
-@pytest.mark.filterwarnings("ignore:y holds exactly -1 and", "ignore:.*no path to a label")
+@pytest.mark.filterwarnings(
+    "ignore:y holds exactly -1 and", "ignore:.*(no path to a label|no better than chance)"
+)
 @parametrize_with_checks(
     [
         Classifier(**params)

@@ -38,4 +38,4 @@ def test_relabelling_equals_a_fit_is_silent_and_changes_no_model(Classifier, cap
     assert capsys.readouterr().err == ""
     y[hidden] = -1
     expected = Classifier(fidelity=0.7, class_prior=shares).fit(X, y)
-    assert_array_equal(outcome.probabilities, read_labeled_graph(expected).probabilities)
+    assert_array_equal(outcome.tables[0], read_labeled_graph(expected).tables[0])

@@ -105,7 +105,8 @@ def test_a_column_vector_works(Classifier):
 
 def test_every_row_may_be_labelled(Classifier):
     y = np.random.default_rng(0).integers(3, size=len(X))
-    model = Classifier().fit(X, y)
+    with pytest.warns(UserWarning, match="no better than chance"):
+        model = Classifier().fit(X, y)
     assert_array_equal(model.transduction_, y)
     assert_allclose(model.class_masses_, np.bincount(y) / len(y))
 

@@ -21,6 +21,7 @@ from skmbo._estimator.seam import read_labeled_graph
 from skmbo.model_selection import SemiSupervisedKFold
 from tests.data import blobs, digits, hide
 
+UNLABELED_SHARES = [[57 / 111, 37 / 111, 17 / 111]]
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
 
@@ -30,10 +31,9 @@ def test_far_and_zero_queries_get_the_average_of_their_nearest_rows(Classifier, 
     model = Classifier(metric=metric, feature_weight=0).fit(X, y)
     queries = np.r_[1e3 * np.eye(3, 12), np.zeros((1, 12))]
     distances, rows = NearestNeighbors(n_neighbors=15, metric=metric).fit(X).kneighbors(queries)
-    gaussian = np.exp(-4 * (distances / distances[:, -1:]) ** 2)
-    fitted = read_labeled_graph(model)
-    expected = np.einsum("qn,qnk->qk", gaussian, fitted.probabilities[rows])
-    expected = fitted.tilted(expected / expected.sum(axis=1)[:, None])
+    kernels, fitted = 1 - (distances / distances[:, -1:]) ** 2 + 1e-4, read_labeled_graph(model)
+    logits = np.einsum("qn,qnk->qk", kernels, fitted.tables[1][rows, :3])
+    expected = fitted.rule.calibration.probabilities(logits / kernels.sum(axis=1)[:, None])
     assert_allclose(model.predict_proba(queries), expected, 1e-5)
     assert model.predict(queries[:3]).tolist() == [0, 1, 2]
     assert Classifier(metric=metric).fit(X, y).predict(queries[:3]).tolist() == [0, 1, 2]
@@ -42,14 +42,14 @@ def test_far_and_zero_queries_get_the_average_of_their_nearest_rows(Classifier, 
 def test_a_query_whose_distances_overflow_gets_the_shares(Classifier):
     X, y, _ = blobs(sizes=(60, 40, 20))
     model = Classifier().fit(X, y)
-    assert_allclose(model.predict_proba(X[:1] * 1e200), [[1 / 2, 1 / 3, 1 / 6]])
+    assert_allclose(model.predict_proba(X[:1] * 1e200), UNLABELED_SHARES, atol=0.01)
 
 
 def test_under_cosine_length_does_not_matter_and_a_zero_query_gets_the_shares(Classifier):
     X, y, _ = blobs(sizes=(60, 40, 20))
     model = Classifier(metric="cosine").fit(X, y)
     assert_allclose(model.predict_proba(X[:5] * 1e200), model.label_distributions_[:5])
-    assert_allclose(model.predict_proba(X[:1] * 0), [[1 / 2, 1 / 3, 1 / 6]], atol=0.01)
+    assert_allclose(model.predict_proba(X[:1] * 0), UNLABELED_SHARES, atol=0.01)
 
 
 def test_a_row_is_predicted_alike_alone_in_a_batch_and_from_threads(Classifier):
@@ -121,7 +121,7 @@ def test_fit_fork_fit(Classifier):
 
 @pytest.mark.parametrize("max_iter", [1, 2])
 def test_masses_hold_when_max_iter_is_reached(Classifier, max_iter):
-    X, y, _ = blobs(sizes=(300, 200, 100), spread=3)
+    X, y, _ = blobs(sizes=(300, 200, 100), spread=4)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         model = Classifier(max_iter=max_iter, tol=0, class_prior="uniform", fidelity=0).fit(X, y)
     assert (model.n_iter_, model.stop_reason_) == (max_iter, "max_iter")
@@ -147,7 +147,7 @@ except KeyboardInterrupt:
         [sys.executable, "-c", program], stdout=subprocess.PIPE, text=True
     ) as fit:
         try:
-            next(line for line in fit.stdout if line.startswith("masses"))
+            next(line for line in fit.stdout if line.startswith("shares"))
             fit.send_signal(signal.SIGINT)
             assert fit.communicate(timeout=120)[0].strip() == "stopped False"
         finally:

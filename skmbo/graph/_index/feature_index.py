@@ -192,7 +192,7 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         return scatter(renumber(found, filled), filled, n_points)
 
     def _in_blocks(self, rows: Any, pool: Pool) -> Rows:
-        """Return rows in memory, for the feature models. Sparse ones stay on the host."""
+        """Return rows in memory, for the feature learners. Sparse ones stay on the host."""
         if pool.device is None or sp.issparse(rows) or sp.issparse(self.points):
             return MemoryRows.split(rows, pool)
         return DeviceRows.split(rows, pool.device, pool)

@@ -39,7 +39,7 @@ class NetworkIndex(NeighborIndex[Any]):
 
     is_network = True
     fate_of_unreached = (
-        "take their classes from the feature models (the prior, if feature_weight_ is 0). Label "
+        "take their classes from the feature learners (the prior, if feature_weight_ is 0). Label "
         "one row in each such part."
     )
 

@@ -11,13 +11,31 @@ from scipy.spatial.distance import cdist
 
 from skmbo._runtime.dask_plan import DaskPlan
 from skmbo.graph._index.choice import load_index, open_index
+from skmbo.graph._neighbors import Neighbors, to_matrix
 from tests.chunks import chunked
 from tests.graph.cases import recall
 from tests.graph.index.back_ends import N_NEIGHBORS, fitted, nearest_weights
 
 RNG = np.random.default_rng(0)
 X, QUERIES = np.split(RNG.normal(size=(430, 4)) @ RNG.normal(size=(4, 12)), [400])
-VALUES, FALLBACK = RNG.dirichlet(np.ones(3), len(X)), np.array([0.2, 0.3, 0.5])
+VALUES = RNG.dirichlet(np.ones(3), len(X))
+
+
+class Averaging:
+    """A rule that averages under the weights of `nearest_weights`, and adds each row's length."""
+
+    reads_points = True
+
+    def score(self, points):
+        return (points * points).sum(axis=1)[:, None] ** 0.5
+
+    def combine(self, found, tables, scores):
+        if isinstance(found, Neighbors):
+            squares = (found.distances / found.distances[:, -1:]) ** 2
+            is_known = squares[:, :1] < 1e-12
+            found = to_matrix(found, np.where(is_known, squares < 1e-12, np.exp(-4 * squares)), 400)
+        averages = found @ tables[0] / found.sum(axis=1)[:, None]
+        return averages if scores is None else np.c_[averages, scores]
 
 
 def reference_average(rows, training, values):
@@ -25,8 +43,12 @@ def reference_average(rows, training, values):
     return edges @ values / edges.sum(axis=1)[:, None]
 
 
+def answer(index, back_end, rows):
+    return index.answer(back_end.encode(rows, X), (VALUES,), Averaging(), back_end.pool)
+
+
 def average(index, back_end, rows):
-    return index.average(back_end.encode(rows, X), VALUES, FALLBACK, back_end.pool)
+    return answer(index, back_end, rows)[:, :3]
 
 
 @pytest.fixture
@@ -87,20 +109,27 @@ def test_chunked_queries_are_answered_as_those_in_memory_or_refused(index, back_
     plan = DaskPlan()
     if not back_end.takes_features:
         with pytest.raises(ValueError, match="must be in memory"):
-            index.plan_average(plan, chunked(cdist(QUERIES, X), 8), VALUES, FALLBACK)
+            index.plan_answer(plan, chunked(cdist(QUERIES, X), 8), (VALUES,), Averaging())
         return
     blocks = dask.compute(
-        *plan.finish(index.plan_average(plan, chunked(QUERIES, 8), VALUES, FALLBACK))
+        *plan.finish(index.plan_answer(plan, chunked(QUERIES, 8), (VALUES,), Averaging()))
     )
-    assert_array_equal(np.concatenate(blocks), average(index, back_end, QUERIES))
+    assert_array_equal(np.concatenate(blocks), answer(index, back_end, QUERIES))
 
 
-def test_unreached_rows_are_placed_by_their_features_if_they_have_any(index, back_end):
+def test_a_rule_scores_the_rows_themselves(feature_back_end):
+    index = fitted(feature_back_end.open(X), feature_back_end.pool)
+    found = answer(index, feature_back_end, QUERIES)[:, 3]
+    assert_allclose(found, np.linalg.norm(QUERIES, axis=1))
+
+
+def test_unreached_rows_are_bridged_by_their_features_if_they_have_any(index, back_end):
     reached = X[:, 0] < 1
-    placed, averages = index.average_reached(reached, VALUES, FALLBACK, back_end.pool)
-    assert_array_equal(placed, np.flatnonzero(~reached & back_end.takes_features))
-    expected = reference_average(X, X[reached], VALUES[reached])[placed]
-    assert_allclose(averages, expected, rtol=1e-5)
+    distances = cdist(X, X) + np.where(reached, 0, np.inf)
+    radii = np.sort(distances, axis=1)[:, [N_NEIGHBORS - 1]]
+    expected = np.maximum(1 - (distances / radii) ** 2, 0)
+    expected *= (~reached & back_end.takes_features)[:, None] / expected.sum(axis=1, keepdims=True)
+    assert_allclose(index.bridges(reached, back_end.pool).toarray(), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
@@ -130,7 +159,5 @@ def test_a_zero_row_among_unit_rows_is_near_nothing_but_its_like(feature_back_en
     assert found[0].tolist() == [7] + [-1] * (N_NEIGHBORS - 1)
     assert found[1, 0] == 20
     assert 7 not in found[1]
-    placed, _ = index.average_reached(
-        np.arange(60) > 9, VALUES[:60], FALLBACK, feature_back_end.pool
-    )
-    assert placed.tolist() == [0, 1, 2, 3, 4, 5, 6, 8, 9]
+    bridges = index.bridges(np.arange(60) > 9, feature_back_end.pool)
+    assert np.flatnonzero(bridges.sum(axis=1)).tolist() == [0, 1, 2, 3, 4, 5, 6, 8, 9]

@@ -1,21 +1,38 @@
-"""Small seeded graphs, with dense references that share no code with the package."""
+"""Small tasks, with dense references that share no code with the package."""
+
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._input.labels import parse_labels
-from skmbo._runtime.threads import SERIAL
-from skmbo._transduction.seeded_graph import plant_seeds
+from skmbo._input.prior import Prior
+from skmbo._input.training_rows import TrainingRows
 from skmbo._learners.task import Seeds
+from skmbo._model.pipeline import pose_task
+from skmbo._runtime.threads import SERIAL
 from skmbo.graph._index.given import GivenEdges
 from skmbo.graph._sample_graph import SampleGraph
+from skmbo.graph._settings import GraphSettings
 
 
-def seeded_graph(edges, y, exponent=0.0, vertex_of_row=None, pins_labels=True):
+def task_on(graph, y, exponent=0.0):
+    scheme = replace(MBO()._scheme_settings(), degree_exponent=exponent)
+    seeds = Seeds.gather(parse_labels(y), graph)
+    return pose_task(graph, seeds, None, Prior(None, trusts_counts=True), scheme, SERIAL)[0]
+
+
+def task_on_edges(edges, y, exponent=0.0):
     """Put the labels y on exactly these edges."""
-    vertex_of_row = np.arange(len(y)) if vertex_of_row is None else np.array(vertex_of_row)
-    graph = SampleGraph(sp.csr_array(edges), GivenEdges(None, vertex_of_row))
-    return plant_seeds(graph, Seeds.gather(parse_labels(y), graph), exponent, SERIAL, pins_labels)
+    settings = GraphSettings(n_neighbors=1, metric="l2", neighbors_algorithm="auto")
+    graph = SampleGraph(sp.csr_array(edges), GivenEdges(settings, np.arange(len(y))))
+    return task_on(graph, y, exponent)
+
+
+def task_on_rows(X, y):
+    model = MBO()
+    return task_on(model._build_graph(TrainingRows.read(model, X, y, None, None), None), y)
 
 
 def communities(sizes, seed=0, across=0.02):
