@@ -21,10 +21,11 @@ from sources import MAIN_SETS
 import skmbo
 from skmbo._learners import LEARNERS
 from skmbo._model.shares import estimate_shares, with_labels
-from skmbo._model.stacking import Evidence, softmax, stack
+from skmbo._model.stacking import Evidence, softmax, stack, weigh_labels
 
 PACKAGE = Path(skmbo.__file__).parent
 SCORE_WEIGHT = 5.0  # of the mean of accuracy and macro-F1, beside the log loss
+SEED_WEIGHT = 1.0  # of the log loss of the labelled rows' true classes, which teaches the noise
 SHARPNESS = 7.0  # of the soft argmax that makes that score smooth
 GRAPH_ALONE = 0.15  # the share of the steps that are taken without the features
 PENALTY = 1e-4  # on the squared distance of the coefficients from where they start
@@ -39,11 +40,11 @@ def initial_coefficients(learners):
 
     size, quality = ["classes", "labels"], ["cut", "misses", "disagreement"]
     features = ["columns", "rank", "network"]
-    task = size + quality + features
+    task = [*size, *quality, *features, "clumping"]
     counts = [*task, "gain", "evenness", "skew", "noise"]
     gate = size + quality + [f"mean {name}" for name in quality]
-    floors = {"cut": 1e-3, "network": 1.0}
-    centres = {"classes": -1.2, "labels": -2.3, "misses": -0.7, "network": 0.0}
+    floors = {"cut": 1e-3, "network": 1.0, "clumping": 0.2}
+    centres = {"classes": -1.2, "labels": -2.3, "misses": -0.7, "network": 0.0, "clumping": -1.6}
     return {
         "statistics": {
             name: {"floor": np.log(floors.get(name, 0.02)), "centre": centres.get(name, -2.0)}
@@ -59,8 +60,8 @@ def initial_coefficients(learners):
         },
         "total weight": terms(task, 1.0),
         "weight variance": {"each": -1.5, "all": -2.0},
-        "bias precision": terms(size, 1.0),
-        "noise": terms(size, -2.5),
+        "bias precision": terms([*size, "clumping"], 1.0),
+        "noise": terms(size + quality, -2.5),
         "noise worth": 1.5,
         "EM pseudo-counts": terms(size, -0.5),
         "evenness": 0.7,
@@ -68,7 +69,7 @@ def initial_coefficients(learners):
         "label pseudo-counts": terms(counts),
         "firmness": terms(counts),
         "floor": terms(size, -4.0),
-        "exponent": terms([*size, "evenness", "skew", "misses"], -1.0),
+        "exponent": terms([*size, "evenness", "skew", "misses", "clumping"], -1.0),
         "copy worth": 1.5,
     }
 
@@ -90,7 +91,7 @@ class Batch:
         self.rows = tasks.Rows(*map(joined, zip(*(each.rows for each in examples), strict=True)))
 
     def judge(self, coefficients, learners, sharpness):
-        """Return the log loss, accuracy and macro-F1 of each example, by some of the learners."""
+        """Return the figures of `judge` for each example, by some of the learners."""
         names = [name for name in self.learners if name in learners]
         evidence, rows = self.evidence, self.rows
         if len(names) < len(self.learners):
@@ -116,7 +117,7 @@ def joined(arrays):
 
 
 def judge(coefficients, names, sharpness, evidence, rows):
-    """Label the rows as a fit does, though without the scheme."""
+    """Label as a fit does, without the scheme. Return log loss, accuracy, F1, seeds' loss."""
     stacked = stack(names, evidence, None, coefficients)
     logits, weights, truth = stacked.logits(rows.scores), rows.weights, rows.truth
     calibration, _ = estimate_shares(
@@ -127,7 +128,10 @@ def judge(coefficients, names, sharpness, evidence, rows):
     found = softmax(sharpness * calibration.decisions(probabilities))
     right, sizes = weights @ (found * truth), weights @ truth
     f1 = (2 * right / (sizes + weights @ found + 1e-9)).sum() / (sizes > 0).sum()
-    return -weights @ torch.log((probabilities * truth).sum(axis=1) + 1e-4), right.sum(), f1
+    log_loss = -weights @ torch.log((probabilities * truth).sum(axis=1) + 1e-4)
+    beliefs = weigh_labels(rows.seed_labels, stacked.logits(evidence.left_out), stacked)
+    at_seeds = -(rows.seed_truth * torch.log(beliefs + 1e-4)).sum() / (rows.seed_truth.sum() + 1)
+    return log_loss, right.sum(), f1, at_seeds
 
 
 def in_batches(examples):
@@ -169,8 +173,9 @@ def fit(examples, learners, n_epochs):
             weights = torch.tensor([each.weight * worth[each.group] for each in batch.examples])
             loss = PENALTY * ((torch.stack(numbers) - start) ** 2).sum()
             for names in [learners, on_graph][: 1 + (rng.random() < GRAPH_ALONE)]:
-                log_loss, accuracy, f1 = batch.judge(coefficients, names, SHARPNESS)
-                loss = loss + scale * weights @ (log_loss - SCORE_WEIGHT * (accuracy + f1) / 2)
+                log_loss, accuracy, f1, at_seeds = batch.judge(coefficients, names, SHARPNESS)
+                losses = log_loss + SEED_WEIGHT * at_seeds - SCORE_WEIGHT * (accuracy + f1) / 2
+                loss = loss + scale * weights @ losses
             loss.backward()
         torch.nn.utils.clip_grad_norm_(numbers, 3.0, error_if_nonfinite=True)
         optimizer.step()
@@ -183,7 +188,7 @@ def fit_without(left_out, learners, examples, n_epochs):
     coefficients = fit([each for each in examples if each.data not in left_out], learners, n_epochs)
     tensors, rows = each_number(torch.tensor, coefficients), []
     for batch in in_batches([each for each in examples if each.data in left_out]):
-        figures = zip(batch.examples, *batch.judge(tensors, learners, 1e4), strict=True)
+        figures = zip(batch.examples, *batch.judge(tensors, learners, 1e4)[:3], strict=True)
         rows += [
             (e.group, e.regime, float(loss), float(50 * (a + f1))) for e, loss, a, f1 in figures
         ]

@@ -1,6 +1,7 @@
 """The labelling tasks that the coefficients are fitted on, each with its learners' scores."""
 
 import zlib
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -32,6 +33,8 @@ REGIMES = [
     ("sampled", 100, 1.0),
     ("shifted", 25, 1.0),
     ("noisy", 25, 1.0),
+    ("oversampled", 50, 0.3),
+    ("shuffled", 25, 0.1),
 ]
 N_ROWS = 320  # of a task's unlabelled rows stand for all, and as many of its seeds
 # The share of the edges within a class, and how far apart the features of the classes are.
@@ -49,13 +52,15 @@ class DataSet(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Some unlabelled rows of a task, padded with rows that weigh nothing."""
+    """Some unlabelled rows of a task; and the labels and true classes of the evidence's seeds."""
 
     scores: np.ndarray
     weights: np.ndarray
     truth: np.ndarray
     labels_of_copies: np.ndarray
     count: float
+    seed_labels: np.ndarray
+    seed_truth: np.ndarray
 
 
 class Example(NamedTuple):
@@ -110,17 +115,24 @@ def _outline(X, truth):
 def examples_of(data, n_draws):
     """Draw labels in each regime, and run the learners."""
     rng = np.random.default_rng(zlib.crc32(data.name.encode()))
-    everyone, examples = np.arange(len(data.truth)), []
-    whole = _graph(data, everyone)
+    whole, examples = _graph(data, np.arange(len(data.truth))), []
     for regime, per_class, weight in REGIMES * n_draws:
         y = _draw(data.truth, regime, per_class * 2 ** rng.uniform(-1, 1), rng)
-        graph, rows, seed = whole, everyone, rng.integers(2**31)
+        graph, truth, seed = whole, data.truth, rng.integers(2**31)
         if regime == "noisy":
             y = flip_labels(y, seed, rng.uniform(0.1, 0.3))
+        elif regime == "shuffled":
+            y = rng.permutation(y)
         elif regime == "shifted":
-            graph = _graph(data, rows := shift_mix(data.truth, y, seed))
-        if (y[rows] < 0).any():
-            parts = _run_learners(graph, y[rows], data.truth[rows], rng)
+            rows = shift_mix(truth, y, seed)
+            graph, y, truth = _graph(data, rows), y[rows], truth[rows]
+        elif regime == "oversampled":
+            if data.edges is not None or sp.issparse(data.X):
+                continue
+            X, added = _oversample(data.X, y, rng)
+            graph, y, truth = graph_of(X), np.r_[y, added], np.r_[truth, added]
+        if (y < 0).any():
+            parts = _run_learners(graph, y, truth, rng)
             examples.append(Example(data.name, data.group, f"{per_class} {regime}", weight, *parts))
     return examples
 
@@ -149,8 +161,18 @@ def _draw(truth, regime, per_class, rng):
     return y
 
 
+def _oversample(X, y, rng):
+    """Add rows between labelled ones until the counts are even, as SMOTE does."""
+    counts = np.bincount(y[y >= 0])
+    added = np.repeat(np.arange(len(counts)), counts.max() - counts)
+    ends = np.array([rng.choice(np.flatnonzero(y == k), 2) for k in added], int).reshape(-1, 2)
+    starts, stops = X[ends[:, 0]], X[ends[:, 1]]
+    return np.r_[X, starts + rng.random((len(added), 1)) * (stops - starts)], added
+
+
 def _run_learners(graph, y, truth, rng):
-    seeds, settings = Seeds.gather(parse_labels(y), graph), MBO()._scheme_settings()  # noqa: SLF001
+    given = parse_labels(y)
+    seeds, settings = Seeds.gather(given, graph), MBO()._scheme_settings()  # noqa: SLF001
     task, _ = pose_task(graph, seeds, None, Prior(None, trusts_counts=True), settings, SERIAL)
     learned = run_learners(task, LEARNERS)
     evidence = Evidence.gather(task, learned)
@@ -169,11 +191,14 @@ def _run_learners(graph, y, truth, rng):
     )
     vertices, copies = graph.vertex_of_row[rows], np.zeros((graph.n_vertices, len(sizes)), "f")
     copies[seeds.vertices] = seeds.counts
+    true_seeds = Seeds.gather(replace(given, codes=np.where(y < 0, -1, truth)), graph)
     sample = Rows(
         np.array([each.scores[vertices] for each in learned.values()]),
         sizes[truth[rows]] / quotas[truth[rows]] / len(hidden),
         np.eye(len(sizes), dtype="f")[truth[rows]],
         copies[vertices],
         unlabeled_weights(task, graph.sizes_of(y < 0))[1],
+        seeds.counts[kept],
+        (true_seeds.state * seeds.can_hide[:, None])[kept],
     )
     return tuple(learned), evidence, sample

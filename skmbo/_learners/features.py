@@ -19,7 +19,7 @@ from skmbo.graph._metrics import shift_and_scale
 _LARGEST = 1e15  # of an entry before its logarithm; it may have overflowed
 _HEADROOM = 4  # so that no sum or difference of two entries overflows
 _ENTRIES_AT_ONCE = 2**15  # so that they stay in the cache
-_SINGLE_PRECISION_FROM = 2**23  # entries of X; below this, double costs little more
+_SINGLE_PRECISION_FROM = 2**16  # entries of X; below this, double costs little more
 _CONSTANT = 1e-12  # of the largest variance; less is rounding
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 

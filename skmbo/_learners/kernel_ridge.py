@@ -102,7 +102,11 @@ def regress(task: Task, model: RidgeModel) -> Scores:
 
 
 def relevance(rows: Any, counts: NDArray) -> NDArray:
-    """Return 1 plus how far each column's class means differ, as a multiple of chance."""
+    """Return 1 plus how far each column's class means differ, as a multiple of chance.
+
+    That term fades unless the columns beat chance on average. Otherwise many columns would fit the
+    labels' noise, and the leave-one-out scores would vouch for it.
+    """
     weights = counts.sum(axis=1) / counts.sum()
     means = weights @ rows
     variances = np.maximum(weights @ (rows * rows) - means**2, 0)
@@ -112,7 +116,8 @@ def relevance(rows: Any, counts: NDArray) -> NDArray:
     between = np.maximum((scaled_means * scaled_means).sum(axis=0) - means**2, 0)
     by_chance = variances * max(members.shape[1] - 1, 1) / max(len(weights) - 1, 1)
     is_varied = variances > _ROUNDING * variances.max(initial=0)
-    return 1 + np.divide(between, by_chance, out=np.ones(len(means)), where=is_varied)
+    ratios = np.divide(between, by_chance, out=np.ones(len(means)), where=is_varied)
+    return 1 + np.clip((ratios - 1).sum() / max(is_varied.sum(), 1), 0, 1) * ratios
 
 
 def euclidean(rows: Any, landmarks: Any) -> NDArray:

@@ -19,13 +19,12 @@ _ROUNDING = 1e-12
 
 
 def learn(task: Task, start: NDArray) -> Scores:
-    """Take the root of the potential, or the peaks at the labels would outweigh all other rows."""
+    """Take the root of each class's part of the potential, which does not fade with distance."""
     potential, left_out = solve_potential(task.graph.edges, task.diffusion, task.seeds)
     _extend_by_distance(potential, task.graph.edges, task.seeds)
     if task.bridges.nnz:
         potential += task.bridges @ potential
-    unit = potential.mean()
-    return Scores(np.sqrt(np.maximum(potential / unit, 0)), np.sqrt(left_out / unit))
+    return Scores(_root_of_parts(potential), _root_of_parts(left_out))
 
 
 def solve_potential(
@@ -60,6 +59,12 @@ def solve_potential(
     return np.divide(solved[:, :n_classes], seeds.totals, order="F"), left_out
 
 
+def _root_of_parts(potential: NDArray) -> NDArray:
+    potential = np.maximum(potential, 0)
+    sums = potential.sum(axis=1, keepdims=True)
+    return np.sqrt(potential / np.where(sums > 0, sums, 1))
+
+
 def _deal_to_probes(edges: sp.csr_array, seeds: Seeds) -> NDArray:
     """Deal out each class in turn, in an order that is neither the rows' nor the class names'."""
     walks = edges.sum(axis=1)
@@ -72,7 +77,7 @@ def _deal_to_probes(edges: sp.csr_array, seeds: Seeds) -> NDArray:
 
 
 def _extend_by_distance(potential: NDArray, edges: sp.csr_array, seeds: Seeds) -> None:
-    """Where the series leaves only its own error, continue from the nearest vertex above it."""
+    """Where the series leaves only its own error, copy the nearest vertex that lies above it."""
     heights = potential.max(axis=1)
     # The true potential is positive, so its negative entries measure the error.
     error = max(-3 * potential.min(), 1e-6 * heights.mean())
@@ -85,12 +90,8 @@ def _extend_by_distance(potential: NDArray, edges: sp.csr_array, seeds: Seeds) -
     near = np.flatnonzero(is_near)  # no shortest path leaves these
     lengths, faint = edges[near][:, near], faint[near]
     lengths.data = 1 / np.sqrt(lengths.data)
-    distances, _, nearest = dijkstra(
+    *_, nearest = dijkstra(
         lengths, indices=np.flatnonzero(~faint), min_only=True, return_predecessors=True
     )
     faint &= nearest >= 0
-    if not faint.any():
-        return
-    distances, nearest = distances[faint], near[nearest[faint]]
-    fading = error / heights[nearest] / (1 + distances / distances.mean())
-    potential[near[faint]] = potential[nearest] * fading[:, None]
+    potential[near[faint]] = potential[near[nearest[faint]]]

@@ -81,22 +81,18 @@ def _choose_ramps(task: Task, power: int) -> tuple[AdditiveModel, NDArray]:
     features = task.features
     assert features is not None
     columns = features.widest_columns(_MAX_RAMPS)
-    values = dense(take_columns(columns, features.landmark_rows))
-    knots = np.sort(values, axis=0)[
-        np.linspace(0, len(values) - 1, N_RAMPS + 1).round().astype(int)
-    ]
-    ranks = np.array(
-        [(values < knot).mean(axis=0) + (values <= knot).mean(axis=0) for knot in knots]
-    )
-    widths, spans = np.diff(knots, axis=0), np.diff(ranks, axis=0)
-    rises = widths > _ROUNDING
-    columns, starts, widths = columns[rises.nonzero()[1]], knots[:-1][rises], widths[rises]
+    values = np.sort(dense(take_columns(columns, features.landmark_rows)), axis=0)
+    for count in range(N_RAMPS, 0, -1):  # wide data gets fewer for each column
+        knots = values[np.linspace(0, len(values) - 1, count + 1).round().astype(int)]
+        rises = np.diff(knots, axis=0) > _ROUNDING
+        if rises.sum() <= _MAX_RAMPS:
+            break
+    ranks = np.array([(values < knot).sum(axis=0) + (values <= knot).sum(axis=0) for knot in knots])
+    widths, spans = np.diff(knots, axis=0)[rises], np.diff(ranks, axis=0)[rises]
+    columns, starts = columns[rises.nonzero()[1]], knots[:-1][rises]
     model = AdditiveModel(np.empty(0), columns, starts, widths, np.ones(len(columns)))
 
     ramps = model.basis(features.landmark_rows)
-    weights = relevance(ramps, task.seeds.counts[features.landmark_seeds]) ** power
-    kept = np.argsort(-weights.astype(np.float32), kind="stable")[:_MAX_RAMPS]
-    ramps, weights = ramps[:, kept], (weights * spans[rises])[kept]
+    weights = spans * relevance(ramps, task.seeds.counts[features.landmark_seeds]) ** power
     heights = np.sqrt(weights / (2 * weights @ ramps.var(axis=0)))
-    chosen = {"columns": columns[kept], "starts": starts[kept], "widths": widths[kept]}
-    return replace(model, heights=heights, **chosen), ramps * heights
+    return replace(model, heights=heights), ramps * heights

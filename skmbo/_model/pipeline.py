@@ -116,7 +116,8 @@ def transduce(
         decisions, strength = calibration.decisions(probabilities), scheme.strength(feature_weight)
         pull, believed = strength * decisions, given.state
         if not scheme.pin_labels:
-            believed = weigh_labels(given, logits[given.vertices], stacked)
+            believed = weigh_labels(given.counts, logits[given.vertices], stacked)
+            believed[~given.can_hide] = given.state[~given.can_hide]  # nothing can confirm those
             decisions[given.vertices] = calibration.decisions(believed)
             # The neighbours have had their say in the belief, and must not outvote it again.
             pull[given.vertices] = max(strength, 1) * decisions[given.vertices]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from skmbo._constants import N_SAMPLED, ROUNDS
 from skmbo._learners import LEARNERS, Learned
 from skmbo._learners.features import effective_number, even_sample
-from skmbo._learners.task import Seeds, Task
+from skmbo._learners.task import Task
 from skmbo._runtime.tensors import namespace
 
 Coefficients = dict[str, Any]
@@ -67,6 +67,7 @@ class Evidence(NamedTuple):
         statistics = {
             "classes": everywhere / seeds.n_classes,
             "labels": everywhere * seeds.n_classes / seeds.totals.sum(),
+            "clumping": everywhere * _clumping(task),
             "cut": np.array(task.diffusion.pool.map(lambda each: _cut(task, each), scores)),
         } | {name: on_features * value for name, value in _describe_features(task).items()}
         return cls(
@@ -173,14 +174,11 @@ def stack(
     return Stack(weights, saturations, biases, noise, counts, statistics)
 
 
-def weigh_labels(seeds: Seeds, left_out: NDArray, stacked: Stack) -> NDArray:
-    """Return the chance of each class at each seed, given its labels and its `left_out` logits.
-
-    A class's only label stands, since nothing can confirm it.
-    """
-    label_odds = np.log1p(seeds.n_classes * (1 - stacked.noise) / stacked.noise)
-    beliefs = softmax(left_out + np.log(stacked.counts + 0.5) + label_odds * seeds.counts)
-    return np.where(seeds.can_hide[:, None], beliefs, seeds.state)
+def weigh_labels(counts: NDArray, left_out: NDArray, stacked: Stack) -> NDArray:
+    """Return the chance of each class at some seeds, given their labels and left-out logits."""
+    xp = namespace(counts)
+    label_odds = xp.log1p(len(stacked.biases) * (1 - stacked.noise) / stacked.noise)
+    return softmax(left_out + xp.log(stacked.counts + 0.5) + label_odds * counts)
 
 
 def uses_features(names: list[str]) -> list[bool]:
@@ -226,6 +224,14 @@ def _cut(task: Task, scores: NDArray) -> float:
     volumes = np.bincount(winners, task.degrees, n_classes)
     shares = np.divide(cuts, volumes, out=np.ones(n_classes), where=volumes > 0)
     return float(shares.sum() / (n_classes - 1))
+
+
+def _clumping(task: Task) -> float:
+    """Return how far the seeds adjoin each other beyond chance, as copies and batches do."""
+    vertices = task.seeds.vertices
+    by_chance, own = len(vertices) / task.n_vertices, task.degrees[vertices].sum()
+    inside = (task.graph.edges[vertices] @ task.seeds.mask(task.n_vertices)).sum()
+    return max(inside / (own or 1) - by_chance, 0)
 
 
 def _describe_features(task: Task) -> dict[str, float]:

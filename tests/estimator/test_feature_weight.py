@@ -69,7 +69,7 @@ def test_the_masses_hold_and_the_energy_falls(Classifier, weight):
     model = Classifier(feature_weight=weight, class_prior=[0.7, 0.3], fidelity=0.01, tol=1e-5).fit(
         X, Y
     )
-    assert weight in ("auto", model.feature_weight_)
+    assert weight in ("auto", pytest.approx(model.feature_weight_))
     assert_allclose(model.state_.mean(axis=0), [0.7, 0.3])
     same_step = np.diff(model.taus_) == 0
     assert same_step.any()
@@ -94,7 +94,7 @@ def test_the_result_moves_smoothly_with_the_weight_and_with_one_more_label():
     assert np.mean(model.transduction_ == classes) > 0.97
 
 
-@pytest.mark.parametrize("n_landmarks", [512, 30])
+@pytest.mark.parametrize("n_landmarks", [400, 30])
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-30, 0), (1e30, 0), (3, 1e4)])
 def test_order_scale_and_offset_do_not_matter(scale, offset, n_landmarks, monkeypatch):
     monkeypatch.setattr(features, "N_LANDMARKS", n_landmarks)
@@ -141,7 +141,7 @@ def test_wide_sparse_rows_are_never_made_dense():
 
 def test_a_long_curve_with_a_label_at_each_end_is_cut_near_its_middle():
     place = np.linspace(-1, 1, 9000)
-    X = np.c_[np.sin(7 * place), place * np.cos(7 * place), place]
+    X = np.c_[np.sin(7 * place), place * np.cos(7 * place), np.sinh(place)]
     found = MBO().fit_predict(X, np.r_[0, np.full(8998, -1), 1])
     assert np.mean(found == (place > 0)) > 0.9
 

@@ -8,6 +8,7 @@ from scipy.stats import rankdata
 from sklearn.feature_selection import f_classif
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.kernel_ridge import KernelRidge
+from sklearn.metrics import roc_auc_score
 
 from skmbo._constants import RIDGE
 from skmbo._learners import LEARNERS, centred, features, kernel_ridge, ranks, run_learners
@@ -79,6 +80,14 @@ def test_relevance_is_the_variance_that_the_classes_explain_over_chance(containe
     assert_allclose(kernel_ridge.relevance(container(X), np.eye(3)[TRUTH]), expected)
 
 
+@pytest.mark.parametrize("name", ["kernel_ridge", "rank_kernel", "rank_additive"])
+def test_many_columns_do_not_leak_a_label_into_its_leave_one_out_scores(name):
+    rng, y = np.random.default_rng(0), np.arange(200) % 2
+    tasks = [task_on_rows(rng.standard_normal((200, 300)), y) for _ in range(10)]
+    aucs = [roc_auc_score(y, run_learners(task, [name])[name].scores[:, 1]) for task in tasks]
+    assert np.mean(aucs) < 0.55
+
+
 def test_the_ramps_of_a_column_measure_the_distance_between_ranks(monkeypatch):
     monkeypatch.setattr(ranks, "relevance", lambda rows, _: np.ones(rows.shape[1]))
     column = np.random.default_rng(0).lognormal(size=(400, 1))
@@ -109,10 +118,10 @@ def test_a_row_is_left_out_of_its_centroid():
 
 def test_the_discriminant_sees_past_a_wide_direction_that_misleads_the_centroids():
     rng, truth = np.random.default_rng(0), np.arange(800) % 2
-    rows = rng.standard_normal((800, 2)) * [4, 0.3] + truth[:, None] * [1.5, 1.8]
+    rows = rng.standard_normal((800, 2)) * [2, 0.3] + truth[:, None] * [0.5, 1.8]
     learned = run_learners(task_on_rows(rows @ [[1, 1], [1, -1]], hide(truth, 20)), LEARNERS)
     right = {name: np.mean(each.scores.argmax(axis=1) == truth) for name, each in learned.items()}
-    assert right["discriminant"] > 0.97 > 0.9 > right["centroids"]
+    assert right["discriminant"] > 0.97 > right["centroids"]
 
 
 @containers

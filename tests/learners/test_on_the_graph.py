@@ -17,7 +17,8 @@ def test_the_poisson_scores_match_a_dense_solve(counts, exponent):
     y = label(truth, counts)
     sources = (y[:, None] == np.arange(3)) / counts / edges.sum(axis=1)[:, None] ** exponent
     screened = dense_laplacian(edges, exponent) + DECAY * sum(counts) / 120 * np.eye(120)
-    expected = np.sqrt(np.linalg.solve(screened, sources))
+    potential = np.linalg.solve(screened, sources)
+    expected = np.sqrt(potential / potential.sum(axis=1, keepdims=True))
     expected -= expected.mean(axis=1, keepdims=True)
     expected /= expected.max(axis=1).mean()
     found = run_learners(task_on_edges(edges, y, exponent), ["poisson"])["poisson"]
@@ -46,9 +47,8 @@ def test_far_from_all_labels_the_nearer_one_still_leads():
     y[[0, 3000]] = 0, 1
     scores = run_learners(task_on_edges(path, y), ["poisson"])["poisson"].scores
     # So far out the series gives exact zeros, and only the distance can decide.
-    assert (scores[:1450, 0] > 0).all()
-    assert (scores[1550:, 1] > 0).all()
-    assert scores[4999, 1] < scores[4000, 1] < scores[3010, 1]
+    assert (scores[:1450, 0] > 0.5).all()
+    assert (scores[1550:, 1] > 0.5).all()
 
 
 def test_the_pilot_run_holds_the_labelled_fractions_and_leaves_islands_alone():

@@ -28,7 +28,7 @@ def gaussian_scores(mix, n_rows, seed):
 
 def stack_of(scores, y, feature_weight=None):
     labels = np.eye(3)[y]
-    statistics = {"classes": 1 / 3, "labels": 3 / len(y), "cut": 0.3}
+    statistics = {"classes": 1 / 3, "labels": 3 / len(y), "cut": 0.3, "clumping": 0}
     statistics = {name: np.full(2, value) for name, value in statistics.items()}
     statistics |= {
         "columns": np.array([0, 0.1]),
