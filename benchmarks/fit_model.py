@@ -24,12 +24,13 @@ from skmbo._model.shares import estimate_shares, with_labels
 from skmbo._model.stacking import Evidence, softmax, stack, weigh_labels
 
 PACKAGE = Path(skmbo.__file__).parent
-SCORE_WEIGHT = 5.0  # of the mean of accuracy and macro-F1, beside the log loss
-SEED_WEIGHT = 1.0  # of the log loss of the labelled rows' true classes, which teaches the noise
-SHARPNESS = 7.0  # of the soft argmax that makes that score smooth
-GRAPH_ALONE = 0.15  # the share of the steps that are taken without the features
+SCORE_WEIGHT = 12.0  # of the mean of accuracy and macro-F1, beside the log loss
+SEED_WEIGHT = 2.0  # of the log loss of the labelled rows' true classes, which teaches the noise
+SHARPNESS = 10.0  # of the soft argmax that makes that score smooth
+SIDE_STEPS = 0.15  # the share of the steps that are also taken on the graph alone, or unpinned
+DOUBT = 4.0  # unpinned, tasks with wrong labels count this much more, and the others less
 PENALTY = 1e-4  # on the squared distance of the coefficients from where they start
-BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 3, 0.06
+BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 3, 0.08
 
 
 def initial_coefficients(learners):
@@ -42,7 +43,7 @@ def initial_coefficients(learners):
     features = ["columns", "rank", "network"]
     task = [*size, *quality, *features, "clumping"]
     counts = [*task, "gain", "evenness", "skew", "noise"]
-    gate = size + quality + [f"mean {name}" for name in quality]
+    gate = [*size, *quality, "clumping", *(f"mean {name}" for name in quality)]
     floors = {"cut": 1e-3, "network": 1.0, "clumping": 0.2}
     centres = {"classes": -1.2, "labels": -2.3, "misses": -0.7, "network": 0.0, "clumping": -1.6}
     return {
@@ -58,11 +59,11 @@ def initial_coefficients(learners):
             }
             for name in learners
         },
-        "total weight": terms(task, 1.0),
-        "weight variance": {"each": -1.5, "all": -2.0},
+        "total weight": terms([*task, "doubt"], 1.0),
+        "label worth": {"intercept": 1.5, "clumping": -2.0},
+        "prior variance": {"weight": -1.0, "all weights": -1.5, "noise": 0.5},
         "bias precision": terms([*size, "clumping"], 1.0),
-        "noise": terms(size + quality, -2.5),
-        "noise worth": 1.5,
+        "noise": terms([*size, *quality, "doubt"], -2.5),
         "EM pseudo-counts": terms(size, -0.5),
         "evenness": 0.7,
         "shift": terms(counts, -1.0),
@@ -90,7 +91,7 @@ class Batch:
         self.evidence = Evidence(*map(joined, evidence[:-1]), statistics)
         self.rows = tasks.Rows(*map(joined, zip(*(each.rows for each in examples), strict=True)))
 
-    def judge(self, coefficients, learners, sharpness):
+    def judge(self, coefficients, learners, sharpness, pin_labels=True):
         """Return the figures of `judge` for each example, by some of the learners."""
         names = [name for name in self.learners if name in learners]
         evidence, rows = self.evidence, self.rows
@@ -102,7 +103,9 @@ class Batch:
                 overlaps=evidence.overlaps[:, kept][:, :, kept],
                 statistics={name: values[:, kept] for name, values in evidence.statistics.items()},
             )
-        return torch.vmap(partial(judge, coefficients, names, sharpness))(evidence, rows)
+        return torch.vmap(partial(judge, coefficients, names, sharpness, pin_labels))(
+            evidence, rows
+        )
 
 
 def joined(arrays):
@@ -116,9 +119,9 @@ def joined(arrays):
     return stacked
 
 
-def judge(coefficients, names, sharpness, evidence, rows):
+def judge(coefficients, names, sharpness, pin_labels, evidence, rows):
     """Label as a fit does, without the scheme. Return log loss, accuracy, F1, seeds' loss."""
-    stacked = stack(names, evidence, None, coefficients)
+    stacked = stack(names, evidence, coefficients, None, pin_labels)
     logits, weights, truth = stacked.logits(rows.scores), rows.weights, rows.truth
     calibration, _ = estimate_shares(
         logits, weights, rows.count, stacked, evidence.totals, coefficients
@@ -145,14 +148,22 @@ def in_batches(examples):
     return batches
 
 
+def losses(batch, coefficients, learners, pin_labels=True):
+    log_loss, accuracy, f1, at_seeds = batch.judge(coefficients, learners, SHARPNESS, pin_labels)
+    return log_loss + SEED_WEIGHT * at_seeds - SCORE_WEIGHT * (accuracy + f1) / 2
+
+
 def fit(examples, learners, n_epochs):
     """Minimise the log loss less the smoothed score, by Adam."""
     # A group of sets counts by the fourth root of their number, so that no one kind decides.
     n_sets = Counter(group for group, _ in {(each.group, each.data) for each in examples})
     n_examples = Counter(each.group for each in examples)
-    worth = {group: n_sets[group] ** 0.25 / n_examples[group] for group in n_sets}
+
+    def worth(each):
+        return tasks.WEIGHTS[each.regime] * n_sets[each.group] ** 0.25 / n_examples[each.group]
+
     batches, numbers = in_batches(examples), []
-    scale = len(batches) / sum(each.weight * worth[each.group] for each in examples)
+    scale = len(batches) / sum(map(worth, examples))
 
     def as_variable(value):
         numbers.append(torch.tensor(float(value), requires_grad=True))
@@ -170,12 +181,15 @@ def fit(examples, learners, n_epochs):
     for step in steps:
         optimizer.zero_grad()
         for batch in (batches[position] for position in step):
-            weights = torch.tensor([each.weight * worth[each.group] for each in batch.examples])
+            weights = torch.tensor([worth(each) for each in batch.examples])
+            is_noisy = torch.tensor(["noisy" in each.regime for each in batch.examples])
             loss = PENALTY * ((torch.stack(numbers) - start) ** 2).sum()
-            for names in [learners, on_graph][: 1 + (rng.random() < GRAPH_ALONE)]:
-                log_loss, accuracy, f1, at_seeds = batch.judge(coefficients, names, SHARPNESS)
-                losses = log_loss + SEED_WEIGHT * at_seeds - SCORE_WEIGHT * (accuracy + f1) / 2
-                loss = loss + scale * weights @ losses
+            loss = loss + scale * weights @ losses(batch, coefficients, learners)
+            if rng.random() < SIDE_STEPS:
+                loss = loss + scale * weights @ losses(batch, coefficients, on_graph)
+            if rng.random() < SIDE_STEPS:
+                weights *= torch.where(is_noisy, DOUBT, 1 / DOUBT)
+                loss = loss + scale * weights @ losses(batch, coefficients, learners, False)
             loss.backward()
         torch.nn.utils.clip_grad_norm_(numbers, 3.0, error_if_nonfinite=True)
         optimizer.step()
@@ -247,8 +261,8 @@ if __name__ == "__main__":
     parser = options(__doc__, ["fit", "left_out", "ablation"])
     parser.add_argument("--sets", nargs="+", default=list(MAIN_SETS), metavar="NAME")
     parser.add_argument("--folders", nargs="+", default=[], help="of further sets, as .npz files")
-    parser.add_argument("--folds", type=int, default=3, help="of whole sets, each left out in turn")
-    parser.add_argument("--epochs", type=int, default=12)
+    parser.add_argument("--folds", type=int, default=2, help="of whole sets, each left out in turn")
+    parser.add_argument("--epochs", type=int, default=13)
     parser.set_defaults(parts=["fit", "left_out"])
     args = parser.parse_args()
     if args.tiny:

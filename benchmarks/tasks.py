@@ -22,20 +22,20 @@ from skmbo._model.pipeline import pose_task, unlabeled_weights
 from skmbo._model.stacking import Evidence
 from skmbo._runtime.threads import SERIAL
 
-# How the labels are chosen, about how many a class gets, and what such a task counts for.
-REGIMES = [
-    ("picked", 1, 0.6),
-    ("picked", 5, 0.6),
-    ("picked", 20, 1.0),
-    ("roughly picked", 20, 0.3),
-    ("sampled", 5, 0.6),
-    ("sampled", 25, 0.6),
-    ("sampled", 100, 1.0),
-    ("shifted", 25, 1.0),
-    ("noisy", 25, 1.0),
-    ("oversampled", 50, 0.3),
-    ("shuffled", 25, 0.1),
-]
+# About how many labels a class gets and how they are chosen, and what such a task counts for.
+WEIGHTS = {
+    "1 picked": 1.5,
+    "5 picked": 1.0,
+    "20 picked": 1.0,
+    "20 roughly picked": 0.5,
+    "5 sampled": 1.0,
+    "25 sampled": 1.0,
+    "100 sampled": 1.0,
+    "25 shifted": 1.0,
+    "25 noisy": 1.0,
+    "50 oversampled": 1.0,
+    "25 shuffled": 0.1,
+}
 N_ROWS = 320  # of a task's unlabelled rows stand for all, and as many of its seeds
 # The share of the edges within a class, and how far apart the features of the classes are.
 BLOCK_MODELS = [(0.45, 1.2), (0, 3), (0.7, 0), (0.8, 1), (0.3, 2), (0.6, 2)]
@@ -69,7 +69,6 @@ class Example(NamedTuple):
     data: str
     group: str
     regime: str
-    weight: float
     learners: tuple
     evidence: Evidence
     rows: Rows
@@ -116,8 +115,9 @@ def examples_of(data, n_draws):
     """Draw labels in each regime, and run the learners."""
     rng = np.random.default_rng(zlib.crc32(data.name.encode()))
     whole, examples = _graph(data, np.arange(len(data.truth))), []
-    for regime, per_class, weight in REGIMES * n_draws:
-        y = _draw(data.truth, regime, per_class * 2 ** rng.uniform(-1, 1), rng)
+    for name in list(WEIGHTS) * n_draws:
+        per_class, regime = name.split(" ", 1)
+        y = _draw(data.truth, regime, int(per_class) * 2 ** rng.uniform(-1, 1), rng)
         graph, truth, seed = whole, data.truth, rng.integers(2**31)
         if regime == "noisy":
             y = flip_labels(y, seed, rng.uniform(0.1, 0.3))
@@ -133,7 +133,7 @@ def examples_of(data, n_draws):
             graph, y, truth = graph_of(X), np.r_[y, added], np.r_[truth, added]
         if (y < 0).any():
             parts = _run_learners(graph, y, truth, rng)
-            examples.append(Example(data.name, data.group, f"{per_class} {regime}", weight, *parts))
+            examples.append(Example(data.name, data.group, name, *parts))
     return examples
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 
 from skmbo._constants import FITTED_ALARMS
@@ -41,10 +42,11 @@ def warn_of_outcome(
         )
 
 
-def follows_counts(outcome: Transduction, labels: Labels, prior: Prior) -> bool:
-    """Say whether the numbers of labels set the masses, or moved them."""
-    has_moved = np.ptp(labels.counts) > 0 and outcome.shift.belief < 0.5
-    return prior.trusts_counts and bool(prior.shares is not None or has_moved)
+def follows_counts(outcome: Transduction, prior: Prior) -> bool:
+    """Say whether the labels set the masses, or led to a prior that is far from even."""
+    estimate = softmax(outcome.predictor.calibration.offsets)
+    is_uneven = np.abs(estimate - estimate.mean()).sum() / 2 > FITTED_ALARMS.shift_size
+    return prior.trusts_counts and bool(prior.shares is not None or is_uneven)
 
 
 def _warn_of_raised_shares(outcome: Transduction, labels: Labels, prior: Prior) -> None:

@@ -54,7 +54,7 @@ class FittedState:
         pool: Pool,
     ) -> Self:
         """Gather the state, with the outcome spread from vertices to rows."""
-        follows = follows_counts(outcome, labels, prior)
+        follows = follows_counts(outcome, prior)
         labeled_graph = LabeledGraph(
             graph, labels, outcome.tables, outcome.predictor, follows, prior.ranges
         )

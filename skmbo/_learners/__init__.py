@@ -68,9 +68,10 @@ def run_learners(task: Task, names: Iterable[str]) -> dict[str, Learned]:
         # NumPy works along short rows several times faster if the columns are contiguous.
         scores = centred(np.asfortranarray(found.values))
         scale = max(float(scores.max(axis=1).mean()), _NEGLIGIBLE)
-        scores = (scores / scale).astype(np.float32)
+        scores = rounded(scores / scale)
         at_seeds = scores[seeds.vertices]
-        scores[seeds.vertices[seeds.can_hide]] = centred(found.left_out[seeds.can_hide]) / scale
+        left_out = centred(found.left_out[seeds.can_hide])
+        scores[seeds.vertices[seeds.can_hide]] = rounded(left_out / scale)
         learned[name] = Learned(scores, at_seeds, found.model, scale)
         start += (scores - start) / len(learned)
     return learned
@@ -79,3 +80,8 @@ def run_learners(task: Task, names: Iterable[str]) -> dict[str, Learned]:
 def centred(scores: NDArray) -> NDArray:
     """Take its mean off each row."""
     return scores - scores.mean(axis=1, keepdims=True)
+
+
+def rounded(scores: NDArray) -> NDArray:
+    """Drop the last digits, which depend on how the rows were ordered and cut into blocks."""
+    return scores.round(6).astype(np.float32)

@@ -97,13 +97,15 @@ def transduce(
         learned = run_learners(task, fitted["learners"])
 
     with runtime.stage("stacking"):
-        names = list(learned)
-        stacked = stack(names, Evidence.gather(task, learned), scheme.feature_weight, fitted)
+        names, evidence = list(learned), Evidence.gather(task, learned)
+        stacked = stack(names, evidence, fitted, scheme.feature_weight, scheme.pin_labels)
         logits = stacked.logits(each.scores for each in learned.values())
         row_logits, vertex_logits = split_logits(task, learned, stacked)
-        feature_weight = float(stacked.weights @ uses_features(names) / stacked.weights.sum())
+        feature_weight = round(
+            float(stacked.weights @ uses_features(names) / stacked.weights.sum()), 12
+        )
         left_out_scores = [each.scores[task.seeds.vertices] for each in learned.values()]
-        del learned  # to make room for the next steps
+        del learned, evidence  # to make room for the next steps
 
     with runtime.stage("shares"):
         unlabeled, pins = graph.sizes_of(~labels.labeled), Pins.of(task, given, scheme.pin_labels)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._input.labels import Labels
-from skmbo._learners import Learned, centred
+from skmbo._learners import Learned, centred, rounded
 from skmbo._learners.features import Frame, RowModel
 from skmbo._learners.task import Task
 from skmbo._model.other_class import NoveltyThreshold
@@ -52,13 +52,12 @@ class RowLogits:
         if sp.issparse(points) and not self.frame.is_sparse:
             cuts = blocks(points.shape[0], 1 + _DENSE_ENTRIES_AT_ONCE // points.shape[1])
             return np.concatenate([self(points[cut].toarray()) for cut in cuts])
-        rows, logits = self.frame.place(points), 0
+        rows, logits = self.frame.place(points), np.zeros(1)
         terms = zip(self.models, self.scales, self.saturations, self.weights, strict=True)
         for model, scale, saturation, weight in terms:
             scores = centred(np.asfortranarray(to_host(model.scores(rows)))) / scale
-            logits += weight * saturate(scores, saturation)
-        # This rounds away the digits that depend on which other rows are in the batch.
-        return np.asarray(logits, np.float32)
+            logits = logits + weight * saturate(scores, saturation)
+        return rounded(logits)
 
 
 @dataclass(frozen=True)

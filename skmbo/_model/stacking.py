@@ -110,9 +110,16 @@ class Stack(NamedTuple):
 
 
 def stack(
-    names: list[str], evidence: Evidence, feature_weight: float | None, fitted: Coefficients
+    names: list[str],
+    evidence: Evidence,
+    fitted: Coefficients,
+    feature_weight: float | None,
+    pin_labels: bool,
 ) -> Stack:
-    """Weigh the named learners. A `feature_weight` fixes the part of those that use features."""
+    """Weigh the named learners. A `feature_weight` fixes the part of those that use features.
+
+    Whoever does not `pin_labels` doubts them, and the priors take that as one more statistic.
+    """
     labels, xp = evidence.labels, namespace(evidence.labels)
     own = [fitted["learners"][name] for name in names]
     saturations = xp.stack([xp.exp(each["saturation"]) for each in own])
@@ -142,34 +149,44 @@ def stack(
     ]
     parts = divide(softmax(xp.stack(gates)))
     statistics = {name: parts @ values for name, values in logs.items()}
+    statistics["doubt"] = float(not pin_labels)
     proposed = parts * xp.exp(linear(fitted["total weight"], statistics))
 
-    # Fisher scoring for the most probable weights and biases, with EM for the wrong labels.
-    spreads = fitted["weight variance"]
-    identity = xp.eye(len(names))
-    precision = xp.linalg.inv(xp.exp(spreads["each"]) * identity + xp.exp(spreads["all"]))
+    # Labels that clump predict each other too easily, and count for less.
+    labels = labels * sigmoid(linear(fitted["label worth"], statistics))
+    n_labels, n_classes = labels.sum(axis=1, keepdims=True), labels.shape[1]
+
+    # Fisher scoring. `moves` take the weights' logarithms and the noise's logit from their priors.
+    variances, identity = fitted["prior variance"], xp.eye(len(names) + 1)
+    is_noise, is_weight = identity[-1], 1 - identity[-1]
+    precision = xp.linalg.inv(
+        identity * xp.exp(variances["weight"] * is_weight + variances["noise"] * is_noise)
+        + xp.exp(variances["all weights"]) * xp.outer(is_weight, is_weight)
+    )
     bias_precision = xp.exp(linear(fitted["bias precision"], statistics))
-    expected_noise = sigmoid(linear(fitted["noise"], statistics))
-    n_labels, noise_worth = labels.sum(), xp.exp(fitted["noise worth"])
-    moves, biases = xp.zeros_like(proposed), xp.zeros_like(evidence.totals)
-    weights, noise, counts = proposed, expected_noise, evidence.totals
+    noise_logit = linear(fitted["noise"], statistics)
+    moves, biases = 0 * is_noise, xp.zeros_like(evidence.totals)
+    weights, noise, counts = proposed, sigmoid(noise_logit), evidence.totals
     for _ in range(ROUNDS):
         terms = weights[:, None, None] * scores
         beliefs = softmax(terms.sum(axis=0) + biases + xp.log(counts + 0.5))
-        sound = labels * beliefs / (beliefs + noise / (1 - noise) / len(biases) + TINY)
-        expected = sound.sum(axis=1, keepdims=True) * beliefs
-        slopes = terms - (terms * beliefs).sum(axis=2, keepdims=True)
-        gradient = (slopes * (sound - expected)).sum(axis=(1, 2)) - precision @ moves
-        information = _flat(slopes * expected) @ _flat(slopes).T + precision
+        sound = (1 - noise) * beliefs
+        chances = sound + noise / n_classes
+        by_weights = sound * (terms - (terms * beliefs).sum(axis=2, keepdims=True))
+        by_noise = noise * (1 - noise) * (1 / n_classes - beliefs)
+        slopes = xp.concatenate([_flat(by_weights), _flat(by_noise[None])])
+        gradient = slopes @ _flat((labels / chances)[None])[0] - precision @ moves
+        information = (slopes * _flat((n_labels / chances)[None])) @ slopes.T + precision
         moves = moves + xp.tanh(xp.linalg.solve(information, gradient))  # bounded steps
-        weights = divide(proposed * xp.exp(moves))
-        # Half a step for each class, since its rivals take the other half.
+        weights, noise = divide(proposed * xp.exp(moves[:-1])), sigmoid(noise_logit + moves[-1])
+
+        # Each class takes half a step of its own, since its rivals take the other half.
+        right = labels * sound / chances
+        expected, wrong = right.sum(axis=1, keepdims=True) * beliefs, labels - right
         curvature = 2 * (expected * (1 - beliefs)).sum(axis=0) + bias_precision
         biases = biases + xp.tanh(
-            ((sound - expected).sum(axis=0) - bias_precision * biases) / curvature
+            ((right - expected).sum(axis=0) - bias_precision * biases) / curvature
         )
-        wrong = labels - sound
-        noise = (wrong.sum() + noise_worth * expected_noise) / (n_labels + noise_worth)
         counts = (evidence.totals - wrong.sum(axis=0)).clip(min=0) + wrong.sum(axis=1) @ beliefs
     return Stack(weights, saturations, biases, noise, counts, statistics)
 

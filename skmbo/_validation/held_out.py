@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
@@ -82,6 +83,23 @@ class HeldOut:
         return cls(
             classifier, fitted, rows, probabilities, winners, folds != _NEVER, ease, n_splits
         )
+
+    @classmethod
+    def leave_one_out(cls, model: Any) -> Self:
+        """Read the model's own leave-one-out logits, which takes one labelling.
+
+        The stacking was fitted to them, so they can rank the labels, but would flatter the model.
+        """
+        classifier = fitted_classifier(model)
+        _warn_of_supervised_steps(model)
+        fitted = read_labeled_graph(classifier)
+        rows = np.flatnonzero(fitted.labels.labeled)
+        outcome = _label_again(classifier, fitted, fitted.labels)
+        places = outcome.seeds.vertices.searchsorted(fitted.graph.vertex_of_row[rows])
+        probabilities = softmax(outcome.left_out[places] + np.log(outcome.seeds.totals), axis=1)
+        winners, is_tested = probabilities.argmax(axis=1), outcome.seeds.can_hide[places]
+        ease = np.full(len(rows), 0.5)
+        return cls(classifier, fitted, rows, probabilities, winners, is_tested, ease, len(rows))
 
     def require_tested(self) -> None:
         """Refuse to go on if no label could be hidden."""

@@ -44,19 +44,19 @@ class LabelRanking:
     chance_wrong: NDArray
 
 
-def rank_labels(model: Any, n_splits: int = 10) -> LabelRanking:
+def rank_labels(model: Any, n_splits: int | None = None) -> LabelRanking:
     """Rank the given labels by the chance that they are wrong.
 
-    A few labels at a time are hidden, and predicted from the others on the stored graph. How
-    often those predictions miss tells how many labels are wrong, if wrong ones are random slips.
-    The model is not changed.
+    Each label is predicted from the others, by the model's own leave-one-out scores. How often
+    those predictions miss tells how many labels are wrong, if wrong ones are random slips. That
+    costs one `update_labels`. The model is not changed.
 
     Parameters
     ----------
     model : classifier
         A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
-    n_splits : int, default=10
-        The number of refits. Each hides that share of the labels.
+    n_splits : int, default=None
+        A number of folds, to predict the labels by as many whole refits instead.
 
     Returns
     -------
@@ -76,6 +76,8 @@ def rank_labels(model: Any, n_splits: int = 10) -> LabelRanking:
     >>> int(ranking.rows[0]), int(ranking.suggested[0]), bool(ranking.chance_wrong[0] > 0.5)
     (20, 0, True)
     """
+    if n_splits is None:
+        return rank_held_out(HeldOut.leave_one_out(model))
     return rank_held_out(HeldOut.predict(model, n_splits))
 
 

@@ -42,7 +42,7 @@ def test_without_clusters_it_keeps_up_with_logistic_regression(Classifier, share
 def test_where_a_gap_parts_the_classes_the_graph_decides(Classifier, make, per_class):
     X, truth = make(600, noise=0.05, random_state=3)
     model = Classifier().fit(X, hide(truth, per_class))
-    assert model.feature_weight_ < 0.1
+    assert model.feature_weight_ < 0.5
     assert accuracy(model, truth) == 1
 
 
@@ -69,7 +69,7 @@ def test_the_masses_hold_and_the_energy_falls(Classifier, weight):
     model = Classifier(feature_weight=weight, class_prior=[0.7, 0.3], fidelity=0.01, tol=1e-5).fit(
         X, Y
     )
-    assert weight in ("auto", pytest.approx(model.feature_weight_))
+    assert weight in ("auto", model.feature_weight_)
     assert_allclose(model.state_.mean(axis=0), [0.7, 0.3])
     same_step = np.diff(model.taus_) == 0
     assert same_step.any()

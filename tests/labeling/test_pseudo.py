@@ -43,6 +43,7 @@ def test_a_limit_for_each_class_holds_for_the_rare_one(model):
     assert "of the classes ['fraud']" in pseudo_labels(model, {"fine": 0.1, "fraud": 0.001}).reason
 
 
+@pytest.mark.filterwarnings("ignore:.*no better than chance")
 def test_labels_that_are_noise_vouch_for_nothing():
     y = np.where(Y < 0, -1, np.random.default_rng(0).integers(2, size=len(Y)))
     trusted = pseudo_labels(MBO().fit(X, y), 0.2)
@@ -52,7 +53,7 @@ def test_labels_that_are_noise_vouch_for_nothing():
     assert "labelled already" in pseudo_labels(MBO().fit(X[:200], Y[:200])).reason
 
 
-@pytest.mark.filterwarnings("ignore:.*no path", "ignore:.*other_class")
+@pytest.mark.filterwarnings("ignore:.*(no path|other_class|another class mix)")
 def test_unreached_and_absent_rows_and_untested_classes_are_never_taken():
     X, y, truth = blobs(sizes=(40, 40, 40, 40), spread=0.3, per_class=10)
     y[truth == 3], y[np.flatnonzero(y == 2)[1:]] = -1, -1

@@ -37,7 +37,7 @@ def stack_of(scores, y, feature_weight=None):
     }
     overlaps = np.einsum("aij,bij->ab", scores, scores) / len(y)
     evidence = Evidence(scores, labels, labels.sum(axis=0), overlaps, statistics)
-    return stack(NAMES, evidence, feature_weight, fitted_coefficients())
+    return stack(NAMES, evidence, fitted_coefficients(), feature_weight, pin_labels=True)
 
 
 def test_the_coefficients_are_those_of_the_learners():

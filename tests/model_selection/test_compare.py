@@ -106,6 +106,7 @@ def test_a_class_with_one_label_leaves_real_scores():
     assert table["difference"][1] < 0
 
 
+@pytest.mark.filterwarnings("ignore:.*no better than chance")
 def test_fit_parameters_go_to_their_estimator():
     features, y, _, edges = network(inside=0.8, apart=0, n_nodes=300)
     rivals = {"edges": MBO(), "none": MBO()}

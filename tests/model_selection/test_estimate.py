@@ -17,6 +17,7 @@ from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator import seam
+from skmbo._validation.held_out import HeldOut
 from skmbo.labeling import suggest_rows
 from skmbo.model_selection import (
     LabeledOnly,
@@ -54,6 +55,7 @@ def test_it_costs_one_labelling_a_fold(model, monkeypatch):
     assert len(calls) == 5
 
 
+@pytest.mark.filterwarnings("ignore:.*no better than chance")
 def test_random_labels_cannot_be_predicted_even_if_each_has_a_copy():
     y = np.where(Y < 0, -1, np.random.default_rng(0).integers(2, size=len(Y)))
     model = MBO().fit(np.r_[X, X[:80]], np.r_[y, y[:80]])
@@ -93,15 +95,16 @@ def test_an_only_label_gets_the_masses_and_a_wide_interval():
 @pytest.mark.parametrize(
     ("scoring", "metric"),
     [
-        ("accuracy", lambda y, p: np.mean(y == p.argmax(axis=1))),
-        ("neg_log_loss", lambda y, p: -log_loss(y, p)),
-        ("roc_auc", lambda y, p: roc_auc_score(y, p[:, 1])),
-        (make_scorer(lambda y, found: f1_score(y, found)), lambda y, p: f1_score(y, p.argmax(1))),
+        ("accuracy", lambda y, p, found: np.mean(y == found)),
+        ("neg_log_loss", lambda y, p, found: -log_loss(y, p)),
+        ("roc_auc", lambda y, p, found: roc_auc_score(y, p[:, 1])),
+        (make_scorer(lambda y, found: f1_score(y, found)), lambda y, p, found: f1_score(y, found)),
     ],
 )
 def test_any_scorer_scores_the_held_out_rows_and_brackets_the_truth(model, scoring, metric):
     estimate = estimate_score(model, scoring)
-    assert estimate.score == pytest.approx(metric(Y[:80], held_out_proba(model)))
+    decisions = HeldOut.predict(model, 5).winners
+    assert estimate.score == pytest.approx(metric(Y[:80], held_out_proba(model), decisions))
     assert estimate.low < get_scorer(scoring)(model, X[80:], TRUTH[80:]) < estimate.high
 
 
@@ -128,6 +131,7 @@ def test_labels_picked_from_each_class_are_weighted_by_a_known_prior():
     assert estimate.score == pytest.approx(right, abs=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:.*have one label each")
 def test_proposed_rows_are_corrected_for_with_a_warning():
     X, _, truth = digits(1200)
     y = hide(truth, 1)

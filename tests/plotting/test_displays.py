@@ -10,6 +10,7 @@ from sklearn.calibration import calibration_curve
 
 from skmbo import AllenCahnClassifier
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._validation.held_out import HeldOut
 from skmbo.model_selection import held_out_proba
 from skmbo.plotting import ClassMassDisplay, EnergyDisplay, LabelingDisplay, ReliabilityDisplay
 from tests.data import blobs, skewed
@@ -102,7 +103,7 @@ def test_the_reliability_is_the_calibration_curve_of_the_hidden_labels(pos_label
     X, y, _ = skewed(600, share=0.3)
     model = MBO().fit(X, y)
     held_out = held_out_proba(model)
-    events = held_out.argmax(axis=1) if pos_label is None else pos_label
+    events = HeldOut.predict(model, 5).winners if pos_label is None else pos_label
     observed, predicted = calibration_curve(y[:120] == events, held_out[np.arange(120), events])
     display = ReliabilityDisplay.from_estimator(model, pos_label=pos_label)
     assert_allclose(display.line_.get_xydata(), np.c_[predicted, observed])
