@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._constants import SHORT_TIME
 from skmbo._input.labels import Labels
 from skmbo._input.prior import Prior
 from skmbo._learners import run_learners
 from skmbo._learners.features import Features, effective_number
 from skmbo._learners.task import Seeds, Task, bounded, components, make_diffusion
 from skmbo._model.other_class import NoveltyThreshold, guess_seeds
-from skmbo._model.predictor import Predictor, make_tables, split_logits
-from skmbo._model.scheme import SchemeSettings
+from skmbo._model.predictor import Predictor, SplitLogits, make_fields
+from skmbo._model.scheme import SchemeSettings, leaders
 from skmbo._model.shares import (
     Calibration,
     Pins,
@@ -100,7 +101,7 @@ def transduce(
         names, evidence = list(learned), Evidence.gather(task, learned)
         stacked = stack(names, evidence, fitted, scheme.feature_weight, scheme.pin_labels)
         logits = stacked.logits(each.scores for each in learned.values())
-        row_logits, vertex_logits = split_logits(task, learned, stacked)
+        split = SplitLogits.of(task, learned, stacked)
         feature_weight = round(
             float(stacked.weights @ uses_features(names) / stacked.weights.sum()), 12
         )
@@ -121,14 +122,18 @@ def transduce(
             believed = weigh_labels(given.counts, logits[given.vertices], stacked)
             believed[~given.can_hide] = given.state[~given.can_hide]  # nothing can confirm those
             decisions[given.vertices] = calibration.decisions(believed)
-            # The neighbours have had their say in the belief, and must not outvote it again.
-            pull[given.vertices] = max(strength, 1) * decisions[given.vertices]
+            pull = strength * decisions
+            # The seeds take one free step first, or the masses would keep room for wrong labels.
+            stepped = task.diffusion.heat(leaders(decisions), SHORT_TIME) + pull
+            decisions[given.vertices] = stepped[given.vertices]
         _show_labels(probabilities, given, believed, unlabeled, fitted)
         left_out = logits[task.seeds.vertices]
         del logits
 
     with runtime.stage("scheme", unit="step") as advance:
-        result, margins = scheme.run(task, decisions, pull, pins, bounds, advance)
+        result = scheme.run(task, decisions, pull, pins, bounds, advance)
+        diffused = result.last.scores
+        diffused -= scheme.step_ratio * pull
         del decisions, pull
 
     state, other, reached, novelty = result.last.state, labels.other, task.reached, None
@@ -136,9 +141,12 @@ def transduce(
         winners = state.argmax(axis=1)
         novelty = NoveltyThreshold.fit(graph.index, winners, other, pool)
         reached = given.reach(components(graph.edges)) | (reached & (winners == other))
+    predictor = Predictor(split.model, for_new_rows, scheme.step_ratio * strength, novelty)
+    masses = task.diffusion.vertex_weights @ state if scheme.conserve_mass else None
+    fields = make_fields(task, predictor, split, diffused, masses)
     return Transduction(
-        make_tables(probabilities, state, vertex_logits, margins),
-        Predictor(row_logits, for_new_rows, scheme.step_ratio * strength, novelty),
+        (np.hstack([np.ascontiguousarray(probabilities), state]), fields),
+        predictor,
         reached,
         task.mass_shares @ state,
         pins.shares,

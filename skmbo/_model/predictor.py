@@ -5,7 +5,7 @@ An answer is a row of 2K numbers: the probabilities, and then votes whose argmax
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,7 @@ from skmbo._model.shares import Calibration
 from skmbo._model.stacking import Stack, saturate
 from skmbo._runtime.tensors import to_host
 from skmbo._runtime.threads import Pool, blocks
+from skmbo.dynamics._separation.projection import project
 from skmbo.graph._edges import copy_weights, interpolation_weights
 from skmbo.graph._index.interface import Rule, Tables
 from skmbo.graph._neighbors import Neighbors
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from skmbo._runtime.dask_plan import DaskPlan
 
 _DENSE_ENTRIES_AT_ONCE = 2**20
+_STEEPNESS = 8.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class RowLogits:
 
 @dataclass(frozen=True)
 class Predictor:
-    """The rule for new rows. It reads the tables of `make_tables`.
+    """The rule for new rows. Its tables are the vertices' own answers, and `make_fields`.
 
     Attributes
     ----------
@@ -165,35 +167,59 @@ class LabeledGraph:
         return self.graph.index.plan_answer(plan, X, self.tables, self.rule)
 
 
-def split_logits(
-    task: Task, learned: dict[str, Learned], stacked: Stack
-) -> tuple[RowLogits | None, NDArray]:
-    """Return the terms that a new row gets from its features, and the others' sum by vertex."""
-    by_vertex, own = np.tile(stacked.biases.astype(np.float32)[:, None], task.n_vertices).T, []
-    terms = zip(learned.values(), stacked.saturations, stacked.weights, strict=True)
-    for each, saturation, weight in terms:
-        if each.model is None:
-            scores = each.scores.copy(order="F")
-            scores[task.seeds.vertices] = each.at_seeds
-            by_vertex += float(weight) * saturate(scores, float(saturation))
-        else:
-            own.append((each.model, each.scale, saturation, weight))
-    if task.features is None or not own:
-        return None, by_vertex
-    models, *numbers = zip(*own, strict=True)
-    return RowLogits(task.features.frame, models, *map(np.array, numbers)), by_vertex
+class SplitLogits(NamedTuple):
+    """The stacked logits in two parts: that of the row models, and the rest, which needs the graph.
+
+    `of_rows` has the seeds' own labels left out. `of_graph` has them in, as their neighbours do.
+    """
+
+    model: RowLogits | None
+    of_rows: NDArray
+    of_graph: NDArray
+
+    @classmethod
+    def of(cls, task: Task, learned: dict[str, Learned], stacked: Stack) -> Self:
+        """Sort the learners' terms into the parts."""
+        of_rows, of_graph = (np.zeros_like(next(iter(learned.values())).scores) for _ in range(2))
+        of_graph += stacked.biases
+        own, terms = [], zip(learned.values(), stacked.saturations, stacked.weights, strict=True)
+        for each, saturation, weight in terms:
+            scores, part = each.scores, of_rows
+            if each.model is None:
+                scores, part = each.scores.copy(order="F"), of_graph
+                scores[task.seeds.vertices] = each.at_seeds
+            else:
+                own.append((each.model, each.scale, saturation, weight))
+            part += float(weight) * saturate(scores, float(saturation))
+        if task.features is None or not own:
+            return cls(None, of_rows, of_graph)
+        models, *numbers = zip(*own, strict=True)
+        return cls(
+            RowLogits(task.features.frame, models, *map(np.array, numbers)), of_rows, of_graph
+        )
 
 
-def make_tables(
-    probabilities: NDArray, state: NDArray, vertex_logits: NDArray, margins: NDArray
-) -> Tables:
-    """Return the vertices' own answers, and the fields that new rows interpolate."""
-    n_vertices, n_classes = state.shape
-    answers = np.empty((n_vertices, 2 * n_classes))
-    fields = np.empty(answers.shape, np.float32)
-    np.concatenate([probabilities, state], axis=1, out=answers)
-    np.concatenate([vertex_logits, margins], axis=1, out=fields, casting="same_kind")
-    return answers, fields
+def make_fields(
+    task: Task, predictor: Predictor, logits: SplitLogits, diffused: NDArray, masses: NDArray | None
+) -> NDArray:
+    """Return what new rows interpolate: the graph's logits, and the diffused state less the duals.
+
+    The duals give the classes their `masses` if every vertex is treated as a new row.
+    """
+    fields = np.empty((len(diffused), 2 * diffused.shape[1]), np.float32)
+    of_graph, margins = np.hsplit(fields, 2)
+    of_graph[:], margins[:] = logits.of_graph, diffused
+    if masses is not None:
+        found = task.graph.index.own_lists or task.graph.edges
+        heard = interpolation_weights(found, len(fields)).astype(np.float32) @ fields
+        heard_logits, scores = (np.asfortranarray(half) for half in np.hsplit(heard, 2))
+        probabilities = predictor.calibration.probabilities(heard_logits + logits.of_rows)
+        scores = scores + predictor.strength * predictor.calibration.decisions(probabilities)
+        # A steep projection, since a threshold's duals may lie at the very edge of a gap.
+        weights, pool = task.diffusion.vertex_weights, task.diffusion.pool
+        scores = np.multiply(scores, _STEEPNESS, order="C")
+        margins -= project(scores, weights, masses, np.zeros(len(masses)), pool)[1] / _STEEPNESS
+    return fields
 
 
 def probabilities_of(answers: Any) -> Any:

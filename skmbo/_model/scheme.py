@@ -11,7 +11,6 @@ from skmbo._input.parameters import check_count, check_flag, check_number
 from skmbo._learners.task import Task
 from skmbo._model.shares import Pins, scale_into
 from skmbo.dynamics._scheme import Problem, Result, Stage, feasible_state, run, shortness
-from skmbo.dynamics._separation.projection import project
 from skmbo.dynamics._wells import Well
 
 _STEP_TOLERANCE = 1e-4
@@ -67,13 +66,9 @@ class SchemeSettings:
         pins: Pins,
         bounds: NDArray,
         on_step: Callable[[], object],
-    ) -> tuple[Result, NDArray]:
-        """Hold the shares of the decision, within the bounds, and step until the state settles.
-
-        Also return the last diffused state less the dual variables, with which new rows decide.
-        """
-        weights, pool = task.diffusion.vertex_weights, task.diffusion.pool
-        state = leaders(decisions)
+    ) -> Result:
+        """Hold the shares of the decision, within the bounds, and step until the state settles."""
+        weights, state = task.diffusion.vertex_weights, leaders(decisions)
         state[pins.mask] = pins.state
         # Vertices that no label reaches hold no share. They keep their decision, as pins do.
         masses = scale_into(task.mass_shares @ state, *bounds) * (weights @ task.reached)
@@ -86,15 +81,7 @@ class SchemeSettings:
         state[~is_fixed] = decisions[~is_fixed]
         state = feasible_state(problem, state)
         stages = self.stages(task.seeds.long_time(task.n_vertices))
-        result = run(problem, state, stages, self.tol, self.max_iter, on_step)
-        del state
-
-        # A threshold's duals may lie at the very edge of a gap between two classes, and a few free
-        # rows would determine them badly. So take those of a step at λ = ½ with no pins.
-        scores, duals = result.last.scores, result.last.prices
-        if self.conserve_mass:
-            duals = project(2 * scores, weights, masses, 2 * duals, pool)[1] / 2
-        return result, scores - self.step_ratio * pull - duals
+        return run(problem, state, stages, self.tol, self.max_iter, on_step)
 
 
 def leaders(scores: NDArray) -> NDArray:

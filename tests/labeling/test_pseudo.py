@@ -14,6 +14,7 @@ def model():
     return MBO().fit(X, np.array(["fine", "fraud", None])[Y])
 
 
+@pytest.mark.filterwarnings("ignore:.*another class mix")  # one of the samples is uneven
 def test_the_limit_holds_on_skewed_tables_and_most_rows_are_taken():
     for seed in range(6):
         X, y, truth = skewed(share=0.2, n_labels=300, noise=0.8, seed=seed)

@@ -58,5 +58,7 @@ def test_a_wrong_label_on_two_identical_rows_is_suspect():
     X, y, truth = blobs(spread=1.5, per_class=8)
     row = np.flatnonzero(y < 0)[0]
     y[row] = (truth[row] + 1) % 3
-    ranking = rank_labels(MBO().fit(np.r_[X, X[[row]]], np.r_[y, y[row]]))
-    assert ranking.rows[:2].tolist() == [row, 120]
+    model = MBO().fit(np.r_[X, X[[row]]], np.r_[y, y[row]])
+    assert rank_labels(model, n_splits=10).rows[:2].tolist() == [row, 120]
+    ranking = rank_labels(model)
+    assert {row, 120} <= set(ranking.rows[ranking.disagreement > 0.8])

@@ -173,6 +173,11 @@ class FeatureIndex(NeighborIndex[Neighbors]):
         found = scatter(renumber(found, sources * self.stride), lost * self.stride, len(reached))
         return interpolation_weights(found, len(reached))
 
+    @property
+    def own_lists(self) -> Neighbors | None:
+        """Return the `lists`, if they number the vertices."""
+        return self.lists if self.stride == 1 else None
+
     def to_arrays(self) -> dict[str, Any]:
         """Add the points."""
         return super().to_arrays() | {"points": self.points, "point_stride": self.stride}

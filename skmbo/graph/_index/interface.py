@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from skmbo._runtime.threads import Pool
 from skmbo.graph._index.rows import Rows
+from skmbo.graph._neighbors import Neighbors
 from skmbo.graph._settings import GraphSettings
 
 if TYPE_CHECKING:
@@ -87,6 +88,11 @@ class NeighborIndex(ABC, Generic[Found]):
     def bridges(self, reached: NDArray, pool: Pool) -> sp.csr_array:
         """Return weights of each unreached vertex's nearest reached ones, where those are known."""
         return sp.csr_array((len(reached), len(reached)))
+
+    @property
+    def own_lists(self) -> Neighbors | None:
+        """Return each vertex's nearest other vertices, if they were kept."""
+        return None
 
     @property
     def regions(self) -> NDArray | None:
