@@ -53,7 +53,7 @@ def slow_peers(X, prior, cache):
 
 
 def variants(X, prior, cache):
-    """Return the model with one step changed. `fit_model.py` takes out each learner."""
+    """Return the model with one part changed, and its other coefficients as they are."""
     ours, graph = partial(classifier, X, cache), graph_of(X, memory=cache)
     # No shift is believed, and the labelled fractions are taken for the prior as they are.
     off = {
@@ -61,8 +61,15 @@ def variants(X, prior, cache):
         for name in ("shift", "firmness", "label pseudo-counts")
     }
     known = partial(ours, class_prior=prior)
+    learners = fitted_coefficients()["learners"]
+
+    def without(out):
+        kept = {name: each for name, each in learners.items() if name != out}
+        return partial(label_by, fitted_coefficients() | {"learners": kept}, graph)
+
     return {
         "whole": ours(),
+        **{f"without {name}": without(name) for name in learners},
         "without the graph's weights": ours(affinity="connectivity"),
         "without the share estimate": partial(label_by, fitted_coefficients() | off, graph),
         "without conserved masses": ours(AllenCahnClassifier, step_ratio=1, conserve_mass=False),

@@ -11,15 +11,17 @@ MIN_DECAY = 1e-3  # a slower decay would cost more than about 200 sparse product
 LONG_TIME = 0.05  # over ρ: long enough to move a cluster, too short to pass from label to label
 SHORT_TIME = 3.0  # about three edges, which evens out single rows and moves no cluster
 PILOT_FIDELITY = 0.1  # the default of `fidelity`: enough to keep each class in its place
-ROUNDS = 3  # of pilot steps, self-training, subspace iteration and Fisher scoring; more add nothing
+ROUNDS = 3  # of pilot steps, self-training and Fisher scoring; each is a pass, and few suffice
 EM_STEPS = 12  # stopping early keeps EM from chasing the errors of the probabilities
 RIDGE = 0.2  # beside a kernel's diagonal or a mean variance of 1; results are flat around it
 N_LANDMARKS = 400  # every row is compared with each, so they bound the cost of the kernels
-N_SAMPLED = 8192  # labels or columns; more cost time, and no longer move models this small
+N_SAMPLED = (
+    8192  # labels or columns; at twenty for each landmark, it bounds the time and the memory
+)
 N_RAMPS = 8  # a column's ranks are followed in eighths; sixteenths are no more accurate
 N_COMPONENTS = 64  # of the discriminant; half as many lose accuracy on embeddings
 COPY_RADIUS = 0.01  # of the distance to the last neighbour; any nearer, a new row is a copy
-MIN_GUESSES = 20  # seeds for other_class; fewer leave parts of it without one
+MIN_GUESSES = 20  # seeds for other_class, so that each of its larger parts gets one
 NOVELTY_LEVEL = 0.99  # of the training rows' spacings lie below the radius of other_class
 
 
@@ -51,7 +53,7 @@ class ValidationConstants:
     error_spread: float = 0.7
     error_slope_spread: float = 0.3
     class_error_spread: float = 0.7
-    pseudo_caution: float = 1.3  # in standard errors of the error rate
+    pseudo_caution: float = 2.0  # in standard errors of the error rate
 
     # Wrong labels: their share has a beta prior
     wrong_labels: float = 1.0

@@ -57,7 +57,7 @@ _PARTS = {
         graph built under "hamming", "canberra" or "correlation".
     fidelity : float, default=0.1
         How strongly every step pulls rows toward the class that the learners favour. The
-        pull also grows with the feature weight. A value above 10,000 counts as 10,000.
+        pull also grows with the feature weight. A value above 100 counts as 100.
     unlabeled : object or collection, default="auto"
         The value of y that marks an unlabelled row, or a list of such values. Missing values and
         blank strings always do. "auto" adds −1 and "-1", unless y holds exactly −1 and +1. None

@@ -67,6 +67,9 @@ class Seeds:
         counts = np.zeros((len(vertices), len(labels.classes)))
         weights = 1 if graph.row_weights is None else bounded(graph.row_weights[rows])
         np.add.at(counts, (position, labels.codes[rows]), weights)
+        totals = counts.sum(axis=1, keepdims=True)
+        # One heavy seed is still one case, and must not drown the others' evidence.
+        counts *= np.minimum(np.sqrt(len(totals)) * np.median(totals) / totals, 1)
         return cls(vertices, counts / counts.sum(axis=1).mean())
 
     @property

@@ -217,8 +217,9 @@ def make_fields(
         scores = scores + predictor.strength * predictor.calibration.decisions(probabilities)
         # A steep projection, since a threshold's duals may lie at the very edge of a gap.
         weights, pool = task.diffusion.vertex_weights, task.diffusion.pool
-        scores = np.multiply(scores, _STEEPNESS, order="C")
-        margins -= project(scores, weights, masses, np.zeros(len(masses)), pool)[1] / _STEEPNESS
+        steepness = _STEEPNESS / max(predictor.strength, 1)
+        scores = np.multiply(scores, steepness, order="C")
+        margins -= project(scores, weights, masses, np.zeros(len(masses)), pool)[1] / steepness
     return fields
 
 

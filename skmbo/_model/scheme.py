@@ -14,7 +14,7 @@ from skmbo.dynamics._scheme import Problem, Result, Stage, feasible_state, run, 
 from skmbo.dynamics._wells import Well
 
 _STEP_TOLERANCE = 1e-4
-_MAX_STRENGTH = 1e4  # the pull then decides alone, and more would only lose digits
+_MAX_STRENGTH = 100.0  # the pull then decides alone, and more would only lose digits
 
 
 @dataclass(frozen=True)

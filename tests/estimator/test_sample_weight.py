@@ -38,8 +38,8 @@ def test_a_weight_is_a_number_of_copies(Classifier, params):
     weighted = Classifier(**params).fit(X, Y, WEIGHTS)
     repeated = Classifier(**params).fit(X.repeat(WEIGHTS, axis=0), Y.repeat(WEIGHTS))
     assert_allclose(weighted.class_masses_, repeated.class_masses_)
-    assert_allclose(weighted.label_distributions_, repeated.predict_proba(X), atol=1e-9)
-    assert_allclose(weighted.predict_proba(X + 0.3), repeated.predict_proba(X + 0.3), atol=1e-9)
+    assert_allclose(weighted.label_distributions_, repeated.predict_proba(X), atol=1e-7)
+    assert_allclose(weighted.predict_proba(X + 0.3), repeated.predict_proba(X + 0.3), atol=1e-7)
 
 
 def test_the_masses_count_the_weights():

@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.metrics.pairwise import rbf_kernel
 
 from skmbo._estimator import saving
 from skmbo._estimator.seam import read_labeled_graph
@@ -18,6 +19,15 @@ from tests.data import CLASSIFIERS, blobs
 
 SAVED = Path(__file__).parents[1] / "saved_models"
 X, Y, TRUTH = blobs(spread=2)
+
+
+def fit_afresh(model, y):
+    """Fit the model's parameters on the rows that `saved_models/make.py` used."""
+    rows = blobs(sizes=(12, 12, 12), spread=2, per_class=2, n_features=3)[0]
+    rows[-1] = rows[-2]
+    if model.affinity == "precomputed":
+        rows = rbf_kernel(rows, gamma=0.2)
+    return clone(model).fit(sp.csr_array(rows) if model.metric == "cosine" else rows, y)
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.pickle")), ids=lambda path: path.stem)
@@ -32,7 +42,7 @@ def test_released_models_still_load_and_predict(path):
 
         # Rename the classes in a circle. A fit on the loaded graph must follow.
         state, found = model.update_labels(expected["y"]).state_, model.transduction_
-        assert np.mean(found == expected["transduction"]) > 0.95
+        assert_array_equal(found, fit_afresh(model, expected["y"]).transduction_)
         renamed = dict(zip("abc", "bca", strict=True))
         model.update_labels([renamed.get(label) for label in expected["y"]])
         assert model.transduction_.tolist() == [renamed[k] for k in found]

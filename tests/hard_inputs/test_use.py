@@ -61,6 +61,7 @@ def test_a_row_is_predicted_alike_alone_in_a_batch_and_from_threads(Classifier):
     assert model.score(X[500:], truth[500:]) > 0.75
 
 
+@pytest.mark.filterwarnings("ignore:.*no better than chance")
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan", "correlation"])
 def test_predicting_the_training_rows_gives_the_transduction(Classifier, metric):
     X, _, _ = digits()
@@ -165,7 +166,7 @@ def test_short_steps_stop_only_when_the_flow_has_settled():
 
 
 @pytest.mark.parametrize("fidelity", [1e4, 1e6, 1e300])
-@pytest.mark.filterwarnings("ignore:.*(no path|not settled)")
+@pytest.mark.filterwarnings("ignore:.*(no path|not settled|no better than chance)")
 def test_the_energy_falls_under_any_fidelity(Classifier, fidelity):
     X, truth = make_blobs(600, 5, centers=30, cluster_std=2.5, random_state=1)
     params = {"class_prior": "uniform", "feature_weight": 0, "tol": 0, "max_iter": 8, "tau": 3}

@@ -110,11 +110,11 @@ def why_searched_on_host(index: NeighborIndex) -> str:
 def load_index(arrays: dict[str, Any]) -> NeighborIndex:
     """Return an index that answers queries as the one whose `to_arrays` gave `arrays`."""
     settings, vertex_of_row = GraphSettings(**arrays["settings"]), arrays["vertex_of_row"]
+    lists = arrays["lists"] and Neighbors(**arrays["lists"])
     if Given := _given_class(settings):
-        return Given(settings, vertex_of_row, prints=arrays["prints"], gaps=arrays["spacings"])
+        return Given(settings, vertex_of_row, None, arrays["prints"], arrays["spacings"], lists)
     points = arrays["points"]
     Exact, ByCells = (ExactIndex, CellIndex) if _is_in_memory(points) else _chunked_classes()
-    lists = arrays["lists"] and Neighbors(**arrays["lists"])
     kept = {"stride": arrays["point_stride"], "lists": lists}
     if arrays["cells"] is not None:
         return ByCells(settings, vertex_of_row, points, **kept, cells=Cells(**arrays["cells"]))

@@ -32,11 +32,14 @@ class GivenIndex(NeighborIndex[Found]):
         The fingerprints of its rows, which recognise them when they come back as queries.
     gaps : ndarray or None
         Each row's distance to its last neighbour, if the matrix held distances.
+    lists : Neighbors or None
+        Each row's nearest other rows, if it did.
     """
 
     matrix: Any = None
     prints: NDArray | None = None
     gaps: NDArray | None = None
+    lists: Neighbors | None = None
 
     fate_of_unreached = "take the class prior. Label one row in each such part."
 
@@ -63,9 +66,15 @@ class GivenIndex(NeighborIndex[Found]):
         """Refuse."""
         refuse_chunked_graph()
 
+    @property
+    def own_lists(self) -> Neighbors | None:
+        """Return the `lists`."""
+        return self.lists
+
     def to_arrays(self) -> dict[str, Any]:
-        """Add the fingerprints and the spacings."""
-        return super().to_arrays() | {"prints": self.prints, "spacings": self.gaps}
+        """Add the fingerprints, the spacings and the lists."""
+        lists = self.lists and vars(self.lists)
+        return super().to_arrays() | {"prints": self.prints, "spacings": self.gaps, "lists": lists}
 
 
 class GivenDistances(GivenIndex[Neighbors]):
@@ -88,8 +97,8 @@ class GivenDistances(GivenIndex[Neighbors]):
         """Keep the spacings. Take no fingerprints of a full matrix: a row is known by its zero."""
         gaps = last_distances(_least_entries(self.matrix, self.settings.n_neighbors + 1))
         if sp.issparse(self.matrix):
-            return replace(super().for_queries(neighbors, pool), gaps=gaps)
-        return replace(self, matrix=None, gaps=gaps)
+            return replace(super().for_queries(neighbors, pool), gaps=gaps, lists=neighbors)
+        return replace(self, matrix=None, gaps=gaps, lists=neighbors)
 
     def query(self, X: Any, pool: Pool) -> Neighbors:
         """Keep the least entries of each row."""

@@ -80,8 +80,8 @@ class ChunkedIndex(FeatureIndex):
         return self.points.blanks
 
     def for_queries(self, neighbors: Neighbors, pool: Pool) -> Self:
-        """Drop the fingerprints."""
-        return replace(self, prints=None)
+        """Drop the fingerprints, and keep the lists."""
+        return replace(self, prints=None, lists=neighbors)
 
     def features(self, pool: Pool) -> Rows | None:
         """Return recipes for the points, unless their source is gone."""
