@@ -35,7 +35,7 @@ class Averaging:
             is_known = squares[:, :1] < 1e-12
             found = to_matrix(found, np.where(is_known, squares < 1e-12, np.exp(-4 * squares)), 400)
         averages = found @ tables[0] / found.sum(axis=1)[:, None]
-        return averages if scores is None else np.c_[averages, scores]
+        return averages if scores is None else np.c_[averages, scores.round(9)]
 
 
 def reference_average(rows, training, values):
