@@ -121,8 +121,7 @@ class Features:
             heights = points.select(seeds).map(partial(_project, direction)).gather()
         sampled = even_sample(heights, classes, N_SAMPLED)
         landmarks = even_sample(heights[sampled], classes[sampled], N_LANDMARKS)
-        labeled = points.select(seeds[sampled]).gather()
-        if (frame := Frame.fit(labeled[landmarks])) is None:
+        if (frame := Frame.fit(points.select(seeds[sampled[landmarks]]).gather())) is None:
             return None
         is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM
         rows = points.map(partial(frame.place, dtype=np.float32 if is_large else np.float64))
@@ -131,7 +130,7 @@ class Features:
         variances = np.maximum(mean_squares - means**2, 0)
         if not variances.any():
             return None
-        labeled = frame.place(labeled)
+        labeled = points.select(seeds[sampled]).map(frame.place).gather()
         return cls(frame, rows, row_shares, means, variances, sampled, labeled, landmarks)
 
     @property
