@@ -1,12 +1,14 @@
 """Refuse problems that cannot fit, before any work is done."""
 
+from skmbo._constants import N_SAMPLED
 from skmbo._input.labels import Labels
 from skmbo._runtime.machine import memory_limit
 
 MAX_CLASSES = 4096  # the prices of K classes take K×K arrays
 MAX_ROWS = 2**31 - 2  # vertices are numbered in 32 bits
 # The peak for each row and class, as `benchmarks/limits.py` measures it.
-BYTES_PER_ENTRY, MORE_IF_LABELED, MORE_IF_UNPINNED = 85, 50, 15
+BYTES_PER_ENTRY, MORE_IF_LABELED, MORE_IF_UNPINNED = 100, 50, 15
+MORE_IF_STACKED = 410  # for each of the labels that the stacking is fitted on
 
 _ADVICE = "Check that y holds classes and not identifiers, or merge rare classes."
 
@@ -27,7 +29,9 @@ def check_size(n_rows: int, n_classes: int) -> None:
 def bytes_needed(labels: Labels, pin_labels: bool) -> int:
     """Return the memory that the labelling takes at its peak, beside X and the graph."""
     for_each_row = BYTES_PER_ENTRY + (0 if pin_labels else MORE_IF_UNPINNED)
-    for_each_class = for_each_row * len(labels.codes) + MORE_IF_LABELED * int(labels.labeled.sum())
+    n_labels = int(labels.labeled.sum())
+    for_each_class = for_each_row * len(labels.codes) + MORE_IF_LABELED * n_labels
+    for_each_class += MORE_IF_STACKED * min(n_labels, N_SAMPLED)
     return for_each_class * len(labels.classes)
 
 
