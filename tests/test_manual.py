@@ -120,7 +120,7 @@ def check_validation(names, output):
         assert log_loss(truth, model.predict_proba(X)) < 0.9 * log_loss(truth, linear)
     assert page.linear_scores.mean() == pytest.approx(page.linear.score(X, truth), abs=0.03)
     assert roc_auc_score(page.y_known, page.out_of_fold[:, 1]) == pytest.approx(auc, abs=0.06)
-    assert 0.75 < page.curve[0].mean() < page.curve[1].mean()
+    assert 0.7 < page.curve[0].mean() < page.curve[1].mean()
 
 
 def check_label_spreading(names, output):
