@@ -126,7 +126,8 @@ def euclidean(rows: Any, landmarks: Any) -> NDArray:
     squares *= -2
     squares += squared_lengths(rows)[:, None]
     squares += like(squares, squared_lengths(landmarks))
-    return xp.sqrt(xp.abs(squares, out=squares), out=squares)  # rounding may go below 0
+    xp.clip(squares, _JITTER**2, None, out=squares)  # the root would magnify the rounding near 0
+    return xp.sqrt(squares, out=squares)
 
 
 def _scale_columns(rows: Any, factors: NDArray) -> Any:
