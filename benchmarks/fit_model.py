@@ -29,8 +29,11 @@ SEED_WEIGHT = 2.0  # of the log loss of the labelled rows' true classes, which t
 SHARPNESS = 10.0  # of the soft argmax that makes that score smooth
 SIDE_STEPS = 0.15  # the share of the steps that are also taken on the graph alone, or unpinned
 DOUBT = 4.0  # unpinned, tasks with wrong labels count this much more, and the others less
+GROUP_WEIGHTS = {"mixtures": 0.4, "classic": 1.5}  # the first are alike, and the second all differ
+BENT = False
 PENALTY = 1e-4  # on the squared distance of the coefficients from where they start
-BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 3, 0.08
+BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 4, 0.07
+FEW_SEEDS = 100  # tasks with no more get batches of their own, which saves padding
 
 
 def initial_coefficients(learners):
@@ -40,37 +43,47 @@ def initial_coefficients(learners):
         return {"intercept": intercept} | dict.fromkeys(names, 0.0)
 
     size, quality = ["classes", "labels"], ["cut", "misses", "disagreement"]
-    features = ["columns", "rank", "network"]
-    task = [*size, *quality, *features, "clumping"]
-    counts = [*task, "gain", "evenness", "skew", "noise"]
-    gate = [*size, *quality, "clumping", *(f"mean {name}" for name in quality)]
-    floors = {"cut": 1e-3, "network": 1.0, "clumping": 0.2}
-    centres = {"classes": -1.2, "labels": -2.3, "misses": -0.7, "network": 0.0, "clumping": -1.6}
+    features = ["columns", "rank", "binary", "network"]
+    drawn = ["clumping", "skew"]
+    task = [*size, *quality, *features, *drawn]
+    counts = [*size, *quality, *features, "clumping"]
+    counts += ["gain", "divergence", "evenness", "sampled skew", "noise"]
+    gate = [*size, *quality, *drawn, *(f"mean {name}" for name in quality)]
+    distrust = {"cut": -0.7, "misses": -1.2}
+    floors = {"cut": 1e-3, "binary": 0.1, "network": 1.0, "clumping": 0.2, "skew": 1.0}
+    centres = {
+        "classes": -1.2,
+        "labels": -2.3,
+        "misses": -0.7,
+        "network": 0.0,
+        "clumping": -1.6,
+        "skew": 1.0,
+    }
     return {
         "statistics": {
             name: {"floor": np.log(floors.get(name, 0.02)), "centre": centres.get(name, -2.0)}
-            for name in task
+            for name in [*task, "rarity"]
         },
         "sharpness": 1.5,
         "learners": {
             name: {
                 "saturation": -1.5,
-                "gate": terms(gate + features * LEARNERS[name].uses_features),
+                "gate": terms(gate + features * LEARNERS[name].uses_features) | distrust,
             }
             for name in learners
         },
-        "total weight": terms([*task, "doubt"], 1.0),
-        "label worth": {"intercept": 1.5, "clumping": -2.0},
+        "total weight": terms([*task, "rarity", "doubt"], 1.0),
+        "label worth": terms([*size, "skew", "binary"], 1.5) | {"clumping": -2.0},
         "prior variance": {"weight": -1.0, "all weights": -1.5, "noise": 0.5},
-        "bias precision": terms([*size, "clumping"], 1.0),
+        "bias precision": terms([*size, *drawn], 1.0),
         "noise": terms([*size, *quality, "doubt"], -2.5),
         "EM pseudo-counts": terms(size, -0.5),
         "evenness": 0.7,
         "shift": terms(counts, -1.0),
-        "label pseudo-counts": terms(counts),
+        "label pseudo-counts": terms([*size, "misses"], -0.5),
         "firmness": terms(counts),
-        "floor": terms(size, -4.0),
-        "exponent": terms([*size, "evenness", "skew", "misses", "clumping"], -1.0),
+        "floor": terms([*size, *quality, "rarity", "clumping"], -3.5),
+        "exponent": terms(counts, 0.3),
         "copy worth": 1.5,
     }
 
@@ -126,9 +139,14 @@ def judge(coefficients, names, sharpness, pin_labels, evidence, rows):
     calibration, _ = estimate_shares(
         logits, weights, rows.count, stacked, evidence.totals, coefficients
     )
-    probabilities = calibration.probabilities(logits)
-    probabilities = with_labels(probabilities, rows.labels_of_copies, coefficients)
-    found = softmax(sharpness * calibration.decisions(probabilities))
+
+    def probabilities_by(logits):
+        return with_labels(calibration.probabilities(logits), rows.labels_of_copies, coefficients)
+
+    # The score would bend the temperature to move the decision, so the log loss alone sets that.
+    probabilities, total = probabilities_by(logits), stacked.weights.sum()
+    tempered = (logits - stacked.biases) * (1 if BENT else total.detach() / total) + stacked.biases
+    found = softmax(sharpness * calibration.decisions(probabilities_by(tempered)))
     right, sizes = weights @ (found * truth), weights @ truth
     f1 = (2 * right / (sizes + weights @ found + 1e-9)).sum() / (sizes > 0).sum()
     log_loss = -weights @ torch.log((probabilities * truth).sum(axis=1) + 1e-4)
@@ -141,7 +159,8 @@ def in_batches(examples):
     alike, batches = defaultdict(list), []
     for position in np.random.default_rng(0).permutation(len(examples)):
         each = examples[position]
-        alike[each.learners, len(each.evidence.totals)].append(each)
+        n_seeds, n_classes = each.evidence.labels.shape
+        alike[each.learners, n_classes, n_seeds > FEW_SEEDS].append(each)
     for members in alike.values():
         count = -(-len(members) // BATCH_SIZE)
         batches += [Batch(members[start::count]) for start in range(count)]
@@ -155,12 +174,13 @@ def losses(batch, coefficients, learners, pin_labels=True):
 
 def fit(examples, learners, n_epochs):
     """Minimise the log loss less the smoothed score, by Adam."""
-    # A group of sets counts by the fourth root of their number, so that no one kind decides.
+    # A group of sets counts by the cube root of their number, so that no one kind decides.
     n_sets = Counter(group for group, _ in {(each.group, each.data) for each in examples})
     n_examples = Counter(each.group for each in examples)
 
     def worth(each):
-        return tasks.WEIGHTS[each.regime] * n_sets[each.group] ** 0.25 / n_examples[each.group]
+        of_group = n_sets[each.group] ** (1 / 3) * GROUP_WEIGHTS.get(each.group, 1)
+        return tasks.WEIGHTS[each.regime] * of_group / n_examples[each.group]
 
     batches, numbers = in_batches(examples), []
     scale = len(batches) / sum(map(worth, examples))
@@ -223,7 +243,7 @@ def main(args, processes):
     paths = [*PACKAGE.glob("_learners/*.py"), PACKAGE / "_constants.py", Path(tasks.__file__)]
     sources = [path.read_text("utf-8") for path in sorted(paths)]
     n_sets = Counter(data.group for data in sets)
-    n_draws = [1 if args.tiny else int(np.clip(120 / n_sets[data.group], 2, 5)) for data in sets]
+    n_draws = [1 if args.tiny else int(np.clip(160 / n_sets[data.group], 2, 8)) for data in sets]
     parts = processes.map(partial(cached_examples, cache, sources), sets, n_draws)
     examples = [each for part in parts for each in part]
     print(f"{len(examples):,} tasks from {dict(n_sets)}", flush=True)
@@ -255,6 +275,7 @@ def main(args, processes):
 def set_up():
     quietly()
     torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
 
 
 if __name__ == "__main__":

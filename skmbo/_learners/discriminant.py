@@ -13,7 +13,7 @@ from skmbo._learners.task import Scores, Task
 from skmbo._runtime.threads import blocks
 
 _TOLERANCE = 1e-2
-_COLUMNS_AT_ONCE = 16
+_PANEL, _FEW_ROWS = 16, 2**16  # beyond few rows, one panel of columns at a time saves memory
 
 
 def learn(task: Task, start: NDArray) -> Scores:
@@ -27,7 +27,7 @@ def learn(task: Task, start: NDArray) -> Scores:
 
     points, diffusion = features.principal_components, task.diffusion.loosened(_TOLERANCE)
     smooth = np.empty(points.shape, points.dtype)
-    for part in blocks(points.shape[1], _COLUMNS_AT_ONCE):
+    for part in blocks(points.shape[1], _PANEL * (1 + _FEW_ROWS // len(points))):
         smooth[:, part] = diffusion.resolvent(points[:, part].astype(float), 1 / SHORT_TIME)
     weights = weights.astype(smooth.dtype)
     smooth -= weights @ smooth

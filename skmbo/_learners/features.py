@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import accumulate
+from operator import mul
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -20,6 +22,8 @@ _LARGEST = 1e15  # of an entry before its logarithm; it may have overflowed
 _HEADROOM = 4  # so that no sum or difference of two entries overflows
 _ENTRIES_AT_ONCE = 2**15  # so that they stay in the cache
 _SINGLE_PRECISION_FROM = 2**16  # entries of X; below this, double costs little more
+_ROWS_AT_ONCE = 256
+_NEARLY = 1e-3  # well above the rounding of a fourth power
 _CONSTANT = 1e-12  # of the largest variance; less is rounding
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -94,6 +98,8 @@ class Features:
         The share of all rows that each vertex stands for.
     means, variances : ndarray of shape (n_features,)
         Those of the columns.
+    is_binary : ndarray of shape (n_features,)
+        Marks the columns that take two values, as one-hot categories do.
     sampled : ndarray of shape (n_sampled,)
         The positions of the seeds that the kernels are fitted on: all, unless they are very many.
     labeled : array or CSR array of shape (n_sampled, n_features)
@@ -107,6 +113,7 @@ class Features:
     row_shares: NDArray
     means: NDArray
     variances: NDArray
+    is_binary: NDArray
     sampled: NDArray
     labeled: Any
     landmarks: NDArray
@@ -126,12 +133,13 @@ class Features:
         is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM
         rows = points.map(partial(frame.place, dtype=np.float32 if is_large else np.float64))
         row_shares = sizes / sizes.sum()
-        means, mean_squares = rows.sum(_column_moments, row_shares)
-        variances = np.maximum(mean_squares - means**2, 0)
+        means, variances, is_binary = _describe_columns(*rows.sum(_column_moments, row_shares))
         if not variances.any():
             return None
         labeled = points.select(seeds[sampled]).map(frame.place).gather()
-        return cls(frame, rows, row_shares, means, variances, sampled, labeled, landmarks)
+        return cls(
+            frame, rows, row_shares, means, variances, is_binary, sampled, labeled, landmarks
+        )
 
     @property
     def landmark_rows(self) -> Any:
@@ -164,7 +172,9 @@ class Features:
         basis = np.random.default_rng(0).standard_normal((len(columns), N_COMPONENTS))
         for _ in range(ROUNDS - 1):
             image = rows.sum(partial(_covariance_times, basis, means), self.row_shares)
-            basis = np.linalg.qr(image)[0]
+            squares, turn = np.linalg.eigh(image.T @ image)  # several times faster than QR
+            kept = squares >= _CONSTANT * squares[-1]
+            basis = image @ (turn[:, kept] / np.sqrt(squares[kept]))
         return rows.map(partial(_coordinates, basis, means)).gather()
 
 
@@ -237,8 +247,20 @@ def _project(direction: NDArray, points: Any) -> NDArray:
 
 
 def _column_moments(rows: Any, weights: NDArray) -> NDArray:
-    weights = like(rows, weights)
-    return np.array([to_host(weights @ rows), to_host(weights @ (rows * rows))], np.float64)
+    """Return the weighted sums of each column's first four powers."""
+    sums = np.zeros((4, rows.shape[1]))
+    for cut in cache_blocks(rows, _ROWS_AT_ONCE):
+        entries, factors = rows[cut], like(rows, weights[cut])
+        powers = accumulate([entries] * len(sums), mul)
+        sums += [to_host(factors @ power) for power in powers]
+    return sums
+
+
+def _describe_columns(m1: NDArray, m2: NDArray, m3: NDArray, m4: NDArray) -> tuple[NDArray, ...]:
+    """Return the means and variances, and mark the columns whose square is linear in them."""
+    variances = np.maximum(m2 - m1**2, 0)
+    is_binary = (m3 - m1 * m2) ** 2 >= (1 - _NEARLY) * variances * (m4 - m2**2 - _NEARLY * m4)
+    return m1, variances, is_binary
 
 
 def _coordinates(basis: NDArray, means: NDArray, rows: Any) -> Any:

@@ -111,9 +111,8 @@ class Predictor:
         copies = copy_weights(found, len(fields))
         totals = 1 + copies.sum(axis=1)
         copies.data /= np.repeat(totals, np.diff(copies.indptr))
-        return (1 - copies.sum(axis=1)).clip(min=0)[:, None] * np.hstack(
-            halves
-        ) + copies @ own_answers
+        rest = (1 - copies.sum(axis=1)).clip(min=0)
+        return rest[:, None] * np.hstack(halves) + copies @ own_answers
 
 
 @dataclass(frozen=True)
