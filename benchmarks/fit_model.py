@@ -30,7 +30,6 @@ SHARPNESS = 10.0  # of the soft argmax that makes that score smooth
 SIDE_STEPS = 0.15  # the share of the steps that are also taken on the graph alone, or unpinned
 DOUBT = 4.0  # unpinned, tasks with wrong labels count this much more, and the others less
 GROUP_WEIGHTS = {"mixtures": 0.4, "classic": 1.5}  # the first are alike, and the second all differ
-BENT = False
 PENALTY = 1e-4  # on the squared distance of the coefficients from where they start
 BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 4, 0.07
 FEW_SEEDS = 100  # tasks with no more get batches of their own, which saves padding
@@ -44,25 +43,27 @@ def initial_coefficients(learners):
 
     size, quality = ["classes", "labels"], ["cut", "misses", "disagreement"]
     features = ["columns", "rank", "binary", "network"]
-    drawn = ["clumping", "skew"]
+    drawn = ["clumping", "oversampling"]
     task = [*size, *quality, *features, *drawn]
-    counts = [*size, *quality, *features, "clumping"]
-    counts += ["gain", "divergence", "evenness", "sampled skew", "noise"]
+    counts = [*task, "gain", "divergence", "evenness", "skew", "noise"]
     gate = [*size, *quality, *drawn, *(f"mean {name}" for name in quality)]
     distrust = {"cut": -0.7, "misses": -1.2}
-    floors = {"cut": 1e-3, "binary": 0.1, "network": 1.0, "clumping": 0.2, "skew": 1.0}
-    centres = {
-        "classes": -1.2,
-        "labels": -2.3,
-        "misses": -0.7,
-        "network": 0.0,
-        "clumping": -1.6,
-        "skew": 1.0,
+    # A statistic x enters as log(x + floor) − centre.
+    scales = dict.fromkeys(task, (0.02, -2.0)) | {
+        "classes": (0.02, -1.2),
+        "labels": (0.02, -2.3),
+        "cut": (1e-3, -2.0),
+        "misses": (0.02, -0.7),
+        "binary": (0.1, -2.0),
+        "network": (1.0, 0.0),
+        "clumping": (0.2, -1.6),
+        "oversampling": (0.1, -2.3),
+        "lead": (0.1, -0.7),
     }
     return {
         "statistics": {
-            name: {"floor": np.log(floors.get(name, 0.02)), "centre": centres.get(name, -2.0)}
-            for name in [*task, "rarity"]
+            name: {"floor": np.log(floor), "centre": centre}
+            for name, (floor, centre) in scales.items()
         },
         "sharpness": 1.5,
         "learners": {
@@ -72,8 +73,8 @@ def initial_coefficients(learners):
             }
             for name in learners
         },
-        "total weight": terms([*task, "rarity", "doubt"], 1.0),
-        "label worth": terms([*size, "skew", "binary"], 1.5) | {"clumping": -2.0},
+        "total weight": terms([*task, "lead", "doubt"], 1.0),
+        "label worth": terms(size, 1.5) | {"clumping": -1.0, "oversampling": -2.0},
         "prior variance": {"weight": -1.0, "all weights": -1.5, "noise": 0.5},
         "bias precision": terms([*size, *drawn], 1.0),
         "noise": terms([*size, *quality, "doubt"], -2.5),
@@ -82,7 +83,7 @@ def initial_coefficients(learners):
         "shift": terms(counts, -1.0),
         "label pseudo-counts": terms([*size, "misses"], -0.5),
         "firmness": terms(counts),
-        "floor": terms([*size, *quality, "rarity", "clumping"], -3.5),
+        "floor": terms([*size, "lead"], -4.0),
         "exponent": terms(counts, 0.3),
         "copy worth": 1.5,
     }
@@ -145,7 +146,7 @@ def judge(coefficients, names, sharpness, pin_labels, evidence, rows):
 
     # The score would bend the temperature to move the decision, so the log loss alone sets that.
     probabilities, total = probabilities_by(logits), stacked.weights.sum()
-    tempered = (logits - stacked.biases) * (1 if BENT else total.detach() / total) + stacked.biases
+    tempered = (logits - stacked.biases) * (total.detach() / total) + stacked.biases
     found = softmax(sharpness * calibration.decisions(probabilities_by(tempered)))
     right, sizes = weights @ (found * truth), weights @ truth
     f1 = (2 * right / (sizes + weights @ found + 1e-9)).sum() / (sizes > 0).sum()

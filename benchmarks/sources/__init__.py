@@ -30,10 +30,12 @@ def group_of(name):
 
 
 def parse_and_fetch(parser, n_draws):
-    """Add the options --sets and --draws, and parse. Fetch each set before processes start."""
+    """Add the options for sets and draws, and parse. Fetch each set before processes start."""
     parser.add_argument("--draws", type=int, default=n_draws)
     parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS), metavar="NAME")
+    parser.add_argument("--unseen", action="store_true", help="leave out the main sets")
     args = parser.parse_args()
+    args.sets = [name for name in args.sets if not (args.unseen and name in MAIN_SETS)]
     if args.tiny:
         args.sets, args.draws = ["iris", "wine"], 1
     for name in args.sets:

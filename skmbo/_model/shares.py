@@ -90,7 +90,7 @@ def estimate_shares(
         "gain": xp.log1p(gain / (n_classes - 1) ** 0.5),
         "divergence": xp.log(gain / worth + 0.01) + 3,
         "evenness": xp.exp(-xp.exp(fitted["evenness"]) * chi_squared * (n_classes - 1) ** 0.5),
-        "sampled skew": xp.log1p(chi_squared),
+        "skew": xp.log1p(chi_squared),
         "noise": stacked.noise**0.5,
     }
     belief = sigmoid(linear(fitted["shift"], statistics))

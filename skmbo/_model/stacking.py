@@ -135,11 +135,13 @@ def stack(
         return weights.sum() * (parts + (1 - feature_weight) * by_graph / (by_graph.sum() or 1))
 
     evenly = divide(xp.ones_like(saturations) / len(names))
+    misses = _misses(scores, labels, evidence.totals, xp.exp(fitted["sharpness"]))
     measured = evidence.statistics | {
-        "misses": _misses(scores, labels, evidence.totals, xp.exp(fitted["sharpness"])),
+        "misses": misses,
+        "lead": (1 - misses).clip(min=0),
         "disagreement": _disagreement(evidence.overlaps, evenly),
-        "skew": xp.ones_like(evenly) * unevenness(evidence.totals),
-        "rarity": xp.ones_like(evenly) * (1 / (evidence.totals + 1)).mean(),
+        # Oversampled labels clump as those of another batch do, but their counts are even.
+        "oversampling": evidence.statistics["clumping"] / (1 + unevenness(evidence.totals)) ** 2,
     }
     logs = {
         name: xp.log(measured[name] + xp.exp(each["floor"])) - each["centre"]
