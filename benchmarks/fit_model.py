@@ -31,7 +31,8 @@ SIDE_STEPS = 0.15  # the share of the steps that are also taken on the graph alo
 DOUBT = 4.0  # unpinned, tasks with wrong labels count this much more, and the others less
 GROUP_WEIGHTS = {"mixtures": 0.4, "classic": 1.5}  # the first are alike, and the second all differ
 PENALTY = 1e-4  # on the squared distance of the coefficients from where they start
-BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 4, 0.07
+PENALTY_IF_PRESENT = 0.1  # the tasks hardly settle some numbers, on which rare inputs depend
+BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 3, 0.08
 FEW_SEEDS = 100  # tasks with no more get batches of their own, which saves padding
 
 
@@ -43,48 +44,43 @@ def initial_coefficients(learners):
 
     size, quality = ["classes", "labels"], ["cut", "misses", "disagreement"]
     features = ["columns", "rank", "binary", "network"]
-    drawn = ["clumping", "oversampling"]
-    task = [*size, *quality, *features, *drawn]
-    counts = [*task, "gain", "divergence", "evenness", "skew", "noise"]
-    gate = [*size, *quality, *drawn, *(f"mean {name}" for name in quality)]
-    distrust = {"cut": -0.7, "misses": -1.2}
-    # A statistic x enters as log(x + floor) − centre.
-    scales = dict.fromkeys(task, (0.02, -2.0)) | {
-        "classes": (0.02, -1.2),
-        "labels": (0.02, -2.3),
-        "cut": (1e-3, -2.0),
-        "misses": (0.02, -0.7),
-        "binary": (0.1, -2.0),
-        "network": (1.0, 0.0),
-        "clumping": (0.2, -1.6),
-        "oversampling": (0.1, -2.3),
-        "lead": (0.1, -0.7),
+    task = [*size, *quality, *features, "clumping"]
+    counts = [*task, "gain", "evenness", "skew", "noise"]
+    gate = [*size, *quality, "clumping", *(f"mean {name}" for name in quality)]
+    floors = {"cut": 1e-3, "binary": 0.1, "lead": 0.1, "network": 1.0, "clumping": 0.2}
+    centres = {
+        "classes": -1.2,
+        "labels": -2.3,
+        "misses": -0.7,
+        "lead": -0.7,
+        "network": 0.0,
+        "clumping": -1.6,
     }
     return {
         "statistics": {
-            name: {"floor": np.log(floor), "centre": centre}
-            for name, (floor, centre) in scales.items()
+            name: {"floor": np.log(floors.get(name, 0.02)), "centre": centres.get(name, -2.0)}
+            for name in [*task, "lead"]
         },
         "sharpness": 1.5,
         "learners": {
             name: {
                 "saturation": -1.5,
-                "gate": terms(gate + features * LEARNERS[name].uses_features) | distrust,
+                "gate": terms(gate + features * LEARNERS[name].uses_features),
             }
             for name in learners
         },
         "total weight": terms([*task, "lead", "doubt"], 1.0),
-        "label worth": terms(size, 1.5) | {"clumping": -1.0, "oversampling": -2.0},
+        "label worth": {"intercept": 1.5, "clumping": -2.0},
         "prior variance": {"weight": -1.0, "all weights": -1.5, "noise": 0.5},
-        "bias precision": terms([*size, *drawn], 1.0),
+        "bias precision": terms([*size, "clumping"], 1.0),
         "noise": terms([*size, *quality, "doubt"], -2.5),
         "EM pseudo-counts": terms(size, -0.5),
         "evenness": 0.7,
         "shift": terms(counts, -1.0),
-        "label pseudo-counts": terms([*size, "misses"], -0.5),
+        "label pseudo-counts": terms(counts),
         "firmness": terms(counts),
-        "floor": terms([*size, "lead"], -4.0),
-        "exponent": terms(counts, 0.3),
+        "floor": terms(size, -4.0),
+        "exponent": terms([*size, "evenness", "skew", "misses", "clumping"], -1.0),
         "copy worth": 1.5,
     }
 
@@ -173,8 +169,8 @@ def losses(batch, coefficients, learners, pin_labels=True):
     return log_loss + SEED_WEIGHT * at_seeds - SCORE_WEIGHT * (accuracy + f1) / 2
 
 
-def fit(examples, learners, n_epochs):
-    """Minimise the log loss less the smoothed score, by Adam."""
+def fit(examples, learners, n_epochs, present=None):
+    """Minimise the log loss less the smoothed score, by Adam. Stay near any `present` numbers."""
     # A group of sets counts by the cube root of their number, so that no one kind decides.
     n_sets = Counter(group for group, _ in {(each.group, each.data) for each in examples})
     n_examples = Counter(each.group for each in examples)
@@ -183,14 +179,17 @@ def fit(examples, learners, n_epochs):
         of_group = n_sets[each.group] ** (1 / 3) * GROUP_WEIGHTS.get(each.group, 1)
         return tasks.WEIGHTS[each.regime] * of_group / n_examples[each.group]
 
-    batches, numbers = in_batches(examples), []
+    batches, numbers, penalties = in_batches(examples), [], []
     scale = len(batches) / sum(map(worth, examples))
 
-    def as_variable(value):
-        numbers.append(torch.tensor(float(value), requires_grad=True))
+    def as_variables(tree, known):
+        if isinstance(tree, dict):
+            return {name: as_variables(tree[name], (known or {}).get(name)) for name in tree}
+        numbers.append(torch.tensor(float(tree if known is None else known), requires_grad=True))
+        penalties.append(PENALTY if known is None else PENALTY_IF_PRESENT)
         return numbers[-1]
 
-    coefficients = each_number(as_variable, initial_coefficients(learners))
+    coefficients = as_variables(initial_coefficients(learners), present)
     start, rng = torch.stack(numbers).detach(), np.random.default_rng(0)
     on_graph = [name for name in learners if not LEARNERS[name].uses_features]
     order = np.concatenate([rng.permutation(len(batches)) for _ in range(n_epochs)])
@@ -204,7 +203,7 @@ def fit(examples, learners, n_epochs):
         for batch in (batches[position] for position in step):
             weights = torch.tensor([worth(each) for each in batch.examples])
             is_noisy = torch.tensor(["noisy" in each.regime for each in batch.examples])
-            loss = PENALTY * ((torch.stack(numbers) - start) ** 2).sum()
+            loss = torch.tensor(penalties) @ (torch.stack(numbers) - start) ** 2
             loss = loss + scale * weights @ losses(batch, coefficients, learners)
             if rng.random() < SIDE_STEPS:
                 loss = loss + scale * weights @ losses(batch, coefficients, on_graph)

@@ -35,8 +35,8 @@ WEIGHTS = {
     "10 shifted": 0.5,
     "30 shifted": 1.5,
     "25 noisy": 1.0,
-    "100 oversampled": 2.5,
-    "25 shuffled": 0.7,
+    "100 oversampled": 1.0,
+    "25 shuffled": 0.3,
 }
 N_ROWS = 320  # of a task's unlabelled rows stand for all, and as many of its seeds
 _FEW_ROWS, _FEW_MEMBERS, _MANY_CLASSES = 600, 40, 10  # the limits of the parts of a set

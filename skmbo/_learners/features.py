@@ -23,7 +23,7 @@ _HEADROOM = 4  # so that no sum or difference of two entries overflows
 _ENTRIES_AT_ONCE = 2**15  # so that they stay in the cache
 _SINGLE_PRECISION_FROM = 2**16  # entries of X; below this, double costs little more
 _ROWS_AT_ONCE = 256
-_NEARLY = 1e-3  # well above the rounding of a fourth power
+_NEARLY = 0.999  # allows for the rounding of a fourth power
 _CONSTANT = 1e-12  # of the largest variance; less is rounding
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -257,10 +257,10 @@ def _column_moments(rows: Any, weights: NDArray) -> NDArray:
 
 
 def _describe_columns(m1: NDArray, m2: NDArray, m3: NDArray, m4: NDArray) -> tuple[NDArray, ...]:
-    """Return the means and variances, and mark the columns whose square is linear in them."""
+    """Return the means and variances, and mark where kurtosis = skewness² + 1: at two values."""
     variances = np.maximum(m2 - m1**2, 0)
-    is_binary = (m3 - m1 * m2) ** 2 >= (1 - _NEARLY) * variances * (m4 - m2**2 - _NEARLY * m4)
-    return m1, variances, is_binary
+    third, fourth = m3 - 3 * m1 * m2 + 2 * m1**3, m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
+    return m1, variances, third**2 + variances**3 >= _NEARLY * variances * fourth
 
 
 def _coordinates(basis: NDArray, means: NDArray, rows: Any) -> Any:

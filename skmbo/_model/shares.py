@@ -13,7 +13,7 @@ from skmbo._constants import EM_STEPS
 from skmbo._input.prior import Prior
 from skmbo._learners import centred
 from skmbo._learners.task import Seeds, Task
-from skmbo._model.stacking import TINY, Coefficients, Stack, linear, sigmoid, softmax, unevenness
+from skmbo._model.stacking import TINY, Coefficients, Stack, linear, sigmoid, softmax
 from skmbo._runtime.tensors import namespace
 
 _AT_BOUND = 1e-7
@@ -32,7 +32,7 @@ class Calibration(NamedTuple):
     floor : float
         The part that `shares` has in every row, since few labels cannot prove a model right.
     exponent : float
-        γ. The decision is argmax p / share^γ, which suits accuracy at 0 and balanced accuracy at 1.
+        γ. The decision is argmax p / share^γ, between accuracy at 0 and balanced accuracy at 1.
     """
 
     offsets: NDArray
@@ -85,10 +85,9 @@ def estimate_shares(
     gain = (worth * (weights @ xp.log(ratios))).clip(min=0)
 
     # Counts that are more even than chance would make them were picked, and tell nothing.
-    chi_squared = unevenness(totals)
+    chi_squared = ((totals - totals.mean()) ** 2).sum() / totals.mean() / (n_classes - 1)
     statistics = stacked.statistics | {
         "gain": xp.log1p(gain / (n_classes - 1) ** 0.5),
-        "divergence": xp.log(gain / worth + 0.01) + 3,
         "evenness": xp.exp(-xp.exp(fitted["evenness"]) * chi_squared * (n_classes - 1) ** 0.5),
         "skew": xp.log1p(chi_squared),
         "noise": stacked.noise**0.5,
@@ -107,7 +106,7 @@ def estimate_shares(
     # The labelled rows stand in where the unlabelled ones are too few to tell.
     shares = (n_rows * mean_posterior(prior) + target) / (n_rows + 1)
     floor = sigmoid(linear(fitted["floor"], statistics))
-    exponent = xp.tanh(linear(fitted["exponent"], statistics))
+    exponent = sigmoid(linear(fitted["exponent"], statistics))
     return Calibration(xp.log(prior), shares, floor, exponent), Shift(gain, belief)
 
 

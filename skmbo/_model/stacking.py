@@ -140,8 +140,6 @@ def stack(
         "misses": misses,
         "lead": (1 - misses).clip(min=0),
         "disagreement": _disagreement(evidence.overlaps, evenly),
-        # Oversampled labels clump as those of another batch do, but their counts are even.
-        "oversampling": evidence.statistics["clumping"] / (1 + unevenness(evidence.totals)) ** 2,
     }
     logs = {
         name: xp.log(measured[name] + xp.exp(each["floor"])) - each["centre"]
@@ -201,11 +199,6 @@ def weigh_labels(counts: NDArray, left_out: NDArray, stacked: Stack) -> NDArray:
     xp = namespace(counts)
     label_odds = xp.log1p(len(stacked.biases) * (1 - stacked.noise) / stacked.noise)
     return softmax(left_out + xp.log(stacked.counts + 0.5) + label_odds * counts)
-
-
-def unevenness(totals: NDArray) -> Any:
-    """Return Pearson's χ² against equal counts, over its mean for a sample of equal classes."""
-    return ((totals - totals.mean()) ** 2).sum() / totals.mean() / (len(totals) - 1)
 
 
 def uses_features(names: list[str]) -> list[bool]:
