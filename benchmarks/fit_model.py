@@ -29,11 +29,8 @@ SEED_WEIGHT = 2.0  # of the log loss of the labelled rows' true classes, which t
 SHARPNESS = 10.0  # of the soft argmax that makes that score smooth
 SIDE_STEPS = 0.15  # the share of the steps that are also taken on the graph alone, or unpinned
 DOUBT = 4.0  # unpinned, tasks with wrong labels count this much more, and the others less
-GROUP_WEIGHTS = {"mixtures": 0.4, "classic": 1.5}  # the first are alike, and the second all differ
 PENALTY = 1e-4  # on the squared distance of the coefficients from where they start
-PENALTY_IF_PRESENT = 0.1  # the tasks hardly settle some numbers, on which rare inputs depend
 BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 3, 0.08
-FEW_SEEDS = 100  # tasks with no more get batches of their own, which saves padding
 
 
 def initial_coefficients(learners):
@@ -43,23 +40,16 @@ def initial_coefficients(learners):
         return {"intercept": intercept} | dict.fromkeys(names, 0.0)
 
     size, quality = ["classes", "labels"], ["cut", "misses", "disagreement"]
-    features = ["columns", "rank", "binary", "network"]
+    features = ["columns", "rank", "network"]
     task = [*size, *quality, *features, "clumping"]
     counts = [*task, "gain", "evenness", "skew", "noise"]
     gate = [*size, *quality, "clumping", *(f"mean {name}" for name in quality)]
-    floors = {"cut": 1e-3, "binary": 0.1, "lead": 0.1, "network": 1.0, "clumping": 0.2}
-    centres = {
-        "classes": -1.2,
-        "labels": -2.3,
-        "misses": -0.7,
-        "lead": -0.7,
-        "network": 0.0,
-        "clumping": -1.6,
-    }
+    floors = {"cut": 1e-3, "network": 1.0, "clumping": 0.2}
+    centres = {"classes": -1.2, "labels": -2.3, "misses": -0.7, "network": 0.0, "clumping": -1.6}
     return {
         "statistics": {
             name: {"floor": np.log(floors.get(name, 0.02)), "centre": centres.get(name, -2.0)}
-            for name in [*task, "lead"]
+            for name in task
         },
         "sharpness": 1.5,
         "learners": {
@@ -69,7 +59,7 @@ def initial_coefficients(learners):
             }
             for name in learners
         },
-        "total weight": terms([*task, "lead", "doubt"], 1.0),
+        "total weight": terms([*task, "doubt"], 1.0),
         "label worth": {"intercept": 1.5, "clumping": -2.0},
         "prior variance": {"weight": -1.0, "all weights": -1.5, "noise": 0.5},
         "bias precision": terms([*size, "clumping"], 1.0),
@@ -136,14 +126,9 @@ def judge(coefficients, names, sharpness, pin_labels, evidence, rows):
     calibration, _ = estimate_shares(
         logits, weights, rows.count, stacked, evidence.totals, coefficients
     )
-
-    def probabilities_by(logits):
-        return with_labels(calibration.probabilities(logits), rows.labels_of_copies, coefficients)
-
-    # The score would bend the temperature to move the decision, so the log loss alone sets that.
-    probabilities, total = probabilities_by(logits), stacked.weights.sum()
-    tempered = (logits - stacked.biases) * (total.detach() / total) + stacked.biases
-    found = softmax(sharpness * calibration.decisions(probabilities_by(tempered)))
+    probabilities = calibration.probabilities(logits)
+    probabilities = with_labels(probabilities, rows.labels_of_copies, coefficients)
+    found = softmax(sharpness * calibration.decisions(probabilities))
     right, sizes = weights @ (found * truth), weights @ truth
     f1 = (2 * right / (sizes + weights @ found + 1e-9)).sum() / (sizes > 0).sum()
     log_loss = -weights @ torch.log((probabilities * truth).sum(axis=1) + 1e-4)
@@ -156,8 +141,7 @@ def in_batches(examples):
     alike, batches = defaultdict(list), []
     for position in np.random.default_rng(0).permutation(len(examples)):
         each = examples[position]
-        n_seeds, n_classes = each.evidence.labels.shape
-        alike[each.learners, n_classes, n_seeds > FEW_SEEDS].append(each)
+        alike[each.learners, len(each.evidence.totals)].append(each)
     for members in alike.values():
         count = -(-len(members) // BATCH_SIZE)
         batches += [Batch(members[start::count]) for start in range(count)]
@@ -169,27 +153,23 @@ def losses(batch, coefficients, learners, pin_labels=True):
     return log_loss + SEED_WEIGHT * at_seeds - SCORE_WEIGHT * (accuracy + f1) / 2
 
 
-def fit(examples, learners, n_epochs, present=None):
-    """Minimise the log loss less the smoothed score, by Adam. Stay near any `present` numbers."""
-    # A group of sets counts by the cube root of their number, so that no one kind decides.
+def fit(examples, learners, n_epochs):
+    """Minimise the log loss less the smoothed score, by Adam."""
+    # A group of sets counts by the fourth root of their number, so that no one kind decides.
     n_sets = Counter(group for group, _ in {(each.group, each.data) for each in examples})
     n_examples = Counter(each.group for each in examples)
 
     def worth(each):
-        of_group = n_sets[each.group] ** (1 / 3) * GROUP_WEIGHTS.get(each.group, 1)
-        return tasks.WEIGHTS[each.regime] * of_group / n_examples[each.group]
+        return tasks.WEIGHTS[each.regime] * n_sets[each.group] ** 0.25 / n_examples[each.group]
 
-    batches, numbers, penalties = in_batches(examples), [], []
+    batches, numbers = in_batches(examples), []
     scale = len(batches) / sum(map(worth, examples))
 
-    def as_variables(tree, known):
-        if isinstance(tree, dict):
-            return {name: as_variables(tree[name], (known or {}).get(name)) for name in tree}
-        numbers.append(torch.tensor(float(tree if known is None else known), requires_grad=True))
-        penalties.append(PENALTY if known is None else PENALTY_IF_PRESENT)
+    def as_variable(value):
+        numbers.append(torch.tensor(float(value), requires_grad=True))
         return numbers[-1]
 
-    coefficients = as_variables(initial_coefficients(learners), present)
+    coefficients = each_number(as_variable, initial_coefficients(learners))
     start, rng = torch.stack(numbers).detach(), np.random.default_rng(0)
     on_graph = [name for name in learners if not LEARNERS[name].uses_features]
     order = np.concatenate([rng.permutation(len(batches)) for _ in range(n_epochs)])
@@ -203,7 +183,7 @@ def fit(examples, learners, n_epochs, present=None):
         for batch in (batches[position] for position in step):
             weights = torch.tensor([worth(each) for each in batch.examples])
             is_noisy = torch.tensor(["noisy" in each.regime for each in batch.examples])
-            loss = torch.tensor(penalties) @ (torch.stack(numbers) - start) ** 2
+            loss = PENALTY * ((torch.stack(numbers) - start) ** 2).sum()
             loss = loss + scale * weights @ losses(batch, coefficients, learners)
             if rng.random() < SIDE_STEPS:
                 loss = loss + scale * weights @ losses(batch, coefficients, on_graph)
@@ -243,7 +223,7 @@ def main(args, processes):
     paths = [*PACKAGE.glob("_learners/*.py"), PACKAGE / "_constants.py", Path(tasks.__file__)]
     sources = [path.read_text("utf-8") for path in sorted(paths)]
     n_sets = Counter(data.group for data in sets)
-    n_draws = [1 if args.tiny else int(np.clip(160 / n_sets[data.group], 2, 8)) for data in sets]
+    n_draws = [1 if args.tiny else int(np.clip(120 / n_sets[data.group], 2, 5)) for data in sets]
     parts = processes.map(partial(cached_examples, cache, sources), sets, n_draws)
     examples = [each for part in parts for each in part]
     print(f"{len(examples):,} tasks from {dict(n_sets)}", flush=True)
@@ -275,7 +255,6 @@ def main(args, processes):
 def set_up():
     quietly()
     torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
 
 
 if __name__ == "__main__":

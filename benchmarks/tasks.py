@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from measure import flip_labels, shift_mix
 from sources import KIND_OF, MAIN_SETS, SETS
 from sources.graphs import block_model
-from sources.mixtures import random_mixture
 from variants import graph_of
 
 from skmbo import MassConservingMBOClassifier as MBO
@@ -32,14 +31,12 @@ WEIGHTS = {
     "5 sampled": 1.0,
     "25 sampled": 1.0,
     "100 sampled": 1.0,
-    "10 shifted": 0.5,
-    "30 shifted": 1.5,
+    "25 shifted": 1.0,
     "25 noisy": 1.0,
-    "100 oversampled": 1.0,
-    "25 shuffled": 0.3,
+    "50 oversampled": 1.0,
+    "25 shuffled": 0.1,
 }
 N_ROWS = 320  # of a task's unlabelled rows stand for all, and as many of its seeds
-_FEW_ROWS, _FEW_MEMBERS, _MANY_CLASSES = 600, 40, 10  # the limits of the parts of a set
 # The share of the edges within a class, and how far apart the features of the classes are.
 BLOCK_MODELS = [(0.45, 1.2), (0, 3), (0.7, 0), (0.8, 1), (0.3, 2), (0.6, 2)]
 
@@ -78,12 +75,11 @@ class Example(NamedTuple):
 
 
 def data_sets(names, folders):
-    """Return the named main sets, synthetic ones, and each further set that the folders hold."""
+    """Return the named main sets, the block models, and each further set that the folders hold."""
     sets = [DataSet(name, KIND_OF[name], *MAIN_SETS[name]()) for name in names]
     for seed, (inside, apart) in enumerate(BLOCK_MODELS[: len(names)]):
         X, edges, truth = block_model(inside, apart, seed)
         sets.append(DataSet(f"blocks_{seed}", "graphs", X, truth, edges))
-    sets += [DataSet(f"mixture_{n}", "mixtures", *random_mixture(n)) for n in range(len(names))]
     # A copy of a set must not be fitted on while the set is left out, or kept unseen.
     known = {_outline(*load()) for load in SETS.values()} if folders else set()
     for path in (path for folder in folders for path in sorted(Path(folder).glob("*.npz"))):
@@ -116,40 +112,10 @@ def _outline(X, truth):
 
 
 def examples_of(data, n_draws):
-    """Draw labels in each regime, on the whole set and on parts of it, and run the learners."""
+    """Draw labels in each regime, and run the learners."""
     rng = np.random.default_rng(zlib.crc32(data.name.encode()))
-    parts = [data] + [_part_of(data, rng) for _ in range(n_draws - 1)]
-    return [each for part in parts for each in _in_each_regime(part, rng)]
-
-
-def _part_of(data, rng):
-    """Keep some rows, and drop or join classes, so that the gate cannot know a set by its size."""
-    sizes = np.bincount(data.truth)
-    count = rng.choice([len(sizes), min(rng.integers(2, len(sizes) + 1), _MANY_CLASSES)])
-    places = rng.permutation(len(sizes))[data.truth]
-    rows = np.flatnonzero((places < count) | (rng.random() < 0.5))
-    part = _subset(data._replace(truth=places % count), rows)
-    if data.edges is not None:  # a network would fall apart
-        return part
-    sizes = np.bincount(part.truth)
-    shares = np.full(count, max(2 ** rng.uniform(-2, 0), _FEW_ROWS / len(rows)))
-    if rng.random() < 1 / 3:  # few public sets have a really rare class
-        shares[:], shares[sizes.argmin()] = 1, 2 ** rng.uniform(-4, -1)
-    shares = np.maximum(shares, _FEW_MEMBERS / sizes)
-    return _subset(part, np.flatnonzero(rng.random(len(rows)) < shares[part.truth]))
-
-
-def _subset(data, rows):
-    return data._replace(
-        X=None if data.X is None else data.X[rows],
-        truth=np.unique(data.truth[rows], return_inverse=True)[1],
-        edges=None if data.edges is None else data.edges[rows][:, rows],
-    )
-
-
-def _in_each_regime(data, rng):
-    whole, examples = _graph(data), []
-    for name in WEIGHTS:
+    whole, examples = _graph(data, np.arange(len(data.truth))), []
+    for name in list(WEIGHTS) * n_draws:
         per_class, regime = name.split(" ", 1)
         y = _draw(data.truth, regime, int(per_class) * 2 ** rng.uniform(-1, 1), rng)
         graph, truth, seed = whole, data.truth, rng.integers(2**31)
@@ -159,7 +125,7 @@ def _in_each_regime(data, rng):
             y = rng.permutation(y)
         elif regime == "shifted":
             rows = shift_mix(truth, y, seed)
-            graph, y, truth = _graph(_subset(data, rows)), y[rows], truth[rows]
+            graph, y, truth = _graph(data, rows), y[rows], truth[rows]
         elif regime == "oversampled":
             if data.edges is not None or sp.issparse(data.X):
                 continue
@@ -171,13 +137,13 @@ def _in_each_regime(data, rng):
     return examples
 
 
-def _graph(data):
-    X, edges = data.X, data.edges
-    if edges is None:
-        return graph_of(X)
-    if X is None:
+def _graph(data, rows):
+    if data.edges is None:
+        return graph_of(data.X[rows])
+    edges = data.edges[rows][:, rows]
+    if data.X is None:
         return graph_of(edges + edges.T, affinity="precomputed")
-    return graph_of(X, edges + edges.T, metric="cosine" if sp.issparse(X) else "l2")
+    return graph_of(data.X[rows], edges + edges.T, metric="cosine" if sp.issparse(data.X) else "l2")
 
 
 def _draw(truth, regime, per_class, rng):

@@ -9,15 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._learners import (
-    centroids,
-    discriminant,
-    kernel_ridge,
-    linear_ridge,
-    pilot,
-    poisson,
-    ranks,
-)
+from skmbo._learners import centroids, discriminant, kernel_ridge, pilot, poisson, ranks
 from skmbo._learners.features import RowModel
 from skmbo._learners.task import Scores, Task
 
@@ -38,7 +30,6 @@ LEARNERS = {
     "kernel_ridge": Learner(kernel_ridge.learn, uses_features=True),
     "rank_kernel": Learner(ranks.learn_kernel, uses_features=True),
     "rank_additive": Learner(ranks.learn_additive, uses_features=True),
-    "linear_ridge": Learner(linear_ridge.learn, uses_features=True),
     "centroids": Learner(centroids.learn, uses_features=True),
     "discriminant": Learner(discriminant.learn, uses_features=True),
 }

@@ -3,8 +3,6 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import accumulate
-from operator import mul
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -22,8 +20,6 @@ _LARGEST = 1e15  # of an entry before its logarithm; it may have overflowed
 _HEADROOM = 4  # so that no sum or difference of two entries overflows
 _ENTRIES_AT_ONCE = 2**15  # so that they stay in the cache
 _SINGLE_PRECISION_FROM = 2**16  # entries of X; below this, double costs little more
-_ROWS_AT_ONCE = 256
-_NEARLY = 0.999  # allows for the rounding of a fourth power
 _CONSTANT = 1e-12  # of the largest variance; less is rounding
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -98,8 +94,6 @@ class Features:
         The share of all rows that each vertex stands for.
     means, variances : ndarray of shape (n_features,)
         Those of the columns.
-    is_binary : ndarray of shape (n_features,)
-        Marks the columns that take two values, as one-hot categories do.
     sampled : ndarray of shape (n_sampled,)
         The positions of the seeds that the kernels are fitted on: all, unless they are very many.
     labeled : array or CSR array of shape (n_sampled, n_features)
@@ -113,7 +107,6 @@ class Features:
     row_shares: NDArray
     means: NDArray
     variances: NDArray
-    is_binary: NDArray
     sampled: NDArray
     labeled: Any
     landmarks: NDArray
@@ -133,13 +126,12 @@ class Features:
         is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM
         rows = points.map(partial(frame.place, dtype=np.float32 if is_large else np.float64))
         row_shares = sizes / sizes.sum()
-        means, variances, is_binary = _describe_columns(*rows.sum(_column_moments, row_shares))
+        means, mean_squares = rows.sum(_column_moments, row_shares)
+        variances = np.maximum(mean_squares - means**2, 0)
         if not variances.any():
             return None
         labeled = points.select(seeds[sampled]).map(frame.place).gather()
-        return cls(
-            frame, rows, row_shares, means, variances, is_binary, sampled, labeled, landmarks
-        )
+        return cls(frame, rows, row_shares, means, variances, sampled, labeled, landmarks)
 
     @property
     def landmark_rows(self) -> Any:
@@ -172,9 +164,7 @@ class Features:
         basis = np.random.default_rng(0).standard_normal((len(columns), N_COMPONENTS))
         for _ in range(ROUNDS - 1):
             image = rows.sum(partial(_covariance_times, basis, means), self.row_shares)
-            squares, turn = np.linalg.eigh(image.T @ image)  # several times faster than QR
-            kept = squares >= _CONSTANT * squares[-1]
-            basis = image @ (turn[:, kept] / np.sqrt(squares[kept]))
+            basis = np.linalg.qr(image)[0]
         return rows.map(partial(_coordinates, basis, means)).gather()
 
 
@@ -247,20 +237,8 @@ def _project(direction: NDArray, points: Any) -> NDArray:
 
 
 def _column_moments(rows: Any, weights: NDArray) -> NDArray:
-    """Return the weighted sums of each column's first four powers."""
-    sums = np.zeros((4, rows.shape[1]))
-    for cut in cache_blocks(rows, _ROWS_AT_ONCE):
-        entries, factors = rows[cut], like(rows, weights[cut])
-        powers = accumulate([entries] * len(sums), mul)
-        sums += [to_host(factors @ power) for power in powers]
-    return sums
-
-
-def _describe_columns(m1: NDArray, m2: NDArray, m3: NDArray, m4: NDArray) -> tuple[NDArray, ...]:
-    """Return the means and variances, and mark where kurtosis = skewness² + 1: at two values."""
-    variances = np.maximum(m2 - m1**2, 0)
-    third, fourth = m3 - 3 * m1 * m2 + 2 * m1**3, m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
-    return m1, variances, third**2 + variances**3 >= _NEARLY * variances * fourth
+    weights = like(rows, weights)
+    return np.array([to_host(weights @ rows), to_host(weights @ (rows * rows))], np.float64)
 
 
 def _coordinates(basis: NDArray, means: NDArray, rows: Any) -> Any:

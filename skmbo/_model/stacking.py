@@ -5,7 +5,7 @@ move them. `benchmarks/fit_model.py` differentiates `stack`, so it takes PyTorch
 """
 
 import json
-from functools import cache, partial
+from functools import cache
 from importlib.resources import files
 from typing import Any, NamedTuple, Self
 
@@ -61,21 +61,20 @@ class Evidence(NamedTuple):
         left_out = np.array([each[seeds.vertices[sample]].T for each in scores], float)
         labels = seeds.counts[sample] * seeds.totals / (seeds.counts[sample].sum(axis=0) + TINY)
         labels *= seeds.can_hide[sample, None]
-        pool = task.diffusion.pool
-        overlaps = sum(pool.map_rows(partial(_inner_products, scores), scores[0].shape))
+        overlaps = [[np.einsum("ij,ij", a, b, dtype=float) for a in scores] for b in scores]
 
         on_features, everywhere = np.array(uses_features(list(learned))), np.ones(len(scores))
         statistics = {
             "classes": everywhere / seeds.n_classes,
             "labels": everywhere * seeds.n_classes / seeds.totals.sum(),
             "clumping": everywhere * _clumping(task),
-            "cut": np.array(pool.map(partial(_cut, task), scores)),
+            "cut": np.array(task.diffusion.pool.map(lambda each: _cut(task, each), scores)),
         } | {name: on_features * value for name, value in _describe_features(task).items()}
         return cls(
             left_out.transpose(0, 2, 1),
             np.asfortranarray(labels),
             seeds.totals,
-            overlaps / task.n_vertices,
+            np.array(overlaps) / task.n_vertices,
             statistics,
         )
 
@@ -135,10 +134,8 @@ def stack(
         return weights.sum() * (parts + (1 - feature_weight) * by_graph / (by_graph.sum() or 1))
 
     evenly = divide(xp.ones_like(saturations) / len(names))
-    misses = _misses(scores, labels, evidence.totals, xp.exp(fitted["sharpness"]))
     measured = evidence.statistics | {
-        "misses": misses,
-        "lead": (1 - misses).clip(min=0),
+        "misses": _misses(scores, labels, evidence.totals, xp.exp(fitted["sharpness"])),
         "disagreement": _disagreement(evidence.overlaps, evenly),
     }
     logs = {
@@ -234,11 +231,6 @@ def _flat(terms: NDArray) -> NDArray:
     return terms.swapaxes(1, 2).reshape(len(terms), -1)
 
 
-def _inner_products(scores: list[NDArray], rows: slice) -> NDArray:
-    flat = np.array([each[rows].T for each in scores], float).reshape(len(scores), -1)
-    return flat @ flat.T
-
-
 def _cut(task: Task, scores: NDArray) -> float:
     """Return the normalised cut of the scores' labelling: 0 if it cuts no edge, 1 by chance."""
     edges, n_classes = task.graph.edges, scores.shape[1]
@@ -260,20 +252,15 @@ def _clumping(task: Task) -> float:
 
 
 def _describe_features(task: Task) -> dict[str, float]:
-    """Return the statistics of X, which are 0 without features.
-
-    They are 1 over the effective number of columns, 1 over the effective rank, the share of the
-    variance that lies in binary columns, and whether the edges were given.
-    """
+    """Return 1 over the effective number of columns and over the effective rank; 1 in a network."""
     if (features := task.features) is None:
-        return dict.fromkeys(["columns", "rank", "binary", "network"], 0.0)
+        return dict.fromkeys(["columns", "rank", "network"], 0.0)
     points = features.principal_components
     spectrum = np.linalg.eigvalsh((points.T * features.row_shares.astype(points.dtype)) @ points)
     # The last digits depend on how the rows were cut into blocks.
     return {
         "columns": round(1 / effective_number(features.variances), 6),
         "rank": round(1 / effective_number(spectrum), 6),
-        "binary": round(np.average(features.is_binary, weights=features.variances), 6),
         "network": float(task.graph.index.is_network),
     }
 

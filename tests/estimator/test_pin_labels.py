@@ -39,7 +39,8 @@ def test_wrong_labels_do_not_inflate_a_rare_class_nor_wipe_it_out():
         shares.append([MBO(pin_labels=pin).fit(X, z).class_masses_[1] for z, pin in fits])
     pinned, doubted, clean = np.transpose(shares)
     assert pinned.mean() < 0.1  # the labels themselves say 0.16
-    assert_allclose([doubted.mean(), clean.mean()], 0.07, atol=0.01)
+    assert clean.mean() == pytest.approx(0.07, abs=0.01)
+    assert doubted.mean() == pytest.approx(clean.mean(), abs=0.01)
     assert doubted.min() > 0.04
 
 

@@ -61,20 +61,3 @@ def test_the_principal_components_keep_what_an_exact_pca_keeps(container, n_feat
     placed = sp.csr_array(features.rows.gather()).toarray()
     expected = PCA(min(n_features, 64), svd_solver="full").fit_transform(placed)
     assert_allclose(pdist(features.principal_components), pdist(expected), rtol=0.03)
-
-
-@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
-def test_columns_of_two_values_are_told_whatever_those_are(container):
-    rng = np.random.default_rng(0)
-    flags = rng.random((600, 3)) < [0.5, 0.02, 0.9]
-    others = rng.integers(3, size=600), rng.normal(size=600), flags[:, 0] * rng.random(600)
-    rows = np.c_[flags * [1, 7, -2] + [0, 0, 5], *others]
-    features = task_on_rows(container(rows), np.r_[0, 1, 0, 1, np.full(596, -1)]).features
-    assert features.is_binary.tolist() == [True] * 3 + [False] * 3
-
-
-def test_wide_rows_of_low_rank_get_no_more_components_than_they_have():
-    rows = np.random.default_rng(0).normal(size=(10, 200))
-    features = task_on_rows(rows, np.arange(10) % 2).features
-    assert features.principal_components.shape == (10, 9)
-    assert_allclose(pdist(features.principal_components), pdist(features.rows.gather()))

@@ -11,15 +11,7 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics import roc_auc_score
 
 from skmbo._constants import RIDGE
-from skmbo._learners import (
-    LEARNERS,
-    centred,
-    features,
-    kernel_ridge,
-    linear_ridge,
-    ranks,
-    run_learners,
-)
+from skmbo._learners import LEARNERS, centred, features, kernel_ridge, ranks, run_learners
 from skmbo._learners.centroids import Centroids, leave_out
 from tests.data import blobs, hide, table
 from tests.learners.cases import task_on_rows
@@ -30,7 +22,6 @@ CODES, START = Y[Y >= 0], np.zeros((len(X), 3))
 WEIGHTS = np.bincount(CODES)[CODES] ** -0.5
 WEIGHTS /= WEIGHTS.mean()
 TARGETS = np.eye(3)[CODES] - np.average(np.eye(3)[CODES], axis=0, weights=WEIGHTS)
-REGRESSIONS = ["kernel_ridge", "rank_kernel", "rank_additive", "linear_ridge"]
 
 containers = pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
 
@@ -41,10 +32,6 @@ def fit(learn, container=np.asarray):
     found, rows = learn(task, START), sp.csr_array(task.features.rows.gather()).toarray()
     if learn is kernel_ridge.learn:
         return found, Matern(np.sqrt(3), nu=1.5)(rows * found.model.column_scales) + 1
-    if learn is linear_ridge.learn:
-        scaled = (rows - rows.mean(axis=0)) * found.model.scales
-        assert scaled.var(axis=0).sum() == pytest.approx(1)
-        return found, scaled @ scaled.T + 1
     ramps = ranks.AdditiveModel.basis(found.model, rows)
     if learn is ranks.learn_kernel:
         return found, Matern(1.0, nu=0.5)(ramps) + 1
@@ -52,9 +39,9 @@ def fit(learn, container=np.asarray):
 
 
 @containers
-@pytest.mark.parametrize("name", REGRESSIONS)
-def test_it_is_kernel_ridge_and_its_leave_one_out_scores_are_those_of_refits(name, container):
-    found, kernel = fit(LEARNERS[name].learn, container)
+@pytest.mark.parametrize("learn", [kernel_ridge.learn, ranks.learn_kernel, ranks.learn_additive])
+def test_it_is_kernel_ridge_and_its_leave_one_out_scores_are_those_of_refits(learn, container):
+    found, kernel = fit(learn, container)
     labeled = np.flatnonzero(Y >= 0)
 
     def predict(shown):
@@ -93,7 +80,7 @@ def test_relevance_is_the_variance_that_the_classes_explain_over_chance(containe
     assert_allclose(kernel_ridge.relevance(container(X), np.eye(3)[TRUTH]), expected)
 
 
-@pytest.mark.parametrize("name", REGRESSIONS)
+@pytest.mark.parametrize("name", ["kernel_ridge", "rank_kernel", "rank_additive"])
 def test_many_columns_do_not_leak_a_label_into_its_leave_one_out_scores(name):
     rng, y = np.random.default_rng(0), np.arange(200) % 2
     tasks = [task_on_rows(rng.standard_normal((200, 300)), y) for _ in range(10)]
@@ -141,7 +128,7 @@ def test_the_discriminant_sees_past_a_wide_direction_that_misleads_the_centroids
 def test_each_model_gives_a_row_the_scores_that_its_vertex_has(container):
     task = task_on_rows(container(X), Y)
     with_models = [each for each in run_learners(task, LEARNERS).values() if each.model]
-    assert len(with_models) == 5
+    assert len(with_models) == 4
     for each in with_models:
         found = centred(each.model.scores(task.features.frame.place(container(X)))) / each.scale
         assert_allclose(found[Y < 0], each.scores[Y < 0], atol=1e-6)

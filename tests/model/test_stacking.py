@@ -29,8 +29,12 @@ def gaussian_scores(mix, n_rows, seed):
 def stack_of(scores, y, feature_weight=None):
     labels = np.eye(3)[y]
     statistics = {"classes": 1 / 3, "labels": 3 / len(y), "cut": 0.3, "clumping": 0}
-    statistics |= {"columns": [0, 0.1], "rank": [0, 0.1], "binary": 0, "network": 0}
     statistics = {name: np.full(2, value) for name, value in statistics.items()}
+    statistics |= {
+        "columns": np.array([0, 0.1]),
+        "rank": np.array([0, 0.1]),
+        "network": np.zeros(2),
+    }
     overlaps = np.einsum("aij,bij->ab", scores, scores) / len(y)
     evidence = Evidence(scores, labels, labels.sum(axis=0), overlaps, statistics)
     return stack(NAMES, evidence, fitted_coefficients(), feature_weight, pin_labels=True)

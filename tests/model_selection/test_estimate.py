@@ -133,7 +133,7 @@ def test_labels_picked_from_each_class_are_weighted_by_a_known_prior():
 
 def test_proposed_rows_are_corrected_for_with_a_warning():
     X, _, truth = digits(1200)
-    y = hide(truth, 1)
+    y = hide(truth, 2)  # so that every class can be tested
     model = MBO(class_prior="graph").fit(X, y)
     for _ in range(4):
         rows = suggest_rows(model, 12)
