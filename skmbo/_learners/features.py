@@ -164,7 +164,9 @@ class Features:
         basis = np.random.default_rng(0).standard_normal((len(columns), N_COMPONENTS))
         for _ in range(ROUNDS - 1):
             image = rows.sum(partial(_covariance_times, basis, means), self.row_shares)
-            basis = np.linalg.qr(image)[0]
+            squares, turn = np.linalg.eigh(image.T @ image)  # several times faster than QR
+            kept = squares >= _CONSTANT * squares[-1]
+            basis = image @ (turn[:, kept] / np.sqrt(squares[kept]))
         return rows.map(partial(_coordinates, basis, means)).gather()
 
 

@@ -5,7 +5,7 @@ move them. `benchmarks/fit_model.py` differentiates `stack`, so it takes PyTorch
 """
 
 import json
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any, NamedTuple, Self
 
@@ -61,20 +61,21 @@ class Evidence(NamedTuple):
         left_out = np.array([each[seeds.vertices[sample]].T for each in scores], float)
         labels = seeds.counts[sample] * seeds.totals / (seeds.counts[sample].sum(axis=0) + TINY)
         labels *= seeds.can_hide[sample, None]
-        overlaps = [[np.einsum("ij,ij", a, b, dtype=float) for a in scores] for b in scores]
+        pool = task.diffusion.pool
+        overlaps = sum(pool.map_rows(partial(_inner_products, scores), scores[0].shape))
 
         on_features, everywhere = np.array(uses_features(list(learned))), np.ones(len(scores))
         statistics = {
             "classes": everywhere / seeds.n_classes,
             "labels": everywhere * seeds.n_classes / seeds.totals.sum(),
             "clumping": everywhere * _clumping(task),
-            "cut": np.array(task.diffusion.pool.map(lambda each: _cut(task, each), scores)),
+            "cut": np.array(pool.map(partial(_cut, task), scores)),
         } | {name: on_features * value for name, value in _describe_features(task).items()}
         return cls(
             left_out.transpose(0, 2, 1),
             np.asfortranarray(labels),
             seeds.totals,
-            np.array(overlaps) / task.n_vertices,
+            overlaps / task.n_vertices,
             statistics,
         )
 
@@ -229,6 +230,11 @@ def sigmoid(logit: Any) -> Any:
 
 def _flat(terms: NDArray) -> NDArray:
     return terms.swapaxes(1, 2).reshape(len(terms), -1)
+
+
+def _inner_products(scores: list[NDArray], rows: slice) -> NDArray:
+    flat = np.array([each[rows].T for each in scores], float).reshape(len(scores), -1)
+    return flat @ flat.T
 
 
 def _cut(task: Task, scores: NDArray) -> float:

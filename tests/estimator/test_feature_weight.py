@@ -42,7 +42,7 @@ def test_without_clusters_it_keeps_up_with_logistic_regression(Classifier, share
 def test_where_a_gap_parts_the_classes_the_graph_decides(Classifier, make, per_class):
     X, truth = make(600, noise=0.05, random_state=3)
     model = Classifier().fit(X, hide(truth, per_class))
-    assert model.feature_weight_ < 0.5
+    assert model.feature_weight_ < 1 / 3
     assert accuracy(model, truth) == 1
 
 

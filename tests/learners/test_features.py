@@ -61,3 +61,10 @@ def test_the_principal_components_keep_what_an_exact_pca_keeps(container, n_feat
     placed = sp.csr_array(features.rows.gather()).toarray()
     expected = PCA(min(n_features, 64), svd_solver="full").fit_transform(placed)
     assert_allclose(pdist(features.principal_components), pdist(expected), rtol=0.03)
+
+
+def test_wide_rows_of_low_rank_get_no_more_components_than_they_have():
+    rows = np.random.default_rng(0).normal(size=(10, 200))
+    features = task_on_rows(rows, np.arange(10) % 2).features
+    assert features.principal_components.shape == (10, 9)
+    assert_allclose(pdist(features.principal_components), pdist(features.rows.gather()))
