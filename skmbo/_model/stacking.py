@@ -75,7 +75,7 @@ class Evidence(NamedTuple):
             left_out.transpose(0, 2, 1),
             np.asfortranarray(labels),
             seeds.totals,
-            overlaps / task.n_vertices,
+            np.divide(overlaps, task.n_vertices),
             statistics,
         )
 
