@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -100,6 +100,8 @@ class Features:
         Their rows, in memory.
     landmarks : ndarray of shape (n_landmarks,)
         The positions among those of the rows that carry a kernel.
+    principal_components : ndarray of shape (n_vertices, n_components)
+        The centred coordinates in the leading principal subspace.
     """
 
     frame: Frame
@@ -110,6 +112,7 @@ class Features:
     sampled: NDArray
     labeled: Any
     landmarks: NDArray
+    principal_components: NDArray
 
     @classmethod
     def place(cls, points: Rows, sizes: NDArray, seeds: NDArray, classes: NDArray) -> Self | None:
@@ -131,7 +134,8 @@ class Features:
         if not variances.any():
             return None
         labeled = points.select(seeds[sampled]).map(frame.place).gather()
-        return cls(frame, rows, row_shares, means, variances, sampled, labeled, landmarks)
+        leading = _principal_components(rows, row_shares, means, variances)
+        return cls(frame, rows, row_shares, means, variances, sampled, labeled, landmarks, leading)
 
     @property
     def landmark_rows(self) -> Any:
@@ -145,29 +149,32 @@ class Features:
 
     def widest_columns(self, count: int) -> NDArray:
         """Return the positions of up to `count` columns that vary most."""
-        varied = np.flatnonzero(self.variances > _CONSTANT * self.variances.max())
-        ranks = np.argsort(-self.variances[varied].astype(np.float32), kind="stable")
-        return np.sort(varied[ranks[:count]])
+        return _widest(self.variances, count)
 
-    @cached_property
-    def principal_components(self) -> NDArray:
-        """Return each vertex's centred coordinates in the leading principal subspace.
 
-        It is found by randomised subspace iteration (Halko, Martinsson and Tropp, 2011).
-        """
-        columns, rows = self.widest_columns(N_SAMPLED), self.rows
-        if len(columns) < rows.n_columns:
-            rows = rows.map(partial(take_columns, columns))
-        means = self.means[columns]
-        if len(columns) <= N_COMPONENTS:
-            return dense(rows.gather()) - means
-        basis = np.random.default_rng(0).standard_normal((len(columns), N_COMPONENTS))
-        for _ in range(ROUNDS - 1):
-            image = rows.sum(partial(_covariance_times, basis, means), self.row_shares)
-            squares, turn = np.linalg.eigh(image.T @ image)  # several times faster than QR
-            kept = squares >= _CONSTANT * squares[-1]
-            basis = image @ (turn[:, kept] / np.sqrt(squares[kept]))
-        return rows.map(partial(_coordinates, basis, means)).gather()
+def _widest(variances: NDArray, count: int) -> NDArray:
+    varied = np.flatnonzero(variances > _CONSTANT * variances.max())
+    ranks = np.argsort(-variances[varied].astype(np.float32), kind="stable")
+    return np.sort(varied[ranks[:count]])
+
+
+def _principal_components(
+    rows: Rows, row_shares: NDArray, means: NDArray, variances: NDArray
+) -> NDArray:
+    """Find them by randomised subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    columns = _widest(variances, N_SAMPLED)
+    if len(columns) < rows.n_columns:
+        rows = rows.map(partial(take_columns, columns))
+    means = means[columns]
+    if len(columns) <= N_COMPONENTS:
+        return dense(rows.gather()) - means
+    basis = np.random.default_rng(0).standard_normal((len(columns), N_COMPONENTS))
+    for _ in range(ROUNDS - 1):
+        image = rows.sum(partial(_covariance_times, basis, means), row_shares)
+        squares, turn = np.linalg.eigh(image.T @ image)  # several times faster than QR
+        kept = squares >= _CONSTANT * squares[-1]
+        basis = image @ (turn[:, kept] / np.sqrt(squares[kept]))
+    return rows.map(partial(_coordinates, basis, means)).gather()
 
 
 def even_sample(heights: NDArray, classes: NDArray, size: int) -> NDArray:

@@ -133,6 +133,8 @@ class Task:
         The labelled fractions, as far as `class_prior` trusts and allows them.
     reached : ndarray of shape (n_vertices,)
         Marks the vertices that have a path to a seed.
+    bridges : CSR array of shape (n_vertices, n_vertices)
+        The weights of the nearest reached vertices, for each unreached one that has any.
     """
 
     graph: SampleGraph
@@ -141,6 +143,7 @@ class Task:
     features: Features | None
     expected_shares: NDArray
     reached: NDArray
+    bridges: sp.csr_array
 
     @property
     def n_vertices(self) -> int:
@@ -157,13 +160,6 @@ class Task:
         """Return each vertex's share of the mass that the seeds reach."""
         masses = self.diffusion.vertex_weights * self.reached
         return masses / masses.sum()
-
-    @cached_property
-    def bridges(self) -> sp.csr_array:
-        """Return weights of the nearest reached vertices, for each unreached one that has any."""
-        if self.reached.all():
-            return sp.csr_array(self.graph.edges.shape)
-        return self.graph.index.bridges(self.reached, self.diffusion.pool)
 
     @cached_property
     def known(self) -> NDArray:

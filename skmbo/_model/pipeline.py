@@ -6,6 +6,7 @@ docs/method.md tells the same in formulas.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._constants import SHORT_TIME
@@ -182,7 +183,9 @@ def pose_task(
 
     counts = seeds.totals if prior.trusts_counts else np.ones(seeds.n_classes)
     expected = scale_into(counts / counts.sum(), *prior.bounds(seeds.n_classes))
-    return Task(graph, diffusion, seeds, features, expected, seeds.reach(component)), prior
+    reached = seeds.reach(component)
+    bridges = sp.csr_array(graph.edges.shape) if reached.all() else index.bridges(reached, pool)
+    return Task(graph, diffusion, seeds, features, expected, reached, bridges), prior
 
 
 def _estimate(
