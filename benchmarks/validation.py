@@ -15,11 +15,11 @@ from sources import KIND_OF, SETS, group_of, parse_and_fetch
 
 from skmbo import MassConservingMBOClassifier
 from skmbo._constants import FITTED_VALIDATION
-from skmbo._validation.held_out import HeldOut
 from skmbo.labeling import pseudo_labels, rank_labels, suggest_rows
 from skmbo.labeling._pseudo import take_trusted
 from skmbo.labeling._rank import rank_held_out
 from skmbo.model_selection import estimate_score
+from skmbo.model_selection._cross_validation import HeldOut
 from skmbo.model_selection._estimate import score_held_out
 
 FIRST_SEED = 1000  # the constants were chosen on other draws

@@ -1,6 +1,5 @@
 """Semi-supervised classifiers for scikit-learn, by mass-conserving diffusion on graphs."""
 
-from skmbo import dynamics, graph, labeling, model_selection
 from skmbo._classifiers import (
     AllenCahnClassifier,
     MassConservingMBOClassifier,

@@ -44,7 +44,7 @@ class ValidationConstants:
     chosen_trust: float = 0.5  # under class_prior="graph"
 
     # Intervals
-    imagined_rows: float = 3.0  # half of them right and half wrong
+    pseudo_rows: float = 3.0  # half of them right and half wrong
     fold_worth: float = 0.75  # of a tested row: the folds share their labels, and so their errors
     learning_gain: float = 0.9  # the most by which errors fall, over the share of labels added
     learning_labels: float = 100.0  # for each class; beyond them, that fades

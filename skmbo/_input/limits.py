@@ -4,7 +4,7 @@ from skmbo._constants import N_SAMPLED
 from skmbo._input.labels import Labels
 from skmbo._runtime.machine import memory_limit
 
-MAX_CLASSES = 4096  # the prices of K classes take K×K arrays
+MAX_CLASSES = 4096  # the dual variables of K classes take K×K arrays
 MAX_ROWS = 2**31 - 2  # vertices are numbered in 32 bits
 # The peak for each row and class, as `benchmarks/limits.py` measures it.
 BYTES_PER_ENTRY, MORE_IF_LABELED, MORE_IF_UNPINNED = 100, 50, 15

@@ -21,7 +21,7 @@ from skmbo._model.shares import Calibration
 from skmbo._model.stacking import Stack, saturate
 from skmbo._runtime.tensors import to_host
 from skmbo._runtime.threads import Pool, blocks
-from skmbo.dynamics._separation.projection import project
+from skmbo.dynamics._projection import project
 from skmbo.graph._edges import copy_weights, interpolation_weights
 from skmbo.graph._index.interface import Rule, Tables
 from skmbo.graph._neighbors import Neighbors

@@ -1,13 +1,9 @@
 """Check the arguments of the public functions, and bring them to the form that the scheme uses."""
 
-from numbers import Integral, Real
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from skmbo._input.parameters import check_flag
-from skmbo._input.wording import plain
+from skmbo._input.parameters import check_choice, check_number
 from skmbo.dynamics._laplacian import Laplacian
 from skmbo.dynamics._wells import WELLS, Well
 
@@ -49,18 +45,11 @@ def check_state(laplacian: Laplacian, state: ArrayLike) -> NDArray:
     return array / array.sum(axis=1, keepdims=True)
 
 
-def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> float:
-    """Return a finite, positive number."""
-    number = float(value) if isinstance(value, Real) else np.nan
-    if 0 < number < np.inf or (allow_zero and number == 0):
-        return number
-    kind = "0 or more" if allow_zero else "above 0"
-    raise ValueError(f"{name} must be a finite number, {kind}, but is {plain(value)!r}.")
-
-
 def check_step_ratio(tau: float, epsilon: float) -> float:
     """Return λ = τ/ε."""
-    ratio = check_positive("tau", tau) / check_positive("epsilon", epsilon)
+    check_number("tau", tau, allow_zero=False)
+    check_number("epsilon", epsilon, allow_zero=False)
+    ratio = float(tau) / float(epsilon)
     if ratio > 1 + 1e-14:
         raise ValueError(
             f"tau={tau} exceeds epsilon={epsilon}, but the scheme needs τ ≤ ε. "
@@ -71,8 +60,7 @@ def check_step_ratio(tau: float, epsilon: float) -> float:
 
 def check_well(name: str) -> Well:
     """Look a well up by its name."""
-    if not isinstance(name, str) or name not in WELLS:
-        raise ValueError(f"well must be 'quadratic' or 'product', but is {name!r}.")
+    check_choice("well", name, WELLS)
     return WELLS[name]
 
 
@@ -81,7 +69,8 @@ def check_pinned(pinned: ArrayLike | None, n_vertices: int) -> NDArray:
     mask = np.zeros(n_vertices, bool)
     if pinned is None or (given := np.asarray(pinned)).size == 0:
         return mask
-    if given.dtype != bool and given.size == n_vertices and _is_zeros_and_ones(given):
+    distinct = set(given.ravel().tolist())
+    if given.dtype != bool and distinct <= {0, 1} and len(distinct) < given.size == n_vertices:
         raise ValueError(
             "pinned holds a 0 or a 1 for each vertex, and would be read as the vertex numbers 0 "
             "and 1. For a mask, pass numpy.array(pinned, bool). Otherwise name each vertex once."
@@ -94,18 +83,6 @@ def check_pinned(pinned: ArrayLike | None, n_vertices: int) -> NDArray:
     except IndexError as error:
         raise ValueError(refusal) from error
     return mask
-
-
-def _is_zeros_and_ones(values: NDArray) -> bool:
-    """Say whether they hold nothing else, and repeat one of the two."""
-    distinct = set(values.ravel().tolist())
-    return distinct <= {0, 1} and len(distinct) < values.size
-
-
-def check_switch(name: str, value: Any) -> bool:
-    """Return True or False, which may be given as 1 or 0."""
-    check_flag(name, bool(value) if isinstance(value, Integral) and value in (0, 1) else value)
-    return bool(value)
 
 
 def check_masses(

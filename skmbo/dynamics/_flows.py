@@ -11,13 +11,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from skmbo._input.parameters import check_flag, check_number
 from skmbo.dynamics._checks import (
     check_masses,
     check_pinned,
-    check_positive,
     check_state,
     check_step_ratio,
-    check_switch,
     check_values,
     check_well,
 )
@@ -32,7 +31,7 @@ class Step:
     """One step of the scheme, with the terms of the equation that it solves.
 
     With λ = τ/ε, a vector state satisfies (1 − λ)u − v + ν = λβ. A matrix state satisfies
-    U = V + λf(U) + λβ − prices − c, where f is the well's force along the simplex, and the number
+    U = V + λf(U) + λβ − ν − c, where f is the well's force along the simplex, and the number
     c_i makes row i sum to 1. Pinned vertices are exempt.
 
     Attributes
@@ -42,8 +41,8 @@ class Step:
     diffused : ndarray, shaped as `state`
         The old state after diffusion, v or V.
     multiplier : float or ndarray of shape (n_classes,)
-        The multiplier of the mass constraint: ν for a vector state, or else the prices, which
-        sum to 0. Without the constraint ν is λ/2, and the prices are 0.
+        ν, the Lagrange multiplier of the mass constraint. For a matrix state there is one for each
+        class, and they sum to 0. Without the constraint ν is λ/2 for a vector, and else 0.
     obstacle : ndarray, shaped as `state`
         β. For a vector it is at least 0 where u = 0, at most 0 where u = 1, and 0 between. For a
         matrix it is at least 0, and 0 wherever U is positive. It is 0 at pinned vertices.
@@ -90,9 +89,10 @@ def diffuse(laplacian: Laplacian, values: ArrayLike, time: float, *, tol: float 
     array([0.684, 0.316])
     """
     array = check_values(laplacian, values)
-    diffusion = Diffusion(laplacian, check_positive("tol", tol))
-    time = check_positive("time", time, allow_zero=True)
-    return diffusion.heat(array.reshape(len(array), -1), time).reshape(array.shape)
+    check_number("time", time)
+    check_number("tol", tol, allow_zero=False)
+    diffused = Diffusion(laplacian, tol).heat(array.reshape(len(array), -1), float(time))
+    return diffused.reshape(array.shape)
 
 
 def trajectory(
@@ -149,7 +149,7 @@ def trajectory(
     start = check_state(laplacian, state)
     vertex_weights = laplacian.vertex_weights
     mask = check_pinned(pinned, len(start))
-    conserve_mass = check_switch("conserve_mass", conserve_mass)
+    check_flag("conserve_mass", bool(conserve_mass) if conserve_mass in (0, 1) else conserve_mass)
     if masses is None:
         held = vertex_weights @ start if conserve_mass else None
     elif conserve_mass:
@@ -240,7 +240,8 @@ def allen_cahn_flow(
     array([0.71, 0.29])
     """
     check_step_ratio(tau, epsilon)
-    n_steps = ceil(check_positive("time", time, allow_zero=True) / tau * (1 - 1e-15))
+    check_number("time", time)
+    n_steps = ceil(time / tau * (1 - 1e-15))
     length = time / n_steps if n_steps else tau
     steps = trajectory(laplacian, state, tau=length, epsilon=epsilon, **options)
     last = deque(islice(steps, n_steps), maxlen=1)
@@ -256,15 +257,15 @@ def _describe(problem: Problem, outcome: Iterate, as_vector: bool) -> Step:
             stacklevel=3,
         )
     ratio, state = problem.step_ratio, outcome.state
-    prices = outcome.prices - outcome.prices.mean()
-    descent = outcome.scores + ratio * dense_force(problem.well, state) - prices - state
+    duals = outcome.duals - outcome.duals.mean()
+    descent = outcome.scores + ratio * dense_force(problem.well, state) - duals - state
     obstacle = (descent.max(axis=1, keepdims=True) - descent) / ratio
     obstacle[(state > 0) | problem.pinned[:, None]] = 0
     if not as_vector:
-        return Step(state.copy(), outcome.scores.copy(), prices, obstacle)
+        return Step(state.copy(), outcome.scores.copy(), duals, obstacle)
     return Step(
         state[:, 0].copy(),
         outcome.scores[:, 0].copy(),
-        float(ratio / 2 + prices[0]),
+        float(ratio / 2 + duals[0]),
         (obstacle[:, 0] - obstacle[:, 1]) / 2,
     )

@@ -5,17 +5,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skmbo.dynamics._checks import (
-    check_positive,
-    check_state,
-    check_step_ratio,
-    check_values,
-    check_well,
-)
+from skmbo._input.parameters import check_number
+from skmbo.dynamics._checks import check_state, check_step_ratio, check_values, check_well
 from skmbo.dynamics._diffusion.operators import Diffusion
-from skmbo.dynamics._energies import dirichlet_energy, scheme_energy, well_energy
 from skmbo.dynamics._laplacian import Laplacian
-from skmbo.dynamics._shortlist import Shortlist
+from skmbo.dynamics._scheme import scheme_energy
+from skmbo.dynamics._wells import ActiveSet
 
 
 def mass(laplacian: Laplacian, state: ArrayLike) -> Any:
@@ -78,9 +73,11 @@ def ginzburg_landau(
     0.5
     """
     matrix = check_state(laplacian, state)
-    support, vertex_weights = Shortlist.of(matrix > 0), laplacian.vertex_weights
-    potential = well_energy(support, support.read(matrix), vertex_weights, check_well(well))
-    energy = dirichlet_energy(matrix, laplacian) + potential / check_positive("epsilon", epsilon)
+    support, vertex_weights = ActiveSet.of(matrix > 0), laplacian.vertex_weights
+    check_number("epsilon", epsilon, allow_zero=False)
+    potential = vertex_weights @ check_well(well).height(support, support.read(matrix))
+    dirichlet = vertex_weights @ np.einsum("ik,ik->i", matrix, laplacian.matrix @ matrix) / 2
+    energy = float(dirichlet + potential / epsilon)
     return energy / 2 if np.ndim(state) == 1 else energy
 
 
@@ -124,7 +121,7 @@ def lyapunov(
     matrix = check_state(laplacian, state)
     ratio = check_step_ratio(tau, epsilon)
     diffused = Diffusion(laplacian).heat(matrix, tau)
-    support, vertex_weights = Shortlist.of(matrix > 0), laplacian.vertex_weights
+    support, vertex_weights = ActiveSet.of(matrix > 0), laplacian.vertex_weights
     shares = support.read(matrix)
     energy = scheme_energy(support, shares, diffused, vertex_weights, check_well(well), ratio)
     return energy / 2 if np.ndim(state) == 1 else energy

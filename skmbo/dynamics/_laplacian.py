@@ -1,6 +1,5 @@
 """The graph Laplacian and its inner product."""
 
-from numbers import Real
 from operator import methodcaller
 from typing import Any
 
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._input.adjacency import read_adjacency
+from skmbo._input.parameters import check_number
 from skmbo._runtime.sparse import by_strips, compact
 from skmbo._runtime.threads import SERIAL, Pool
 
@@ -51,8 +51,7 @@ class Laplacian:
     norm_bound: float
 
     def __init__(self, graph: Any, degree_exponent: float = 0.0) -> None:
-        if not isinstance(degree_exponent, Real) or not 0 <= degree_exponent <= 1:
-            raise ValueError(f"degree_exponent must be in [0, 1], but is {degree_exponent!r}.")
+        check_number("degree_exponent", degree_exponent, 1)
         graph = read_adjacency(graph)
         if graph.data.max(initial=0) > np.finfo(float).max / (4 * graph.shape[0]):
             raise ValueError(

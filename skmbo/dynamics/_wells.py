@@ -2,41 +2,106 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._runtime.compile import kernel
-from skmbo.dynamics._shortlist import Shortlist
+
+
+@dataclass(frozen=True)
+class ActiveSet:
+    """Some entries of an n×K array, row by row.
+
+    However many classes there are, a row of the state holds only a few. Work on their values
+    alone does not grow with K.
+
+    Attributes
+    ----------
+    places : ndarray of shape (n_entries,)
+        Where the entries lie in the flattened array, in rising order.
+    starts : ndarray of shape (n_listed_rows + 1,)
+        Where each row begins among the entries, and where the last one ends. No row is empty.
+    n_classes : int
+        K.
+    """
+
+    places: NDArray
+    starts: NDArray
+    n_classes: int
+
+    @classmethod
+    def of(cls, mask: NDArray) -> Self:
+        """List the entries that an n×K mask marks."""
+        places = np.flatnonzero(mask)
+        rows = places // mask.shape[1]
+        is_start = np.ones(len(places) + 1, bool)
+        is_start[1:-1] = rows[1:] != rows[:-1]
+        return cls(places, np.flatnonzero(is_start), mask.shape[1])
+
+    @cached_property
+    def rows(self) -> NDArray:
+        """Return the rows that have entries."""
+        return self.places[self.starts[:-1]] // self.n_classes
+
+    @cached_property
+    def classes(self) -> NDArray:
+        """Return the class of each entry."""
+        return (self.places - self.places // self.n_classes * self.n_classes).astype(np.uint32)
+
+    def read(self, array: NDArray) -> NDArray:
+        """Return the listed entries of an n×K array."""
+        return array.take(self.places)
+
+    def write(self, array: NDArray, values: NDArray) -> None:
+        """Set the listed entries of a C-contiguous n×K array."""
+        array.reshape(-1)[self.places] = values
+
+    def spread(self, by_row: NDArray) -> NDArray:
+        """Give each entry the value that its row has among all n."""
+        return by_row[self.places // self.n_classes]
+
+    def reduce(self, operation: np.ufunc, values: NDArray) -> NDArray:
+        """Combine the values of each listed row."""
+        return operation.reduceat(values, self.starts[:-1])
+
+    def select(self, kept: NDArray) -> tuple[Self, NDArray]:
+        """Keep the listed rows that a mask marks. Return them, and a mask of their entries."""
+        lengths = np.diff(self.starts)
+        entries = np.repeat(kept, lengths)
+        starts = np.concatenate([[0], np.cumsum(lengths[kept])])
+        return type(self)(self.places[entries], starts, self.n_classes), entries
 
 
 @dataclass(frozen=True)
 class Well:
-    """A potential on the simplex, for a state whose entries off a shortlist are 0.
+    """A potential on the simplex, for a state whose entries off an active set are 0.
 
     `height` gives its value at each listed row. `force` gives its descent at each entry, less
     that at a class which the row does not hold. So the force is 0 off the list.
     """
 
-    height: Callable[[Shortlist, NDArray], NDArray]
-    force: Callable[[Shortlist, NDArray], NDArray]
+    height: Callable[[ActiveSet, NDArray], NDArray]
+    force: Callable[[ActiveSet, NDArray], NDArray]
 
 
-def _quadratic_height(shortlist: Shortlist, shares: NDArray) -> NDArray:
-    return (1 - shortlist.reduce(np.add, shares * shares)) / 2
+def _quadratic_height(active: ActiveSet, shares: NDArray) -> NDArray:
+    return (1 - active.reduce(np.add, shares * shares)) / 2
 
 
-def _quadratic_force(shortlist: Shortlist, shares: NDArray) -> NDArray:
+def _quadratic_force(active: ActiveSet, shares: NDArray) -> NDArray:
     return shares
 
 
-def _product_height(shortlist: Shortlist, shares: NDArray) -> NDArray:
-    return shortlist.reduce(np.multiply, 1 - shares)
+def _product_height(active: ActiveSet, shares: NDArray) -> NDArray:
+    return active.reduce(np.multiply, 1 - shares)
 
 
-def _product_force(shortlist: Shortlist, shares: NDArray) -> NDArray:
+def _product_force(active: ActiveSet, shares: NDArray) -> NDArray:
     force = np.empty(len(shares))
-    _fill_product_force(shortlist.starts, shares, force)
+    _fill_product_force(active.starts, shares, force)
     return force
 
 
@@ -60,6 +125,6 @@ WELLS = {"quadratic": QUADRATIC, "product": PRODUCT}
 
 def dense_force(well: Well, state: NDArray) -> NDArray:
     """Return the force at every entry of an n×K state."""
-    support, force = Shortlist.of(state > 0), np.zeros(state.shape)
+    support, force = ActiveSet.of(state > 0), np.zeros(state.shape)
     support.write(force, well.force(support, support.read(state)))
     return force

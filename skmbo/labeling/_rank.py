@@ -1,14 +1,18 @@
-"""Rank the given labels by how wrong they look."""
+"""Rank the given labels by the chance that they are wrong."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit, logit, softmax
 
 from skmbo._constants import FITTED_VALIDATION, ValidationConstants
-from skmbo._validation.held_out import HeldOut
-from skmbo.labeling._wrong_labels import chance_wrong
+from skmbo.model_selection._cross_validation import HeldOut
+
+_SLIP_RATES = np.geomspace(1e-3, 0.45, 30)
+_SLOPES = np.geomspace(0.25, 8, 25)
+_TINY = 1e-9
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ def rank_held_out(
     disagreement, chances = np.full((2, len(given)), np.nan)
     probabilities = held.probabilities[tested]
     disagreement[tested] = _disagreement(probabilities, given[tested])
-    chances[tested] = chance_wrong(probabilities, given[tested], disagreement[tested], constants)
+    chances[tested] = _chance_wrong(probabilities, given[tested], disagreement[tested], constants)
     order = np.argsort(-disagreement, kind="stable")
     return LabelRanking(
         held.rows[order],
@@ -106,3 +110,31 @@ def _disagreement(probabilities: NDArray, given: NDArray) -> NDArray:
     is_given = np.arange(probabilities.shape[1]) == given[:, None]
     rival = np.max(probabilities, axis=1, where=~is_given, initial=0)
     return rival / (rival + probabilities[is_given])
+
+
+def _chance_wrong(
+    probabilities: NDArray,
+    given: NDArray,
+    disagreement: NDArray,
+    constants: ValidationConstants,
+) -> NDArray:
+    """Return a chance for each label, which rises with its `disagreement`.
+
+    The true class follows the held-out `probabilities`, raised to some power. At some rate,
+    the label then slips to another class at random. Both numbers are averaged over a grid, by how
+    well they explain the labels.
+    """
+    rates, n_rivals = _SLIP_RATES[:, None], probabilities.shape[1] - 1
+    logs, margins = np.log(probabilities + _TINY), logit(np.clip(disagreement, _TINY, 1 - _TINY))
+    offsets = np.log(_SLOPES) - constants.margin_growth * rates
+    # A beta prior, on a grid that is even in the logarithm.
+    rate_prior = constants.wrong_labels * np.log(rates) + constants.right_labels * np.log1p(-rates)
+    evidence = rate_prior - (offsets / constants.margin_spread) ** 2 / 2
+    for column, slope in enumerate(_SLOPES):
+        own = softmax(slope * logs, axis=1)[np.arange(len(given)), given]
+        evidence[:, column] += np.log((1 - rates) * own + rates * (1 - own) / n_rivals).sum(axis=1)
+    slip_odds = logit(rates) - np.log(n_rivals)
+    chances = np.zeros(len(given))
+    for beliefs, slope in zip(softmax(evidence).T, _SLOPES, strict=True):
+        chances += beliefs @ expit(slip_odds + slope * margins)
+    return chances

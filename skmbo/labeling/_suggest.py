@@ -15,7 +15,7 @@ from skmbo._runtime.warn import warn
 from skmbo.graph._sample_graph import SampleGraph
 
 _SKETCH_WIDTH, _MIN_SKETCH_TIME = 48, 10
-_N_WITNESSES, _N_CANDIDATES = 2000, 600
+_N_TARGETS, _N_CANDIDATES = 2000, 600
 _PICKS_PER_DRAW = 100
 
 
@@ -91,15 +91,15 @@ def suggest_rows(
     taken = seeds.mask(graph.n_vertices) | awaited
     isolated = np.diff(graph.edges.indptr) == 0
 
-    picks = _heart_of_unreached_parts(graph, taken, isolated | barred)[:n_rows].tolist()
+    picks = _one_of_each_unreached_part(graph, taken, isolated | barred)[:n_rows].tolist()
     taken[picks] = True
     if len(picks) < n_rows:
         with thread_pool(model.n_jobs, device_if_usable(model.device)) as pool:
             sketch = _sketch(graph, seeds, rng, pool)
-            doubt = graph.sizes * (_doubt(fitted.probabilities) ** 2 + 1e-12)
+            uncertainty = graph.sizes * (_uncertainty(fitted.probabilities) ** 2 + 1e-12)
             while len(picks) < n_rows and (open_ := ~(taken | isolated | barred)).any():
                 count = min(n_rows - len(picks), _PICKS_PER_DRAW)
-                picks += _cover(sketch, doubt * open_, taken, count, rng)
+                picks += _cover(sketch, uncertainty * open_, taken, count, rng)
                 taken[picks] = True
     picks += np.flatnonzero(~taken & ~barred)[: n_rows - len(picks)].tolist()
     return graph.first_rows[picks]
@@ -111,7 +111,7 @@ def _vertices_of(name: str, rows: Any, graph: SampleGraph) -> NDArray:
     return np.isin(np.arange(graph.n_vertices), graph.vertex_of_row[rows])
 
 
-def _heart_of_unreached_parts(graph: SampleGraph, taken: NDArray, unfit: NDArray) -> NDArray:
+def _one_of_each_unreached_part(graph: SampleGraph, taken: NDArray, unfit: NDArray) -> NDArray:
     """Return the heaviest fit vertex of each component that has none `taken`, largest first."""
     component = components(graph.edges)
     lost = np.flatnonzero(~np.isin(component, component[taken]) & ~unfit)
@@ -121,7 +121,7 @@ def _heart_of_unreached_parts(graph: SampleGraph, taken: NDArray, unfit: NDArray
     return lost[first][np.argsort(-n_rows, kind="stable")]
 
 
-def _doubt(probabilities: NDArray) -> NDArray:
+def _uncertainty(probabilities: NDArray) -> NDArray:
     second, first = np.partition(probabilities, -2, axis=1)[:, -2:].T
     return 1 - (first - second)
 
@@ -137,17 +137,17 @@ def _sketch(graph: SampleGraph, seeds: Seeds, rng: np.random.Generator, pool: Po
 
 
 def _cover(
-    sketch: NDArray, doubt: NDArray, taken: NDArray, count: int, rng: np.random.Generator
+    sketch: NDArray, uncertainty: NDArray, taken: NDArray, count: int, rng: np.random.Generator
 ) -> list[int]:
-    """Pick greedily the vertices that come closer to the most doubt than any `taken` one does."""
-    chances = doubt / doubt.sum()
-    witnesses = sketch[rng.choice(len(doubt), _N_WITNESSES, p=chances)].T
-    candidates = np.unique(rng.choice(len(doubt), _N_CANDIDATES, p=chances))
-    covered = np.zeros(_N_WITNESSES)
+    """Pick vertices near the most uncertainty that no `taken` one covers: greedy facility location."""
+    chances = uncertainty / uncertainty.sum()
+    targets = sketch[rng.choice(len(uncertainty), _N_TARGETS, p=chances)].T
+    candidates = np.unique(rng.choice(len(uncertainty), _N_CANDIDATES, p=chances))
+    covered = np.zeros(_N_TARGETS)
     others = sketch[taken]
     for block in blocks(len(others), _N_CANDIDATES):
-        covered = np.maximum(covered, (others[block] @ witnesses).max(axis=0))
-    closeness = sketch[candidates] @ witnesses
+        covered = np.maximum(covered, (others[block] @ targets).max(axis=0))
+    closeness = sketch[candidates] @ targets
     picks: list[int] = []
     for _ in range(min(count, len(candidates))):
         gains = np.maximum(closeness - covered, 0).sum(axis=1)

@@ -16,18 +16,23 @@ from skmbo._input.suspects import warn_of_markers
 from skmbo._input.tables import count_rows, take_rows
 from skmbo._input.targets import read_training_labels
 from skmbo._runtime.warn import warn
-from skmbo._validation.answers import Answers, read_scorer, score_answers
-from skmbo._validation.resampling import Exam, interval, resampled_scores
-from skmbo.model_selection._folds import read_folds
 from skmbo.model_selection._labeled_only import LabeledOnly
-from skmbo.model_selection._peers import (
+from skmbo.model_selection._scoring import (
+    Predictions,
+    Sample,
+    interval,
+    read_scorer,
+    resampled_scores,
+    score_predictions,
+)
+from skmbo.model_selection._split import read_folds, read_groups
+from skmbo.model_selection._with_unlabeled import (
     fit_copy,
     last_step,
     marker_of,
     read_classes,
     takes_unlabeled_rows,
 )
-from skmbo.model_selection._split import read_groups
 
 _FIGURES = "score", "low", "high", "difference", "difference_low", "difference_high"
 
@@ -139,23 +144,25 @@ def compare(
         for shown, tested in folds
     )
     models = [
-        Answers.join(
+        Predictions.join(
             [answers.over(labels.classes) for answers in found[start : start + len(folds)]]
         )
         for start in range(0, len(found), len(folds))
     ]
     rows = np.concatenate([tested for _, tested in folds])
     units = rows if groups is None else read_groups(groups, len(labels.codes))[rows]
-    exam = Exam.plain(labels.at(rows), units)
-    figures = _figures(scorer, models, exam, random_seed)
+    sample = Sample.plain(labels.at(rows), units)
+    figures = _figures(scorer, models, sample, random_seed)
     return Comparison(name=list(named), **dict(zip(_FIGURES, figures.T, strict=True)))
 
 
-def _figures(scorer: Callable, models: list[Answers], exam: Exam, random_seed: int) -> NDArray:
+def _figures(
+    scorer: Callable, models: list[Predictions], sample: Sample, random_seed: int
+) -> NDArray:
     """Return a row of `_FIGURES` for each model."""
-    rows = np.arange(len(exam.truth))
-    scores = [score_answers(scorer, answers, rows, exam.truth) for answers in models]
-    resampled = resampled_scores(scorer, models, exam, random_seed)
+    rows = np.arange(len(sample.truth))
+    scores = [score_predictions(scorer, answers, rows, sample.truth) for answers in models]
+    resampled = resampled_scores(scorer, models, sample, random_seed)
     figures = []
     for score, draws in zip(scores, resampled, strict=True):
         lead = score - scores[0]
@@ -167,7 +174,7 @@ def _figures(scorer: Callable, models: list[Answers], exam: Exam, random_seed: i
 
 def _answer(
     estimator: Any, X: Any, shown: Labels, tested: NDArray, params: dict[str, Any]
-) -> Answers:
+) -> Predictions:
     """Fit on the labels that are shown, and answer for the tested rows."""
     if not takes_unlabeled_rows(estimator):
         estimator = LabeledOnly(estimator, unlabeled=None)
@@ -176,16 +183,16 @@ def _answer(
     if hasattr(last := last_step(model), "label_distributions_"):
         probabilities = _proper(last.label_distributions_[tested])
         predictions = classes[np.searchsorted(model.classes_, last.transduction_[tested])]
-        return Answers(classes, predictions, probabilities)
+        return Predictions(classes, predictions, probabilities)
 
     queries = take_rows(X, tested)
     predictions = classes[np.searchsorted(model.classes_, model.predict(queries))]
     if hasattr(model, "predict_proba"):
-        return Answers(classes, predictions, model.predict_proba(queries))
+        return Predictions(classes, predictions, model.predict_proba(queries))
     decisions = model.decision_function(queries) if hasattr(model, "decision_function") else None
     if decisions is not None and decisions.ndim == 1:
         decisions = np.c_[-decisions, decisions]
-    return Answers(classes, predictions, decisions=decisions)
+    return Predictions(classes, predictions, decisions=decisions)
 
 
 def _proper(probabilities: NDArray) -> NDArray:

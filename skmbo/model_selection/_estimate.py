@@ -10,10 +10,15 @@ from numpy.typing import NDArray
 from skmbo._constants import FITTED_VALIDATION, ValidationConstants
 from skmbo._input.parameters import draw_seed
 from skmbo._runtime.warn import warn
-from skmbo._validation.answers import Answers, read_scorer, score_answers
-from skmbo._validation.held_out import HeldOut
-from skmbo._validation.resampling import Exam, interval, resampled_scores
-from skmbo._validation.sample import joint_size, sample_weights
+from skmbo.model_selection._cross_validation import HeldOut, joint_size, sample_weights
+from skmbo.model_selection._scoring import (
+    Predictions,
+    Sample,
+    interval,
+    read_scorer,
+    resampled_scores,
+    score_predictions,
+)
 
 _COPIES = 10  # of a row of mean weight: any scorer can count copies, and not all take weights
 
@@ -141,14 +146,14 @@ def score_held_out(
     weights = sample_weights(held, constants)
     classes = held.fitted.labels.classes
     truth, predictions = classes[held.codes], classes[held.winners]
-    answers = Answers(classes, predictions, held.probabilities).among(truth)
+    answers = Predictions(classes, predictions, held.probabilities).among(truth)
     copies = np.maximum(np.rint(_COPIES * len(weights) * weights), 1).astype(int)
     rows = np.repeat(np.arange(len(truth)), copies)
-    score = float(score_answers(scorer, answers, rows, truth[rows]))
+    score = float(score_predictions(scorer, answers, rows, truth[rows]))
 
     worths = joint_size(held, weights) * weights
-    exam = Exam(truth, np.arange(len(truth)), worths, held.is_tested, 1 / held.n_splits)
-    (resampled,) = resampled_scores(scorer, [answers], exam, random_seed, constants)
+    sample = Sample(truth, np.arange(len(truth)), worths, held.is_tested, 1 / held.n_splits)
+    (resampled,) = resampled_scores(scorer, [answers], sample, random_seed, constants)
     return ScoreEstimate(score, *interval(score, resampled))
 
 

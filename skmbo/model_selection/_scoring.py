@@ -1,36 +1,312 @@
-"""Read a search's `scoring`, and score a fitted classifier by it."""
+"""Score stored predictions by any of scikit-learn's scorers, with bootstrap intervals."""
 
-from collections.abc import Callable
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from sklearn import config_context
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.metrics import check_scoring
+from sklearn.utils.metaestimators import available_if
 
-from skmbo._estimator.seam import BaseSchemeClassifier, read_labeled_graph
-from skmbo._input.labels import labeled_rows, parse_labels
-from skmbo._input.row_names import labels_for
-from skmbo._input.weights import read_weights
-from skmbo._validation.answers import Answers, read_scorer, score_answers
+from skmbo._constants import FITTED_VALIDATION, ValidationConstants
+from skmbo._runtime.warn import warn
+
+_TINY = 1e-300
+_NEVER = -1e300  # a decision value; scorers refuse infinity
+_N_DRAWS = 400
+_TAILS = 0.025, 0.975
 
 
-def read_scorers(scoring: Any) -> Callable | dict[str, Callable]:
-    """Return the scorer that `scoring` names, or several by name."""
-    if isinstance(scoring, dict):
-        return {name: read_scorer(each) for name, each in scoring.items()}
-    if isinstance(scoring, list | tuple | set):
-        return {name: read_scorer(name) for name in scoring}
-    return read_scorer(scoring)
+class Predictions(ClassifierMixin, BaseEstimator):
+    """A stand-in for a classifier. Its X is one column of row numbers, which it looks up.
+
+    `probabilities` and `decisions` have a column for each class, and either may be None.
+    """
+
+    def __init__(
+        self,
+        classes: NDArray,
+        predictions: NDArray,
+        probabilities: Any = None,
+        decisions: Any = None,
+    ) -> None:
+        self.classes = classes
+        self.predictions = predictions
+        self.probabilities = probabilities
+        self.decisions = decisions
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        """Return the rows of all parts, which have the same classes."""
+
+        def joined(name: str) -> Any:
+            values = [getattr(part, name) for part in parts]
+            return None if values[0] is None else np.concatenate(values)
+
+        return cls(parts[0].classes, *map(joined, ["predictions", "probabilities", "decisions"]))
+
+    @property
+    def classes_(self) -> NDArray:
+        """The sorted classes."""
+        return self.classes
+
+    def predict(self, rows: NDArray) -> NDArray:
+        """Look up the classes."""
+        return self.predictions[rows[:, 0]]
+
+    @available_if(lambda self: self.probabilities is not None)
+    def predict_proba(self, rows: NDArray) -> NDArray:
+        """Look up the probabilities."""
+        return self.probabilities[rows[:, 0]]
+
+    @available_if(lambda self: self.decisions is not None)
+    def decision_function(self, rows: NDArray) -> NDArray:
+        """Look up the decision values: for two classes, those of the second."""
+        decisions = self.decisions[rows[:, 0]]
+        return decisions[:, 1] if len(self.classes) == 2 else decisions
+
+    def among(self, classes: NDArray) -> Self:
+        """Keep the columns of these classes alone. A scorer refuses one that y does not hold."""
+        kept = np.isin(self.classes, classes)
+        if kept.all():
+            return self
+        probabilities = decisions = None
+        if self.probabilities is not None:
+            probabilities = self.probabilities[:, kept] + _TINY
+            probabilities /= probabilities.sum(axis=1, keepdims=True)
+        if self.decisions is not None:
+            decisions = self.decisions[:, kept]
+        return type(self)(self.classes[kept], self.predictions, probabilities, decisions)
+
+    def over(self, classes: NDArray) -> Self:
+        """Return a column for exactly these classes. One that the model never saw gets nothing."""
+        known = self.among(classes)
+        if len(known.classes) == len(classes):
+            return known
+        is_known = np.isin(classes, known.classes)
+
+        def widened(values: NDArray | None, filler: float) -> NDArray | None:
+            if values is None:
+                return None
+            wide = np.full((len(values), len(classes)), filler)
+            wide[:, is_known] = values
+            return wide
+
+        probabilities = widened(known.probabilities, 0.0)
+        return type(self)(
+            classes, self.predictions, probabilities, widened(known.decisions, _NEVER)
+        )
+
+    def take(self, rows: NDArray) -> Self:
+        """Return the answers of these rows, numbered anew."""
+        columns = (self.probabilities, self.decisions)
+        taken = (None if values is None else values[rows] for values in columns)
+        return type(self)(self.classes, self.predictions[rows], *taken)
 
 
-def score_labeled_rows(
-    scorer: Callable, model: BaseSchemeClassifier, X: Any, y: Any, sample_weight: Any
+def read_scorer(scoring: Any) -> Callable:
+    """Return the one scorer that `scoring` names."""
+    if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
+        raise ValueError(
+            f"scoring must be one scorer or its name, but is {scoring!r}. Make a call for each."
+        )
+    return check_scoring(scoring="accuracy" if scoring is None else scoring)
+
+
+def score_predictions(
+    scorer: Callable,
+    answers: Predictions,
+    rows: NDArray,
+    truth: NDArray,
+    weights: NDArray | None = None,
 ) -> Any:
-    """Score the predictions for the rows of X that y labels."""
-    probabilities, classes = np.asarray(model.predict_proba(X)), model.classes_
-    labels = parse_labels(labels_for(X, y, len(probabilities)), model.unlabeled, classes)
-    rows = labeled_rows(labels, len(probabilities))
-    weights = read_weights(sample_weight, len(probabilities))
-    has_label = read_labeled_graph(model).labels.counts > 0
-    answers = Answers(classes, np.asarray(model.predict(X)), probabilities)
-    answers = answers.over(np.union1d(classes[has_label], labels.classes))
-    truth = labels.at(rows)
-    return score_answers(scorer, answers, rows, truth, None if weights is None else weights[rows])
+    """Score the answers of some rows, also where those do not hold every class."""
+    with config_context(enable_metadata_routing=False):
+        absent = answers.classes[~np.isin(answers.classes, truth)]
+        if len(absent) == 0:
+            return _score(scorer, answers, rows, truth, weights)
+        with suppress(ValueError):  # scorers of predicted classes do not mind
+            return _score(scorer, answers, rows, truth, weights)
+        with suppress(ValueError, TypeError, Warning), warnings.catch_warnings():
+            warnings.simplefilter("error")
+            # A mean over the rows, such as the log loss, is the same with rows that weigh nothing.
+            weighed = np.ones(len(rows)) if weights is None else weights
+            score = scorer(
+                answers,
+                np.pad(rows, (0, len(absent)), "edge")[:, None],
+                np.r_[truth, absent],
+                sample_weight=np.pad(weighed, (0, len(absent))),
+            )
+            if np.isfinite(score):
+                return score
+        # A mean over the classes, such as the AUC, is taken over those that are there.
+        return _score(scorer, answers.among(truth), rows, truth, weights)
+
+
+def _score(
+    scorer: Callable, answers: Predictions, rows: NDArray, truth: NDArray, weights: NDArray | None
+) -> Any:
+    if weights is not None:
+        try:
+            return scorer(answers, rows[:, None], truth, sample_weight=weights)
+        except TypeError as error:
+            if "sample_weight" not in str(error):
+                raise
+            warn(f"The scorer {scorer!r} takes no sample_weight, so all rows count alike in it.")
+    return scorer(answers, rows[:, None], truth)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The labelled rows on which answers are scored.
+
+    Attributes
+    ----------
+    truth : ndarray of shape (n_rows,)
+        Their labels.
+    units : ndarray of shape (n_rows,)
+        Numbered from 0. The rows of one unit, such as a group, are drawn together.
+    worths : ndarray of shape (n_units,)
+        How many independent rows each unit is worth.
+    is_tested : ndarray of shape (n_rows,)
+        False where the answer says nothing, so that it may as well be right or wrong.
+    hidden_share : float
+        Of the labels of the model that is judged, the share that the answers had to do without.
+    """
+
+    truth: NDArray
+    units: NDArray
+    worths: NDArray
+    is_tested: NDArray
+    hidden_share: float = 0.0
+
+    @classmethod
+    def plain(cls, truth: NDArray, units: NDArray) -> Self:
+        """Let all units count alike."""
+        names, units = np.unique(units, return_inverse=True)
+        return cls(truth, units, np.ones(len(names)), np.ones(len(truth), bool))
+
+
+def resampled_scores(
+    scorer: Callable,
+    models: list[Predictions],
+    sample: Sample,
+    random_seed: int,
+    constants: ValidationConstants = FITTED_VALIDATION,
+) -> NDArray:
+    """Return a score for each model and draw. In one draw, all models meet the same rows.
+
+    A plain bootstrap is too sure of few rows: fifty right answers would prove a model perfect. So,
+    as Agresti and Coull (1998) do for a proportion, a few pseudo-rows are drawn too. Each is of
+    any class, and is answered right or wrong by the toss of a coin. And since the hidden labels
+    would have prevented some errors, each draw forgives a few.
+    """
+    _check_is_mean(scorer, models[0], sample.truth)
+    rng, classes = np.random.default_rng(random_seed), np.unique(sample.truth)
+    codes = np.r_[np.searchsorted(classes, sample.truth), np.arange(len(classes))]
+    is_known = np.r_[sample.is_tested, np.zeros(len(classes), bool)]
+    pools = [_ByOutcome.of(answers, classes) for answers in models]
+    per_class = len(sample.truth) / len(classes)
+    gain = constants.learning_gain / np.sqrt(1 + per_class / constants.learning_labels)
+    scores = np.empty((len(models), _N_DRAWS))
+    with config_context(skip_parameter_validation=True):
+        for draw, drawn in enumerate(_draws(sample, codes, rng, constants)):
+            forgiven_share = rng.uniform(0, gain * sample.hidden_share)
+            for position, pool in enumerate(pools):
+                rows = pool.answer(drawn, codes[drawn], is_known[drawn], forgiven_share, rng)
+                truth = classes[codes[drawn]]
+                scores[position, draw] = score_predictions(scorer, pool.answers, rows, truth)
+    return scores
+
+
+def interval(score: float, resampled: NDArray) -> tuple[float, float]:
+    """Return the middle 95% of the resampled scores, widened to hold the score itself."""
+    low, high = np.quantile(resampled, _TAILS)
+    return float(min(low, score)), float(max(high, score))
+
+
+def _check_is_mean(scorer: Callable, answers: Predictions, truth: NDArray) -> None:
+    rows = np.arange(len(truth))
+    once, twice = (
+        score_predictions(scorer, answers, r, truth[r]) for r in (rows, np.r_[rows, rows])
+    )
+    if once != 0 and np.isclose(twice / once, 2):
+        raise ValueError(
+            f"The scorer {scorer!r} adds up over the rows, so it says nothing of another number of "
+            "them. Let it return the mean for one row, and multiply the result."
+        )
+
+
+def _draws(
+    sample: Sample, codes: NDArray, rng: np.random.Generator, constants: ValidationConstants
+) -> Iterator[NDArray]:
+    """Yield rows that hold every class. A pseudo-row of each class follows those of the sample."""
+    n_classes = codes.max() + 1
+    units = np.r_[sample.units, len(sample.worths) + np.arange(n_classes)]
+    members = sp.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
+    pseudo_counts = np.full(n_classes, constants.pseudo_rows / n_classes)
+    worths = np.r_[constants.fold_worth * sample.worths, pseudo_counts]
+    for _ in range(_N_DRAWS):
+        drawn = rng.choice(len(worths), round(worths.sum()), p=worths / worths.sum())
+        rows = members[drawn].indices
+        for code in np.flatnonzero(np.bincount(codes[rows], minlength=n_classes) == 0):
+            chances = worths[units] * (codes == code)
+            rows = np.append(rows, rng.choice(len(units), p=chances / chances.sum()))
+        yield rows
+
+
+@dataclass(frozen=True)
+class _ByOutcome:
+    """A model's answers, from which a right or a wrong one can be picked for any class.
+
+    Attributes
+    ----------
+    answers : Predictions
+        With one more row for each class, which predicts it.
+    predicted : ndarray
+        The position of each row's prediction among the classes, and beyond them for any other.
+    order, counts : ndarray
+        The rows, sorted by that, and how many predict each class.
+    """
+
+    answers: Predictions
+    predicted: NDArray
+    order: NDArray
+    counts: NDArray
+
+    @classmethod
+    def of(cls, answers: Predictions, classes: NDArray) -> Self:
+        """Let the added rows be copies of those that lean most to each class."""
+        n_rows, known = len(answers.predictions), answers.among(classes)
+        leanings = known.decisions if known.probabilities is None else known.probabilities
+        closest = np.zeros(len(classes), int) if leanings is None else leanings.argmax(axis=0)
+        answers = answers.take(np.r_[np.arange(n_rows), closest])
+        answers.predictions[n_rows:] = classes
+        is_class = np.isin(answers.predictions, classes)
+        predicted = np.where(is_class, np.searchsorted(classes, answers.predictions), len(classes))
+        return cls(answers, predicted, np.argsort(predicted), np.bincount(predicted))
+
+    def answer(
+        self,
+        rows: NDArray,
+        codes: NDArray,
+        is_known: NDArray,
+        forgiven_share: float,
+        rng: np.random.Generator,
+    ) -> NDArray:
+        """Return the rows whose answers stand for the drawn `rows`, whose classes are `codes`."""
+        counts, starts = self.counts[codes], (self.counts.cumsum() - self.counts)[codes]
+        right = self.order[starts + rng.integers(counts)]
+        beyond = starts + counts + rng.integers(np.maximum(len(self.order) - counts, 1))
+        wrong = self.order[beyond % len(self.order)]
+        luck = rng.random(len(rows))
+        is_forgiven = (self.predicted[rows] != codes) & (luck < forgiven_share)
+        return np.where(
+            is_known, np.where(is_forgiven, right, rows), np.where(luck < 0.5, right, wrong)
+        )

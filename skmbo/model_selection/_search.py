@@ -1,6 +1,7 @@
-"""A grid search that hides labels, and keeps the graph. Saved searches name this module."""
+"""A grid search that hides labels, and keeps the graph."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -12,13 +13,16 @@ from sklearn.model_selection import GridSearchCV, ParameterGrid
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from skmbo._estimator.fitted import read_labeled_graph
 from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
+from skmbo._input.labels import Labels, labeled_rows, parse_labels
+from skmbo._input.row_names import labels_for
 from skmbo._input.targets import read_training_labels
 from skmbo._input.training_rows import TrainingRows
+from skmbo._input.weights import read_weights
 from skmbo._runtime.warn import warn
-from skmbo.model_selection._folds import read_folds
-from skmbo.model_selection._on_graph import OnGraph, TrainingSet, on_graph
-from skmbo.model_selection._scoring import read_scorers, score_labeled_rows
+from skmbo.model_selection._scoring import Predictions, read_scorer, score_predictions
+from skmbo.model_selection._split import read_folds
 
 _PREFIX = "model__"
 
@@ -141,7 +145,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         self
             The fitted search.
         """
-        candidates, scorers = self._candidates(), read_scorers(self.scoring)
+        candidates, scorers = self._candidates(), _read_scorers(self.scoring)
         training = TrainingRows.read(candidates[0], X, y, sample_weight, adjacency)
         y, weights = training.in_order(y), training.weights
         has_other = any(candidate.other_class is not None for candidate in candidates)
@@ -157,9 +161,9 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
 
         grids = [self.param_grid] if isinstance(self.param_grid, Mapping) else self.param_grid
         search = GridSearchCV(
-            OnGraph(self.estimator, TrainingSet(graphs, labels)),
+            _OnGraph(self.estimator, _TrainingSet(graphs, labels)),
             [{_PREFIX + name: values for name, values in grid.items()} for grid in grids],
-            scoring=on_graph(scorers, weights),
+            scoring=_on_graph(scorers, weights),
             cv=folds,
             refit=partial(_choose, self.refit) if callable(self.refit) else self.refit,
             n_jobs=self.n_jobs,
@@ -203,12 +207,12 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
 
         That is the accuracy if there are several scorers, and `refit` names none.
         """
-        best, scorer = self._best(), read_scorers(self.scoring)
+        best, scorer = self._best(), _read_scorers(self.scoring)
         if isinstance(scorer, dict) and isinstance(self.refit, str):
             scorer = scorer[self.refit]
         if self.scoring is None or isinstance(scorer, dict):
             return best.score(X, y, sample_weight)
-        score = score_labeled_rows(scorer, best, X, y, sample_weight)
+        score = _score_labeled_rows(scorer, best, X, y, sample_weight)
         return score[self.refit] if isinstance(score, dict) and self.refit in score else score
 
     @property
@@ -256,6 +260,32 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         return tags
 
 
+def _read_scorers(scoring: Any) -> Callable | dict[str, Callable]:
+    """Return the scorer that `scoring` names, or several by name."""
+    if isinstance(scoring, dict):
+        return {name: read_scorer(each) for name, each in scoring.items()}
+    if isinstance(scoring, list | tuple | set):
+        return {name: read_scorer(name) for name in scoring}
+    return read_scorer(scoring)
+
+
+def _score_labeled_rows(
+    scorer: Callable, model: BaseSchemeClassifier, X: Any, y: Any, sample_weight: Any
+) -> Any:
+    """Score the predictions for the rows of X that y labels."""
+    probabilities, classes = np.asarray(model.predict_proba(X)), model.classes_
+    labels = parse_labels(labels_for(X, y, len(probabilities)), model.unlabeled, classes)
+    rows = labeled_rows(labels, len(probabilities))
+    weights = read_weights(sample_weight, len(probabilities))
+    has_label = read_labeled_graph(model).labels.counts > 0
+    answers = Predictions(classes, np.asarray(model.predict(X)), probabilities)
+    answers = answers.over(np.union1d(classes[has_label], labels.classes))
+    truth = labels.at(rows)
+    return score_predictions(
+        scorer, answers, rows, truth, None if weights is None else weights[rows]
+    )
+
+
 def _choose(refit: Callable, results: dict[str, Any]) -> int:
     return refit(_without_prefix(results))
 
@@ -265,3 +295,50 @@ def _without_prefix(results: dict[str, Any]) -> dict[str, Any]:
     if "params" in plain:
         plain["params"] = [_without_prefix(params) for params in plain["params"]]
     return plain
+
+
+@dataclass(frozen=True)
+class _TrainingSet:
+    """The graphs that a search needs, and all labels. Clones share them."""
+
+    graphs: SharedGraphs
+    labels: Labels
+
+    def __sklearn_clone__(self) -> Self:
+        return self
+
+
+class _OnGraph(ClassifierMixin, BaseEstimator):
+    """Fit the labels of the given rows on the whole graph, and answer by transduction."""
+
+    def __init__(self, model: BaseSchemeClassifier, training_set: _TrainingSet) -> None:
+        self.model = model
+        self.training_set = training_set
+
+    def fit(self, rows: NDArray, y: Any = None) -> Self:
+        """Fit with all other rows unlabelled. y is for the scorers alone."""
+        labels = self.training_set.labels.showing(rows[:, 0])
+        model = self.model_ = self.training_set.graphs.fit(clone(self.model), labels)
+        answers = Predictions(model.classes_, model.transduction_, model.label_distributions_)
+        self.answers_ = answers.over(self.training_set.labels.classes)
+        return self
+
+
+@dataclass(frozen=True)
+class _OnGraphScorer:
+    """A scorer of an `_OnGraph`. The `weights` go by row."""
+
+    scorer: Callable
+    weights: NDArray | None
+
+    def __call__(self, fitted: _OnGraph, rows: NDArray, truth: NDArray) -> Any:
+        rows = rows[:, 0]
+        weights = None if self.weights is None else self.weights[rows]
+        return score_predictions(self.scorer, fitted.answers_, rows, truth, weights)
+
+
+def _on_graph(scorers: Callable | dict[str, Callable], weights: NDArray | None) -> Any:
+    """Return the same scorers, for an `_OnGraph`."""
+    if isinstance(scorers, dict):
+        return {name: _OnGraphScorer(scorer, weights) for name, scorer in scorers.items()}
+    return _OnGraphScorer(scorers, weights)

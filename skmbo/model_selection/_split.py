@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.utils import check_consistent_length
 
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.parameters import check_count, check_flag, draw_seed
-from skmbo._input.tables import as_array
+from skmbo._input.tables import as_array, read_row_numbers
 from skmbo._runtime.warn import warn
 
 
@@ -196,3 +197,45 @@ def _warn_of_objects(y: Any, labels: Labels) -> None:
             "searches give NaN for any scoring but the default. Pass y.astype(float), or use "
             "TransductiveGridSearchCV."
         )
+
+
+def read_folds(
+    cv: Any, labels: Labels, rows: NDArray, groups: Any
+) -> list[tuple[NDArray, NDArray]]:
+    """Return the shown and the tested rows of each fold, as positions among the labelled `rows`."""
+    n_rows = len(labels.codes)
+    if cv is None or isinstance(cv, Integral):
+        cv = SemiSupervisedKFold(5 if cv is None else int(cv), unlabeled=None)
+    if hasattr(cv, "split") and not isinstance(cv, str):
+        grouping = [] if groups is None else [read_groups(groups, n_rows)[rows]]
+        folds = list(cv.split(rows[:, None], labels.at(rows), *grouping))
+        # A PredefinedSplit does not look at the rows that it is given.
+        is_of_all_rows = any(_extent(part) > len(rows) for fold in folds for part in fold)
+    elif np.iterable(cv) and not isinstance(cv, str):
+        folds, is_of_all_rows = list(cv), True
+    else:
+        raise ValueError(
+            f"cv must be a number of folds, a splitter, or pairs of row numbers, but is {cv!r}."
+        )
+
+    def positions(part: Any) -> NDArray:
+        numbers = read_row_numbers(
+            "Each part of a fold", part, n_rows if is_of_all_rows else len(rows)
+        )
+        return np.flatnonzero(np.isin(rows, numbers)) if is_of_all_rows else numbers
+
+    folds = [(positions(shown), positions(tested)) for shown, tested in folds]
+    if any(np.isin(tested, shown).any() for shown, tested in folds):
+        raise ValueError(
+            "A fold of cv tests labels that it also shows, and a model only repeats those. Give "
+            "each fold two parts with no row in common."
+        )
+    if not (folds := [(shown, tested) for shown, tested in folds if len(tested)]):
+        raise ValueError("No fold of cv tests a labelled row. Pass a number of folds, such as 5.")
+    return folds
+
+
+def _extent(part: Any) -> int:
+    """Return the least number of rows that a mask or some row numbers can refer to."""
+    part = np.asarray(part)
+    return len(part) if part.dtype == bool else int(part.max(initial=-1)) + 1

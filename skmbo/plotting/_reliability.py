@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from skmbo._estimator.seam import fitted_classifier
 from skmbo._input.parameters import check_count
-from skmbo._validation.held_out import HeldOut
+from skmbo.model_selection._cross_validation import HeldOut
 from skmbo.plotting._style import COLORS, PLAIN_TEXT, get_axes, jeffreys_intervals
 
 

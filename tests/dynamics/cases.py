@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from skmbo.dynamics import Laplacian
+from skmbo.dynamics._projection import FreeRows
+from skmbo.dynamics._threshold import threshold
 
 seeds = st.integers(0, 2**32 - 1)
 exponents = st.sampled_from([0.0, 0.5, 1.0])
@@ -76,3 +78,8 @@ def product_force(state):
     columns = range(state.shape[1])
     force = np.column_stack([np.prod(1 - np.delete(state, k, axis=1), axis=1) for k in columns])
     return force - force.mean(axis=1, keepdims=True)
+
+
+def solve_threshold(scores, weights, masses, guess):
+    state, free = np.empty(scores.shape), FreeRows(np.arange(len(scores)), weights, masses)
+    return state, threshold(state, scores, free, guess, 1e-12)

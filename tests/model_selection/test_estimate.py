@@ -17,7 +17,6 @@ from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator import seam
-from skmbo._validation.held_out import HeldOut
 from skmbo.labeling import suggest_rows
 from skmbo.model_selection import (
     LabeledOnly,
@@ -25,6 +24,7 @@ from skmbo.model_selection import (
     estimate_score,
     held_out_proba,
 )
+from skmbo.model_selection._cross_validation import HeldOut
 from tests.data import assert_unchanged, blobs, digits, hide, network, skewed
 
 X, Y, TRUTH = skewed(600, share=0.2, n_labels=80)

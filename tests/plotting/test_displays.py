@@ -10,8 +10,8 @@ from sklearn.calibration import calibration_curve
 
 from skmbo import AllenCahnClassifier
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._validation.held_out import HeldOut
 from skmbo.model_selection import held_out_proba
+from skmbo.model_selection._cross_validation import HeldOut
 from skmbo.plotting import ClassMassDisplay, EnergyDisplay, LabelingDisplay, ReliabilityDisplay
 from tests.data import blobs, skewed
 

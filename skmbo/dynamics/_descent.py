@@ -1,4 +1,4 @@
-"""The product well's separation step: projected gradient descent on a shortlist of classes.
+"""The product well's separation step: projected gradient descent on an active set of classes.
 
 The descent runs on the classes that each row is expected to hold. Its outcome is then checked
 against all others, and any that would gain are listed too.
@@ -10,10 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._runtime.compile import kernel
-from skmbo.dynamics._separation.free_rows import FreeRows
-from skmbo.dynamics._separation.projection import project_listed, project_rows
-from skmbo.dynamics._shortlist import Shortlist
-from skmbo.dynamics._wells import Well, dense_force
+from skmbo.dynamics._projection import FreeRows, project_listed, project_rows
+from skmbo.dynamics._wells import ActiveSet, Well, dense_force
 
 _PLAIN_SWEEPS = 12
 _MAX_SWEEPS = 20_000
@@ -30,50 +28,50 @@ class Descent:
     free: FreeRows
     tolerance: float
 
-    def solve(self, state: NDArray, scores: NDArray, prices: NDArray) -> tuple[NDArray, bool]:
-        """Descend from `state`, in place. Return the prices, and whether the descent ended."""
-        prices = self._meet_masses(state, scores, prices)
-        listed = self._mark_candidates(state, scores, prices)
+    def solve(self, state: NDArray, scores: NDArray, duals: NDArray) -> tuple[NDArray, bool]:
+        """Descend from `state`, in place. Return the duals, and whether the descent ended."""
+        duals = self._meet_masses(state, scores, duals)
+        listed = self._mark_candidates(state, scores, duals)
         while True:
-            shortlist = Shortlist.of(listed)
-            shares, targets = shortlist.read(state), shortlist.read(scores)
-            prices, solved = self._descend(shortlist, shares, targets, prices)
-            shortlist.write(state, shares)
-            slopes = self._slopes(shortlist, shares, targets - prices[shortlist.classes])
-            levels = shortlist.reduce(np.maximum, slopes) + self.tolerance / self._safe_stride
-            if not solved or _mark_above(scores, self.free.rows, prices, levels, listed) == 0:
-                return prices, solved
+            active = ActiveSet.of(listed)
+            shares, targets = active.read(state), active.read(scores)
+            duals, solved = self._descend(active, shares, targets, duals)
+            active.write(state, shares)
+            slopes = self._slopes(active, shares, targets - duals[active.classes])
+            levels = active.reduce(np.maximum, slopes) + self.tolerance / self._safe_stride
+            if not solved or _mark_above(scores, self.free.rows, duals, levels, listed) == 0:
+                return duals, solved
 
     @property
     def _safe_stride(self) -> float:
         return 1 / max(1 - self.step_ratio, 2 / 3)
 
-    def _meet_masses(self, state: NDArray, scores: NDArray, prices: NDArray) -> NDArray:
-        """If `state` lacks the masses, sweep once over all classes: a shortlist might not do."""
+    def _meet_masses(self, state: NDArray, scores: NDArray, duals: NDArray) -> NDArray:
+        """If `state` lacks the masses, sweep once over all classes: an active set might not do."""
         free, stride = self.free, self._safe_stride
         if free.masses is None:
-            return prices
+            return duals
         weights = free.weights_among(len(state))
         if np.abs(weights @ state - free.masses).max() <= _MASS_DRIFT * weights.sum():
-            return prices
+            return duals
         points = dense_force(self.well, state)
         points *= self.step_ratio
         points += scores
         points -= state
         points *= stride
         points += state
-        return project_rows(state, points, free, stride * prices) / stride
+        return project_rows(state, points, free, stride * duals) / stride
 
-    def _mark_candidates(self, state: NDArray, scores: NDArray, prices: NDArray) -> NDArray:
-        """Mark the classes that each free row holds, and those that it could at these prices.
+    def _mark_candidates(self, state: NDArray, scores: NDArray, duals: NDArray) -> NDArray:
+        """Mark the classes that each free row holds, and those that it could at these duals.
 
         A row's forces sum to at least 1/e. So it ends with no class that it would lack under a
         quadratic well of that strength. That step is taken in `state`, and then undone.
         """
         marked = state > 0
-        support = Shortlist.of(marked)
+        support = ActiveSet.of(marked)
         shares, scale = support.read(state), 1 / (1 - self.step_ratio / np.e)
-        project_rows(state, scores, replace(self.free, masses=None), scale * prices, scale)
+        project_rows(state, scores, replace(self.free, masses=None), scale * duals, scale)
         is_held = state > 0
         state[is_held] = 0.0
         support.write(state, shares)
@@ -82,7 +80,7 @@ class Descent:
         return marked
 
     def _descend(
-        self, shortlist: Shortlist, shares: NDArray, scores: NDArray, prices: NDArray
+        self, active: ActiveSet, shares: NDArray, scores: NDArray, duals: NDArray
     ) -> tuple[NDArray, bool]:
         """Descend on the listed `shares` in place, on the rows that still move.
 
@@ -90,44 +88,44 @@ class Descent:
         that appear near λ = 1. Only a sweep of all rows ends the descent.
         """
         stride = safe_stride = self._safe_stride
-        everything = _Rows.of(shortlist, np.arange(len(shares)), self.free, shares)
+        everything = _Rows.of(active, np.arange(len(shares)), self.free, shares)
         part = everything
         for sweep in range(_MAX_SWEEPS):
             old, targets = shares[part.entries], scores[part.entries]
-            slopes = self._slopes(part.shortlist, old, targets)
+            slopes = self._slopes(part.active, old, targets)
             points = old + stride * slopes
-            new, scaled = project_listed(part.shortlist, points, part.free, stride * prices)
-            trial_prices, tried = scaled / stride, stride
+            new, scaled = project_listed(part.active, points, part.free, stride * duals)
+            trial_duals, tried = scaled / stride, stride
             moves = np.abs(new - old)
             if sweep >= _PLAIN_SWEEPS and moves.max() > self.tolerance:
                 flow = part.weigh(new - old)
-                bend = flow @ (slopes - self._slopes(part.shortlist, new, targets))
+                bend = flow @ (slopes - self._slopes(part.active, new, targets))
                 bend /= flow @ (new - old)
                 stride = min(max(1 / max(bend, 1 / _MAX_STRIDE), safe_stride), 8 * tried)
                 if tried > safe_stride and (
-                    tried * bend > 1.9 or self._rises(part, old, new, targets, trial_prices)
+                    tried * bend > 1.9 or self._rises(part, old, new, targets, trial_duals)
                 ):
                     stride = max(min(stride, tried / 2), safe_stride)
                     continue
-            shares[part.entries], prices = new, trial_prices
+            shares[part.entries], duals = new, trial_duals
             if moves.max() > self.tolerance:
                 part = part.moving(moves > self.tolerance / 8, shares)
             elif part is everything:
-                return prices, True
+                return duals, True
             else:
                 part, stride = everything, safe_stride
-        return prices, False
+        return duals, False
 
-    def _slopes(self, shortlist: Shortlist, shares: NDArray, targets: NDArray) -> NDArray:
-        return self.step_ratio * self.well.force(shortlist, shares) + targets - shares
+    def _slopes(self, active: ActiveSet, shares: NDArray, targets: NDArray) -> NDArray:
+        return self.step_ratio * self.well.force(active, shares) + targets - shares
 
     def _rises(
-        self, part: "_Rows", old: NDArray, new: NDArray, targets: NDArray, prices: NDArray
+        self, part: "_Rows", old: NDArray, new: NDArray, targets: NDArray, duals: NDArray
     ) -> bool:
-        shortlist, weights = part.shortlist, part.free.weights
-        climbs = self.well.height(shortlist, new) - self.well.height(shortlist, old)
+        active, weights = part.active, part.free.weights
+        climbs = self.well.height(active, new) - self.well.height(active, old)
         rise = self.step_ratio * (weights @ climbs)
-        rise += part.weigh(new - old) @ ((new + old) / 2 - targets + prices[shortlist.classes])
+        rise += part.weigh(new - old) @ ((new + old) / 2 - targets + duals[active.classes])
         return bool(rise > 1e-14 * weights.sum())
 
 
@@ -135,42 +133,42 @@ class Descent:
 class _Rows:
     """Some listed rows, and where their entries lie among all listed ones."""
 
-    shortlist: Shortlist
+    active: ActiveSet
     entries: NDArray
     free: FreeRows
 
     @classmethod
-    def of(cls, shortlist: Shortlist, entries: NDArray, free: FreeRows, shares: NDArray) -> "_Rows":
+    def of(cls, active: ActiveSet, entries: NDArray, free: FreeRows, shares: NDArray) -> "_Rows":
         """Unless the masses are free, bind the rows to those that they hold now."""
-        part = cls(shortlist, entries, free)
+        part = cls(active, entries, free)
         if free.masses is None:
             return part
-        held = np.bincount(shortlist.classes, part.weigh(shares[entries]), shortlist.n_classes)
+        held = np.bincount(active.classes, part.weigh(shares[entries]), active.n_classes)
         return replace(part, free=replace(free, masses=held))
 
     def weigh(self, values: NDArray) -> NDArray:
         """Multiply the value of each entry by its row's weight."""
-        return values * np.repeat(self.free.weights, np.diff(self.shortlist.starts))
+        return values * np.repeat(self.free.weights, np.diff(self.active.starts))
 
     def moving(self, has_moved: NDArray, shares: NDArray) -> "_Rows":
         """Keep the rows in which an entry has moved."""
-        kept = self.shortlist.reduce(np.logical_or, has_moved)
+        kept = self.active.reduce(np.logical_or, has_moved)
         if kept.all():
             return self
-        shortlist, entries = self.shortlist.select(kept)
-        return self.of(shortlist, self.entries[entries], self.free.select(kept), shares)
+        active, entries = self.active.select(kept)
+        return self.of(active, self.entries[entries], self.free.select(kept), shares)
 
 
 @kernel
 def _mark_above(
-    scores: NDArray, rows: NDArray, prices: NDArray, levels: NDArray, listed: NDArray
+    scores: NDArray, rows: NDArray, duals: NDArray, levels: NDArray, listed: NDArray
 ) -> int:
-    """Mark the classes whose score less its price is above the row's level. Count the new ones."""
+    """Mark the classes whose score less its dual is above the row's level. Count the new ones."""
     count = 0
     for i in range(len(rows)):
         row_scores, row_listed, level = scores[rows[i]], listed[rows[i]], levels[i]
-        for k in range(len(prices)):
-            is_new = (row_scores[k] - prices[k] > level) & (not row_listed[k])
+        for k in range(len(duals)):
+            is_new = (row_scores[k] - duals[k] > level) & (not row_listed[k])
             row_listed[k] |= is_new
             count += is_new
     return count

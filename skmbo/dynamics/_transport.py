@@ -1,9 +1,10 @@
-"""Solve the transport problem between many rows and few classes, exactly.
+"""Solve the transport problem between many rows and few classes, by successive shortest paths.
 
 Mass moves from classes that hold too much to classes that hold too little, along shortest paths in
 the graph of classes. The edge from a to b is its carrier: the row in a that loses least by going
 to b. If a carrier has left, its loss still bounds the edge from below. So it is replaced only when
-a path takes that edge, and only such edges get a pairing heap of their rows.
+a path takes that edge, and only such edges get a pairing heap of their rows. The method
+is in Ahuja, Magnanti and Orlin (1993), Network Flows, section 9.7.
 """
 
 from typing import Any, NamedTuple
@@ -39,25 +40,25 @@ def transport(
     rows: NDArray,
     homes: NDArray,
     excess: NDArray,
-    prices: NDArray,
+    duals: NDArray,
     negligible: float,
 ) -> NDArray:
-    """Move `rows` of `state` at the least loss until no class has an excess; return the prices.
+    """Move `rows` of `state` at the least loss until no class has an excess; return the duals.
 
-    The rows start in `homes`, their best classes at `prices`. A `negligible` excess may remain.
+    The rows start in `homes`, their best classes at `duals`. A `negligible` excess may remain.
     """
-    excess, prices, pairs = excess.copy(), prices.copy(), (len(prices), len(prices))
+    excess, duals, pairs = excess.copy(), duals.copy(), (len(duals), len(duals))
     lengths, roots = np.full(pairs, np.inf), np.full(pairs, _NO_HEAP, np.int32)
     np.fill_diagonal(roots, _NONE)
-    nodes = np.empty(min(2 * len(prices), 12) * len(rows) + roots.size, _NODE)
+    nodes = np.empty(min(2 * len(duals), 12) * len(rows) + roots.size, _NODE)
     edges = _Edges(lengths, np.empty(pairs, np.int64), roots, nodes, np.zeros(1, np.int64))
     _admit_all(edges, scores, rows, homes)
     has_moved = np.zeros(len(state), bool)
-    while not _augment(edges, state, scores, vertex_weights, has_moved, excess, prices, negligible):
+    while not _augment(edges, state, scores, vertex_weights, has_moved, excess, duals, negligible):
         if 2 * edges.n_nodes[0] + roots.size > len(edges.nodes):
             edges = edges._replace(nodes=np.resize(edges.nodes, 2 * len(edges.nodes)))
     state[has_moved] /= state[has_moved].sum(axis=1, keepdims=True)
-    return prices
+    return duals
 
 
 @kernel
@@ -74,11 +75,11 @@ def _augment(
     vertex_weights: NDArray,
     has_moved: NDArray,
     excess: NDArray,
-    prices: NDArray,
+    duals: NDArray,
     negligible: float,
 ) -> bool:
     """Move mass until the masses are met (True) or the heaps may need more room (False)."""
-    n_classes, carriers = len(prices), edges.carriers
+    n_classes, carriers = len(duals), edges.carriers
     distance, reached = np.empty(n_classes), np.empty(n_classes)
     previous, legs = np.empty(n_classes, np.int64), np.empty(3 * n_classes, np.int64)
     for _ in range(1 + _WORK_PER_CALL // (n_classes * n_classes)):
@@ -98,7 +99,7 @@ def _augment(
         while excess[sink] >= -negligible and nearest < np.inf:
             here, reached[sink], distance[sink] = sink, nearest, np.inf
             for k in range(n_classes):
-                through = nearest + max(edges.lengths[here, k] - prices[here] + prices[k], 0.0)
+                through = nearest + max(edges.lengths[here, k] - duals[here] + duals[k], 0.0)
                 if (through < distance[k]) & (reached[k] == np.inf):
                     distance[k], previous[k] = through, here
             nearest = np.inf
@@ -109,7 +110,7 @@ def _augment(
             excess[source] = 0.0
             continue
         for k in range(n_classes):
-            prices[k] += max(nearest - reached[k], 0.0)
+            duals[k] += max(nearest - reached[k], 0.0)
 
         amount, here, end = min(excess[source], -excess[sink]), sink, 0
         while here != source:

@@ -1,15 +1,21 @@
-"""Predict each labelled row with its label hidden, on the stored graph."""
+"""Predict each labelled row with its label hidden, and weigh those rows to stand for the others.
+
+A random sample needs no importance weights. Labels that were picked from each class have another
+class mix, and those from `suggest_rows` are harder. Each correction grows with the evidence for it.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
+from scipy.optimize import brentq
+from scipy.special import expit, rel_entr, softmax
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
+from skmbo._constants import FITTED_VALIDATION, ValidationConstants
 from skmbo._estimator.seam import (
     BaseSchemeClassifier,
     fitted_classifier,
@@ -20,11 +26,15 @@ from skmbo._estimator.seam import (
 from skmbo._input.labels import Labels
 from skmbo._input.parameters import check_count
 from skmbo._input.prior import read_prior
+from skmbo._learners.features import effective_number
 from skmbo._model.pipeline import Transduction
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo._runtime.warn import warn
 
 _NEVER = -1  # the fold of a label that cannot be hidden
+_RANK_VARIANCE = 1 / 12  # of an even spread from 0 to 1
+_MAX_SLOPE = 8.0  # of the logarithm of a weight, with the rank
+_NEGLIGIBLE, _NOTABLE = 0.15, 0.88  # chances: no correction below, and a warning above
 
 
 @dataclass(frozen=True)
@@ -45,7 +55,7 @@ class HeldOut:
         The position of the class that each is given.
     is_tested : ndarray of shape (n_labels,)
         False for a label without which its class would have none. Its row has the class masses.
-    ease : ndarray of shape (n_labels,)
+    ranks : ndarray of shape (n_labels,)
         The share of the unlabelled rows of which the same fit was less sure. For labels that were
         drawn at random, it is spread evenly from 0 to 1.
     n_splits : int
@@ -58,7 +68,7 @@ class HeldOut:
     probabilities: NDArray
     winners: NDArray
     is_tested: NDArray
-    ease: NDArray
+    ranks: NDArray
     n_splits: int
 
     @classmethod
@@ -70,7 +80,7 @@ class HeldOut:
         fitted = read_labeled_graph(classifier)
         rows = np.flatnonzero(fitted.labels.labeled)
         folds, vertices = _deal(fitted, rows, n_splits), fitted.graph.vertex_of_row[rows]
-        answers, ease = np.tile(classifier.class_masses_, (len(rows), 2)), np.full(len(rows), 0.5)
+        answers, ranks = np.tile(classifier.class_masses_, (len(rows), 2)), np.full(len(rows), 0.5)
         for fold in np.unique(folds[folds != _NEVER]):
             hidden = folds == fold
             unaware = _label_again(classifier, fitted, fitted.labels.hiding(rows[hidden])).tables[0]
@@ -78,10 +88,10 @@ class HeldOut:
                 unaware[vertices[hidden]],
                 probabilities_of(unaware).max(1),
             )
-            ease[hidden] = _ease(confidence, vertices[hidden], fitted.unlabeled_sizes)
+            ranks[hidden] = _confidence_ranks(confidence, vertices[hidden], fitted.unlabeled_sizes)
         probabilities, winners = probabilities_of(answers).copy(), winners_of(answers)
         return cls(
-            classifier, fitted, rows, probabilities, winners, folds != _NEVER, ease, n_splits
+            classifier, fitted, rows, probabilities, winners, folds != _NEVER, ranks, n_splits
         )
 
     @classmethod
@@ -98,8 +108,8 @@ class HeldOut:
         places = outcome.seeds.vertices.searchsorted(fitted.graph.vertex_of_row[rows])
         probabilities = softmax(outcome.left_out[places] + np.log(outcome.seeds.totals), axis=1)
         winners, is_tested = probabilities.argmax(axis=1), outcome.seeds.can_hide[places]
-        ease = np.full(len(rows), 0.5)
-        return cls(classifier, fitted, rows, probabilities, winners, is_tested, ease, len(rows))
+        ranks = np.full(len(rows), 0.5)
+        return cls(classifier, fitted, rows, probabilities, winners, is_tested, ranks, len(rows))
 
     def require_tested(self) -> None:
         """Refuse to go on if no label could be hidden."""
@@ -147,7 +157,9 @@ def _label_again(
     return relabel(classifier, fitted.graph, labels, prior)
 
 
-def _ease(confidence: NDArray, vertices: NDArray, unlabeled_sizes: NDArray) -> NDArray | float:
+def _confidence_ranks(
+    confidence: NDArray, vertices: NDArray, unlabeled_sizes: NDArray
+) -> NDArray | float:
     if not unlabeled_sizes.any():
         return 0.5
     order = np.argsort(confidence)
@@ -167,3 +179,93 @@ def _warn_of_supervised_steps(model: Any) -> None:
                 "Pipeline to skmbo.model_selection.compare, which fits every step again."
             )
             return
+
+
+def sample_weights(held: HeldOut, constants: ValidationConstants = FITTED_VALIDATION) -> NDArray:
+    """Return a weight for each labelled row. They sum to 1."""
+    _warn_of_other(held)
+    row_weights = held.fitted.graph.row_weights
+    weights = _normalized(
+        np.ones(len(held.rows)) if row_weights is None else row_weights[held.rows]
+    )
+    if not held.fitted.unlabeled_sizes.any():
+        return weights
+    weights, has_other_mix = _match_classes(held, weights, constants)
+    weights, is_other_rank, slope = _match_confidence(held, weights, constants)
+    if is_other_rank > _NOTABLE:
+        warn(
+            f"The labelled rows are {'harder' if slope > 0 else 'easier'} than the others, as "
+            "when suggest_rows or a person chooses them. The result is corrected for that, but "
+            "only roughly. For a sure one, label some rows at random, and test on those."
+        )
+    elif has_other_mix > _NOTABLE and not _knows_shares(held):
+        warn(
+            "The labelled rows have another class mix than the model finds among the others. The "
+            "result is corrected for that, and is only as right as class_masses_. Give the shares "
+            "in class_prior, or label rows at random."
+        )
+    return weights
+
+
+def joint_size(held: HeldOut, weights: NDArray) -> float:
+    """Return the size of one sample that varies as much as the labelled and the other rows differ.
+
+    The unlabelled rows are a sample too. Without any, endless new rows stand in for them.
+    """
+    return 1 / (1 / effective_number(weights) + 1 / (held.fitted.n_unlabeled or np.inf))
+
+
+def _match_classes(
+    held: HeldOut, weights: NDArray, constants: ValidationConstants
+) -> tuple[NDArray, float]:
+    """Return weights that give the classes the unlabelled rows' mix, and the chance it differs."""
+    fitted = held.fitted
+    present, codes = np.unique(held.codes, return_inverse=True)
+    shares = (fitted.unlabeled_sizes @ fitted.probabilities)[present]
+    shares, fractions = _normalized(shares + 1e-9 * shares.sum()), np.bincount(codes, weights)
+    gain = joint_size(held, weights) * rel_entr(fractions, shares).sum()
+    chance = _belief(gain - (len(present) - 1) - constants.sample_trust)
+    return _normalized(weights * (shares / fractions)[codes] ** chance), chance
+
+
+def _match_confidence(
+    held: HeldOut, weights: NDArray, constants: ValidationConstants
+) -> tuple[NDArray, float, float]:
+    """Return weights that give the rows a mean rank of ½, the chance of a need, and their slope."""
+    offsets = held.ranks - 0.5
+
+    def mean_offset(slope: float) -> float:
+        return float(_normalized(weights * np.exp(slope * offsets)) @ offsets)
+
+    gain = joint_size(held, weights) * mean_offset(0) ** 2 / (2 * _RANK_VARIANCE)
+    # That setting is how a user says that the rows were chosen.
+    is_declared = isinstance(held.classifier.class_prior, str) and (
+        held.classifier.class_prior == "graph"
+    )
+    trust = constants.chosen_trust if is_declared else constants.sample_trust
+    chance, slope = _belief(gain - trust), -np.sign(mean_offset(0)) * _MAX_SLOPE
+    if mean_offset(0) * mean_offset(slope) < 0:
+        slope = brentq(mean_offset, 0, slope)
+    return _normalized(weights * np.exp(chance * slope * offsets)), chance, float(slope)
+
+
+def _belief(log_odds: float) -> float:
+    """Return a chance that starts at exactly 0, so that an ordinary sample stays as it is."""
+    return max(float(expit(log_odds)) - _NEGLIGIBLE, 0) / (1 - _NEGLIGIBLE)
+
+
+def _knows_shares(held: HeldOut) -> bool:
+    return not isinstance(prior := held.classifier.class_prior, str) or prior == "uniform"
+
+
+def _warn_of_other(held: HeldOut) -> None:
+    labels = held.fitted.labels
+    if labels.other is not None and not labels.counts[labels.other]:
+        warn(
+            "other_class has no label, so the result holds only for rows of the labelled classes. "
+            "Label rows at random, and give those that fit no class the label of other_class."
+        )
+
+
+def _normalized(weights: NDArray) -> NDArray:
+    return weights / weights.sum()

@@ -1,1 +1,0 @@
-"""What the tools share: predictions with labels hidden, and scores of them."""

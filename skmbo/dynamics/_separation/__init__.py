@@ -1,1 +1,0 @@
-"""The second half of a step: push rows toward pure classes, under the masses."""
