@@ -7,7 +7,7 @@ from importlib.util import find_spec
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
-collect_ignore = [] if find_spec("torch") else ["skmbo/_runtime/device.py"]
+collect_ignore_glob = [] if find_spec("torch") else ["skmbo/_backends/torch_*.py"]
 
 
 @pytest.fixture(autouse=True)

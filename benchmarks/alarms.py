@@ -9,9 +9,9 @@ from measure import REGIMES, draw_labels, options, over_sets, report
 from sources import KIND_OF, SETS, group_of, parse_and_fetch
 
 from skmbo import MassConservingMBOClassifier
-from skmbo._estimator.scatter import measure_scatter
+from skmbo._estimator.alarms import measure_scatter
 from skmbo._estimator.seam import read_labeled_graph, relabel
-from skmbo._input.prior import read_prior
+from skmbo._input.targets import read_prior
 
 MARKER, COLUMN = "looks like a marker|was read as the marker", "of the distance|the row number"
 
@@ -40,7 +40,7 @@ def with_marker(y, word, n_cells, seed):
 
 
 def highest_scatter(model):
-    """Return the evidence against the most suspect class. The constant `alarm` must exceed it."""
+    """Return the evidence against the most suspect class. `_ALARM` must exceed it."""
     fitted = read_labeled_graph(model)
     outcome = relabel(model, fitted.graph, fitted.labels, read_prior("auto", fitted.labels))
     return measure_scatter(outcome.left_out, outcome.left_out_scores[0], outcome.seeds).max()

@@ -1,11 +1,7 @@
 """Measure the limits that the manual states: memory, and what the checks of the input cost."""
 
-import time
 import tracemalloc
 import warnings
-from contextlib import ExitStack
-from pkgutil import resolve_name
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -16,19 +12,11 @@ from sources import mixture
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
 from skmbo._input.labels import parse_labels
-from skmbo._input.limits import bytes_needed
+from skmbo._input.targets import bytes_needed
+from skmbo._input.training import read_training_data
 from skmbo.graph import knn_graph
 
 MBO = MassConservingMBOClassifier
-CHECKS = [
-    "skmbo._estimator.base.warn_of_labels",
-    "skmbo._input.features.has_hidden_gaps",
-    "skmbo._input.targets.warn_of_lookalikes",
-    "skmbo._input.targets.warn_of_minus_one",
-    "skmbo._input.training_rows.warn_of_distances",
-    "skmbo._input.training_rows.warn_of_dominant_columns",
-    "skmbo._input.training_rows.warn_of_edge_weights",
-]
 
 
 def peak_bytes(model, X, y):
@@ -81,24 +69,9 @@ def rows(tiny):
 
 
 def share_of_checks(model, X, y):
-    """Time the checks inside whole fits."""
-    spent = []
-
-    def timed(function):
-        def call(*arguments):
-            start = time.perf_counter()
-            result = function(*arguments)
-            spent.append(time.perf_counter() - start)
-            return result
-
-        return call
-
-    model.fit(X, y)
-    with ExitStack() as patches:
-        for name in CHECKS:
-            patches.enter_context(patch(name, timed(resolve_name(name))))
-        total = sum(seconds(model.fit, X, y) for _ in range(10))
-    return {"ms a fit": 100 * total, "checks, %": 100 * sum(spent) / total}
+    """Time the reading of the input, with all its checks, beside a whole fit."""
+    reading, fit = (seconds(f, model, X, y, repeats=10) for f in (read_training_data, MBO.fit))
+    return {"ms a fit": 1000 * fit, "reading, %": 100 * reading / fit}
 
 
 def checks(tiny):

@@ -5,7 +5,6 @@ import math
 import tempfile
 import time
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -29,7 +28,6 @@ from sklearn.metrics import pairwise_distances
 from sources import fashion, mixture
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator.seam import read_labeled_graph
 from skmbo.graph import nearest_neighbors
 
 N_NEIGHBORS = MBO().n_neighbors
@@ -121,16 +119,9 @@ def fit_from_disk(folder, truth):
 
 
 def time_prediction(model, queries):
-    """Time the model, and a twin of it that has no cells for new rows."""
-    fitted, twin = read_labeled_graph(model), type(model)()
-    graph = replace(fitted.graph, index=replace(fitted.graph.index, cells=None))
-    vars(twin).update(vars(model), _labeled_graph=replace(fitted, graph=graph))
-    figures, answers = {}, []
-    for name, each in {f"predict {N_QUERIES} rows, s": model, "by exact search, s": twin}.items():
-        start = time.perf_counter()
-        answers.append(each.predict(queries).compute())
-        figures[name] = time.perf_counter() - start
-    return figures | {"labels as by exact search, %": 100 * np.mean(answers[0] == answers[1])}
+    start = time.perf_counter()
+    model.predict(queries).compute()
+    return {f"predict {N_QUERIES} rows, s": time.perf_counter() - start}
 
 
 def start_cluster(scratch):

@@ -14,13 +14,13 @@ from sources.graphs import block_model
 from variants import graph_of
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._backends.base import SERIAL
 from skmbo._input.labels import parse_labels
-from skmbo._input.prior import Prior
+from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS, run_learners
 from skmbo._learners.task import Seeds
 from skmbo._model.pipeline import pose_task, unlabeled_weights
 from skmbo._model.stacking import Evidence
-from skmbo._runtime.threads import SERIAL
 
 # About how many labels a class gets and how they are chosen, and what such a task counts for.
 WEIGHTS = {

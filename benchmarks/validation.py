@@ -1,26 +1,18 @@
 """Hold what skmbo says of its own result against the labels that it never saw."""
 
 import warnings
-from dataclasses import asdict, replace
-from functools import partial
-from itertools import product
 
 import numpy as np
 import pandas as pd
 from measure import accuracy, draw_labels, flip_labels, options, over_sets, report
 from peers import scaled
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import get_scorer, log_loss, roc_auc_score
+from sklearn.metrics import log_loss, roc_auc_score
 from sources import KIND_OF, SETS, group_of, parse_and_fetch
 
 from skmbo import MassConservingMBOClassifier
-from skmbo._constants import FITTED_VALIDATION
 from skmbo.labeling import pseudo_labels, rank_labels, suggest_rows
-from skmbo.labeling._pseudo import take_trusted
-from skmbo.labeling._rank import rank_held_out
 from skmbo.model_selection import estimate_score
-from skmbo.model_selection._cross_validation import HeldOut
-from skmbo.model_selection._estimate import score_held_out
 
 FIRST_SEED = 1000  # the constants were chosen on other draws
 REGIME = "25 sampled"
@@ -123,32 +115,6 @@ def tools(name, n_draws):
     return pd.DataFrame(rows, columns=["figure", "value"]).assign(data=name)
 
 
-def constants(names, name, n_draws):
-    """Judge the tools with each of some constants halved and doubled."""
-    X, truth = SETS[name]()
-    variants = {"in use": FITTED_VALIDATION}
-    for constant, factor in product(names, (0.5, 2)):
-        value = factor * getattr(FITTED_VALIDATION, constant)
-        variants[f"{constant}={value:g}"] = replace(FITTED_VALIDATION, **{constant: value})
-    rows, scorer = [], get_scorer("accuracy")
-    for model, y, seed in fits(X, truth, n_draws, first_seed=0):
-        held, slips = HeldOut.predict(model, 5), flip_labels(y, seed, share=0.1)
-        figures = {}
-        for title, values in variants.items():
-            trusted = take_trusted(held, [(model.classes_.tolist(), ERROR_RATE)], values)
-            figures[title] = judge_estimate(
-                score_held_out(held, scorer, 0, values), model, truth, y
-            )
-            figures[title] |= judge_pseudo_labels(trusted, truth, y)
-        held = HeldOut.predict(model.update_labels(slips), 10)
-        for title, values in variants.items():
-            ranking = rank_held_out(held, values)
-            errors = ranking.chance_wrong - (slips != y)[ranking.rows]
-            figures[title]["Brier score of chance_wrong"] = np.nanmean(errors**2)
-            rows += [(f"{figure}, {title}", value) for figure, value in figures[title].items()]
-    return pd.DataFrame(rows, columns=["figure", "value"]).assign(data=name)
-
-
 def worse_than_base_rate(runs):
     """Return the sets on which skmbo's log loss is above that of the true class shares."""
     losses = runs.pivot_table("value", "data", "figure").filter(like="log loss, training")
@@ -157,18 +123,11 @@ def worse_than_base_rate(runs):
 
 
 if __name__ == "__main__":
-    parser = options(__doc__, ["probabilities", "tools", "constants"])
-    names = list(asdict(FITTED_VALIDATION))
-    parser.add_argument("--constants", nargs="+", choices=names, default=names, metavar="NAME")
+    parser = options(__doc__, ["probabilities", "tools"])
     warnings.simplefilter("ignore")
     args = parse_and_fetch(parser, n_draws=3)
     sets = [name for name in args.sets if KIND_OF[name] != "shapes"]
-    varied = args.constants[:1] if args.tiny else args.constants
-    parts = {
-        "probabilities": probabilities,
-        "tools": tools,
-        "constants": partial(constants, varied),
-    }
+    parts = {"probabilities": probabilities, "tools": tools}
     for part in args.parts:
         runs = over_sets(parts[part], sets, args.draws).astype({"value": float})
         runs = runs.assign(sets=runs.data.map(group_of), kind=runs.data.map(KIND_OF))

@@ -1,18 +1,20 @@
 """Build a graph once, and label it with other coefficients than the classifiers use."""
 
+import numpy as np
+
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator.seam import SharedGraphs, relabel
 from skmbo._input.labels import parse_labels
 from skmbo._input.targets import read_targets
-from skmbo._input.training_rows import TrainingRows
+from skmbo._input.training import read_training_data
 from skmbo._model.predictor import winners_of
 
 
 def graph_of(X, adjacency=None, **params):
     """Return the graph that a classifier builds. It does not depend on the labels."""
     model = MBO(n_jobs=1, **params)
-    rows = TrainingRows.read(model, X, [0] * X.shape[0], None, adjacency)
-    (graph,) = SharedGraphs.build([model], rows, X).graphs.values()
+    data = read_training_data(model, X, np.arange(X.shape[0]) % 2, adjacency=adjacency)
+    (graph,) = SharedGraphs.build([model], data, X).graphs.values()
     return graph
 
 

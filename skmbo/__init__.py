@@ -5,7 +5,7 @@ from skmbo._classifiers import (
     MassConservingMBOClassifier,
     MultiClassObstacleClassifier,
 )
-from skmbo._runtime.warn import SkmboWarning
+from skmbo._messages import SkmboWarning
 
 __version__ = "0.2.0"
 

@@ -1,15 +1,139 @@
 """The three classifiers. Saved models refer to them by this module's name, so it must stay."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from skmbo._estimator.base import BaseSchemeClassifier
-from skmbo._estimator.docstrings import with_shared_docs
-from skmbo._input.parameters import read_feature_weight, read_times
+from skmbo._input.parameters import read_times
 from skmbo._model.scheme import SchemeSettings
 from skmbo.dynamics._wells import PRODUCT, QUADRATIC, Well
 
+Class = TypeVar("Class", bound=type)
 
-@with_shared_docs
+_PARTS = {
+    "relaxed_parameters": """
+    epsilon : "auto", float or sequence of float, default="auto"
+        ε, which sets the width of the boundaries between classes. A sequence runs one stage for
+        each value. "auto" is a long stage, set by the share of labelled rows, and then ε = 3.
+    step_ratio : float, default=0.5
+        λ = τ/ε, in (0, 1]. Smaller values take shorter steps and leave softer boundaries.
+    conserve_mass : bool, default=True
+        False leaves the class masses free. `class_prior` then sets no mass, and "auto" skips the
+        long stage.
+    """,
+    "shared_parameters": """
+    n_neighbors : int, default=15
+        The neighbours of each row in the graph. It is clipped to n_samples − 1.
+    metric : str, default="euclidean"
+        "euclidean", "cosine", "manhattan", or another that `skmbo.graph.nearest_neighbors` lists.
+        With "precomputed", X holds distances: all of them, or a sparse neighbour graph.
+    affinity : str, default="shared_neighbors"
+        "shared_neighbors", "gaussian" or "connectivity": see `skmbo.graph.affinity_graph`. With
+        "precomputed", X holds edge weights.
+    neighbors_algorithm : {"auto", "exact", "approximate", "pynndescent"}, default="auto"
+        "auto" searches exactly unless the shape of X makes "approximate" much quicker. That uses
+        an inverted file (IVF) for dense rows under "euclidean" or "cosine", for new rows too, and
+        else pynndescent. "pynndescent" uses it for all rows in memory. On Dask both use an IVF.
+    degree_exponent : float, default=0.0
+        r, in [0, 1]. A row of degree d has the mass d^r, so at 0 a mass is a count of rows.
+    class_prior : str, mapping or array-like, default="auto"
+        The share of the mass that each class holds.
+
+        - "auto": an estimate from the number of labels in each class, and from the unlabelled
+          rows. It serves labels that were sampled, picked from each class, or taken from another
+          population.
+        - "graph": an estimate that ignores how many labels each class has. Use it when hard rows
+          were chosen for labelling, as by `skmbo.labeling.suggest_rows`.
+        - "labeled": the labelled fractions themselves.
+        - "uniform": equal shares.
+        - A mapping by class, or an array in the order of `classes_`. It is normalised.
+        - A mapping that leaves classes out or holds ranges, such as ``{"fraud": (0.01, 0.05)}``.
+          Its numbers are shares of all rows, from 0 to 1. What it leaves open is estimated.
+    other_class : object, default=None
+        The label of one more class, which needs no labelled row. It takes the rows that the
+        labelled classes do not explain, and new rows that are far from them. It must be a string
+        or a number as the labels are. Its share is estimated unless `class_prior` gives it, where
+        the shares of all classes without labels count as its.
+    pin_labels : bool, default=True
+        False treats each label as evidence that may be wrong, and that the fit may overrule.
+    feature_weight : "auto" or float, default="auto"
+        The part, in [0, 1], of the stacking weights that the feature learners have. The graph
+        has the rest, so 0 is the graph alone. "auto" gives the features more when labels are many
+        and the graph separates the classes poorly. It is 0 for a "precomputed" graph, and for a
+        graph built under "hamming", "canberra" or "correlation".
+    fidelity : float, default=0.1
+        How strongly every step pulls rows toward the class that the learners favour. The
+        pull also grows with the feature weight. A value above 100 counts as 100.
+    unlabeled : object or collection, default="auto"
+        The value of y that marks an unlabelled row, or a list of such values. Missing values and
+        blank strings always do. "auto" adds −1 and "-1", unless y holds exactly −1 and +1. None
+        adds nothing, and confirms that all other values are classes.
+    max_iter : int, default=300
+        The most steps, over all stages.
+    tol : float, default=1e-3
+        A stage ends when a step moves at most this share of the mass. For a `step_ratio` below ½,
+        that share shrinks with the steps.
+    memory : str or joblib.Memory, default=None
+        Caches the neighbour search, by X and the search's own parameters.
+    n_jobs : int, default=None
+        The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
+    device : str or torch.device, default=None
+        Where to search, diffuse and run the learners: "cuda", or another PyTorch device that
+        has double precision and sparse products. It needs the extra ``skmbo[gpu]``. None is the
+        CPU, without PyTorch, unless X is a tensor on a GPU. With a device, "auto" searches exactly.
+        Sparse X, and metrics other than "euclidean" and "cosine", are searched on the CPU. Fitted
+        attributes are NumPy arrays, and a saved model predicts on the CPU if its device is absent.
+    random_state : int or RandomState, default=None
+        Seeds the approximate search; nothing else is random. None is a fixed seed.
+    verbose : int, default=0
+        Above 0, show a progress bar for each stage, and say what a `device` leaves to the CPU.
+    """,
+    "attributes": """
+    classes_ : ndarray of shape (n_classes,)
+        The sorted classes, with any `other_class` among them.
+    transduction_ : ndarray of shape (n_samples,)
+        The class of each training row. Labelled rows keep theirs, unless `pin_labels` is False.
+    label_distributions_ : ndarray of shape (n_samples, n_classes)
+        Class probabilities, calibrated on the labels. `transduction_` is a decision, and need not
+        be their argmax. Their mean estimates the true class shares, within any `class_prior`.
+    state_ : ndarray of shape (n_samples, n_classes)
+        The scheme's last state U, with rows on the simplex. Its argmax is `transduction_`.
+    class_masses_ : ndarray of shape (n_classes,)
+        The shares of the mass that `state_` gives the classes, over the rows that a label reaches.
+    feature_weight_ : float
+        The part that the feature learners had.
+    energy_ : ndarray of shape (n_steps,)
+        The energy before each step. It never rises while τ stays the same.
+    taus_ : ndarray of shape (n_steps,)
+        The τ of each step.
+    n_iter_ : int
+        The number of steps.
+    stop_reason_ : {"tol", "max_iter"}
+        Why the last stage ended.
+    graph_ : sparse array of shape (n_samples, n_samples)
+        The edge weights. Identical rows count as one heavier vertex: their first occurrence holds
+        its edges, and each repeat has one edge, to that row. The nodes of a network are never
+        merged. A row of weight 0 has no edge.
+    unreached_ : ndarray of shape (n_samples,)
+        Marks the rows that have no path to a label, unless `other_class` took them.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The names of those columns, if they are all strings.
+    """,
+}
+
+
+def _with_shared_docs(cls: Class) -> Class:
+    """Fill the placeholders in a class's docstring."""
+    if cls.__doc__:  # python -OO drops it
+        # From Python 3.13 on, docstrings come without their indentation.
+        indent = "\n    " if "\n    Parameters" in cls.__doc__ else "\n"
+        for name, text in _PARTS.items():
+            cls.__doc__ = cls.__doc__.replace(f"{{{name}}}", text.strip().replace("\n    ", indent))
+    return cls
+
+
+@_with_shared_docs
 class MassConservingMBOClassifier(BaseSchemeClassifier):
     """Label many rows from a few labels, by diffusion and thresholding under fixed class masses.
 
@@ -26,6 +150,11 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
     Attributes
     ----------
     {attributes}
+
+    References
+    ----------
+    J. Budd and Y. van Gennip, *Mass-conserving diffusion-based dynamics on graphs*, for the scheme.
+    The manual's page on the method cites the learners, the stacking and the estimate of the shares.
 
     Examples
     --------
@@ -85,17 +214,8 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         self.verbose = verbose
 
     def _scheme_settings(self) -> SchemeSettings:
-        return SchemeSettings(
-            QUADRATIC,
-            step_ratio=1.0,
-            epsilons=read_times("tau", self.tau),
-            conserve_mass=True,
-            degree_exponent=self.degree_exponent,
-            fidelity=self.fidelity,
-            feature_weight=read_feature_weight(self.feature_weight),
-            pin_labels=self.pin_labels,
-            max_iter=self.max_iter,
-            tol=self.tol,
+        return SchemeSettings.of(
+            self, QUADRATIC, 1.0, read_times("tau", self.tau), conserve_mass=True
         )
 
 
@@ -152,21 +272,11 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         self.verbose = verbose
 
     def _scheme_settings(self) -> SchemeSettings:
-        return SchemeSettings(
-            self._well,
-            step_ratio=self.step_ratio,
-            epsilons=read_times("epsilon", self.epsilon),
-            conserve_mass=self.conserve_mass,
-            degree_exponent=self.degree_exponent,
-            fidelity=self.fidelity,
-            feature_weight=read_feature_weight(self.feature_weight),
-            pin_labels=self.pin_labels,
-            max_iter=self.max_iter,
-            tol=self.tol,
-        )
+        epsilons = read_times("epsilon", self.epsilon)
+        return SchemeSettings.of(self, self._well, self.step_ratio, epsilons, self.conserve_mass)
 
 
-@with_shared_docs
+@_with_shared_docs
 class AllenCahnClassifier(_RelaxedClassifier):
     """Label many rows from a few labels, by Allen–Cahn flow with the double-obstacle well.
 
@@ -198,7 +308,7 @@ class AllenCahnClassifier(_RelaxedClassifier):
     _well = QUADRATIC
 
 
-@with_shared_docs
+@_with_shared_docs
 class MultiClassObstacleClassifier(_RelaxedClassifier):
     """Label many rows from a few labels, by Budd and van Gennip's multi-class scheme.
 

@@ -40,6 +40,18 @@ def accuracy(model, truth):
     return np.mean(model.transduction_ == truth)
 
 
+def assert_energy_falls(model, rounding=1e-8):
+    """Require a step that lowers the energy, and none that raises it."""
+    changes = np.diff(model.energy_)[np.diff(model.taus_) == 0]
+    assert changes.min() < -rounding
+    assert changes.max() <= rounding
+
+
+def with_time(Classifier, time, **params):
+    name = "tau" if Classifier is MassConservingMBOClassifier else "epsilon"
+    return Classifier(**{name: time}, **params)
+
+
 def assert_unchanged(model, attributes):
     assert {name: id(value) for name, value in vars(model).items()} == {
         name: id(value) for name, value in attributes.items()

@@ -1,13 +1,13 @@
 """The PyTorch devices that the tests run on: its CPU build, and CUDA where there is a card."""
 
 from contextlib import contextmanager
+from functools import wraps
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
 
-from skmbo._input.devices import read_device
-from skmbo._runtime.threads import Pool
+from skmbo._backends import open_backend
 
 HAS_TORCH = find_spec("torch") is not None
 ON_DEVICE = [pytest.mark.device, pytest.mark.skipif(not HAS_TORCH, reason="needs skmbo[gpu]")]
@@ -20,18 +20,20 @@ DEVICES = [pytest.param(name, marks=ON_DEVICE) for name in DEVICE_NAMES]
 _TAKE_ARRAYS = "tensor", "new_tensor", "__getitem__"
 
 
-def pool_on(device):
-    return Pool(device=read_device(device))
+def backend_on(device):
+    with open_backend(1, device) as backend:
+        return backend
 
 
 def limit_memory(monkeypatch, free_bytes):
-    monkeypatch.setattr("skmbo._runtime.device._free_bytes", lambda *_: free_bytes)
+    monkeypatch.setattr("skmbo._backends.torch_backend._free_bytes", lambda *_: free_bytes)
 
 
 def spy(monkeypatch, owner, name):
     """Return a list that gathers the arguments of each call of a method, `self` first."""
     calls, original = [], getattr(owner, name)
 
+    @wraps(original)
     def record(*arguments, **keywords):
         calls.append(arguments)
         return original(*arguments, **keywords)

@@ -1,1 +1,1 @@
-"""What the classifiers share: fit, predict, the fitted state, saving, and the tools' seam."""
+"""What the classifiers share: fit, predict, their warnings, saving, and the tools' seam."""

@@ -1,37 +1,35 @@
 """The fit and the prediction that the three classifiers share."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import replace
+from typing import Any, Self
 
+import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
-from skmbo._estimator.diagnostics import warn_of_outcome
-from skmbo._estimator.fitted import FittedState, read_labeled_graph
-from skmbo._estimator.label_alarms import warn_of_labels
-from skmbo._estimator.queries import open_queries
+from skmbo._backends import open_backend, to_indexable, to_memory
+from skmbo._backends.base import Backend, Rows
+from skmbo._estimator.alarms import follows_counts, warn_of_labels, warn_of_outcome
 from skmbo._estimator.saving import pack, unpack
-from skmbo._estimator.scoring import labeled_accuracy
-from skmbo._input.added_rows import check_added_features, join_labels, join_names
-from skmbo._input.devices import read_device, use_in_place
-from skmbo._input.features import Columns, takes_graph
-from skmbo._input.labels import Labels, parse_labels
+from skmbo._input.labels import Labels, labeled_rows, labels_by_row, labels_for, parse_labels
+from skmbo._input.networks import edges_to_training_nodes
 from skmbo._input.parameters import draw_seed, read_memory, read_verbose
-from skmbo._input.prior import Prior
-from skmbo._input.row_names import labels_by_row, labels_for
-from skmbo._input.targets import read_targets, read_training_labels
-from skmbo._input.training_rows import TrainingRows
-from skmbo._input.weights import join_weights
+from skmbo._input.tables import Columns, count_rows, is_graph, read_features, take_rows, takes_graph
+from skmbo._input.targets import Prior, read_targets, read_training_labels
+from skmbo._input.training import TrainingData, as_weights, read_added_data, read_training_data
 from skmbo._model.pipeline import transduce
+from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo._model.scheme import SchemeSettings
-from skmbo._runtime.progress import open_runtime
-from skmbo.graph._index.choice import refuse_to_grow
-from skmbo.graph._sample_graph import SampleGraph, build_graph, grow_graph
-from skmbo.graph._settings import GraphSettings
-
-if TYPE_CHECKING:
-    from skmbo._runtime.device import Device
+from skmbo.graph._sample_graph import (
+    GraphSettings,
+    SampleGraph,
+    build_graph,
+    grow_graph,
+    refuse_to_grow,
+)
 
 
 class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
@@ -52,6 +50,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     other_class: Any
     pin_labels: bool
     device: Any
+    classes_: NDArray
+    transduction_: NDArray
+    _labeled_graph: LabeledGraph
 
     @abstractmethod
     def _scheme_settings(self) -> SchemeSettings:
@@ -62,11 +63,11 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_samples, n_features)
             All rows, labelled or not. With a "precomputed" `metric` or `affinity`, a square
             matrix of distances or of edge weights. A networkx graph is read as edge weights, and
-            its nodes are the rows, in the graph's own order. A PyTorch tensor on a GPU is used
-            where it lies: see `device`.
+            its nodes are the rows, in the graph's own order. A PyTorch tensor on a GPU has
+            that GPU used: see `device`.
         y : array-like of shape (n_samples,), or mapping
             The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`. A mapping
             gives the labelled rows alone, by their nodes or by the index of X.
@@ -84,13 +85,12 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         self
             The fitted model. If the fit fails, the model stays as it was.
         """
-        scheme, device = self._scheme_settings(), read_device(self.device, X)
-        rows = TrainingRows.read(self, X, y, sample_weight, adjacency)
-        use_in_place(device, X, rows.X)
-        labels = self._read_labels(rows.in_order(y), rows.count)
-        labels, prior = read_targets(self, labels, rows.weights)
-        graph = self._build_graph(rows, device)
-        return self._label(rows.columns, graph, labels, prior, scheme, device)
+        scheme = self._scheme_settings()
+        with self._open_backend(X) as backend:
+            data = read_training_data(self, X, y, sample_weight, adjacency)
+            labels, prior = read_targets(self, data.labels, data.weights)
+            graph = self._build_graph(data, backend)
+            return self._label(data.columns, graph, labels, prior, scheme, backend)
 
     def update_labels(self, y: Any) -> Self:
         """Fit new labels on the stored graph. The result is that of a fresh fit.
@@ -110,11 +110,12 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """
         graph, scheme = read_labeled_graph(self).graph, self._scheme_settings()
         self._check_settings_of(graph)
-        device = read_device(self.device)
-        y = labels_by_row(y, graph.row_names, are_nodes=graph.are_nodes)
-        labels = self._read_labels(y, len(graph.vertex_of_row))
-        labels, prior = read_targets(self, labels, graph.row_weights)
-        return self._label(Columns.of(self), graph, labels, prior, scheme, device)
+        with self._open_backend() as backend:
+            y = labels_by_row(y, graph.row_names, are_nodes=graph.are_nodes)
+            has_other = self.other_class is not None
+            labels = read_training_labels(y, self.unlabeled, len(graph.vertex_of_row), has_other)
+            labels, prior = read_targets(self, labels, graph.row_weights)
+            return self._label(Columns.of(self), graph, labels, prior, scheme, backend)
 
     def add_rows(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
         """Join new rows to the stored graph, and label all rows again.
@@ -125,7 +126,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or frame} of shape (n_new, n_features)
+        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_new, n_features)
             The new rows alone. They come last in `transduction_` and the other attributes. If `fit`
             had labels by name, the index of X must not repeat an old name.
         y : array-like of shape (n_new,), or mapping, default=None
@@ -148,19 +149,14 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         array([0, 0, 0, 1, 1, 1, 0, 1])
         """
         fitted, scheme = read_labeled_graph(self), self._scheme_settings()
-        graph, n_old = fitted.graph, len(fitted.labels.codes)
-        self._check_settings_of(graph)
-        refuse_to_grow(graph.index)
-        device = read_device(self.device, X)
-        table = check_added_features(self, X)
-        n_new = table.shape[0]
-        weights = join_weights(graph.row_weights, n_old, sample_weight, n_new)
-        labels = join_labels(fitted.labels, X, y, n_new, self.unlabeled)
-        labels, prior = read_targets(self, labels, weights)
-        names, random_seed = join_names(graph.row_names, X, n_new), draw_seed(self.random_state)
-        with open_runtime(self.n_jobs, read_verbose(self.verbose), device) as runtime:
-            graph = grow_graph(graph, table, weights, names, random_seed, runtime)
-        return self._label(Columns.of(self), graph, labels, prior, scheme, device)
+        self._check_settings_of(graph := fitted.graph)
+        refuse_to_grow(graph)
+        with self._open_backend(X) as backend:
+            old = fitted.labels, graph.row_weights, graph.row_names
+            data = read_added_data(self, X, y, sample_weight, *old)
+            labels, prior = read_targets(self, data.labels, data.weights)
+            graph = grow_graph(graph, data, draw_seed(self.random_state), backend)
+            return self._label(data.columns, graph, labels, prior, scheme, backend)
 
     def fit_predict(
         self, X: Any, y: Any, sample_weight: Any = None, *, adjacency: Any = None
@@ -169,7 +165,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_samples, n_features)
             As in `fit`.
         y : array-like of shape (n_samples,)
             As in `fit`.
@@ -195,7 +191,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or frame} of shape (n_queries, n_features)
+        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_queries, n_features)
             New rows. On a given graph, their distances or edge weights to the training rows.
 
         Returns
@@ -203,7 +199,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ndarray of shape (n_queries, n_classes)
             Probabilities in the order of `classes_`. For Dask input, a lazy Dask array.
         """
-        return open_queries(self, X).probabilities()
+        model = self._snapshot()
+        probabilities = model._answer(X).map(probabilities_of).map(np.copy)
+        return probabilities.as_result(model.classes_.shape, np.float64)
 
     def predict(self, X: Any) -> Any:
         """Return each row's class, by the same decision as `transduction_`.
@@ -213,7 +211,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or frame} of shape (n_queries, n_features)
+        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_queries, n_features)
             As in `predict_proba`.
 
         Returns
@@ -221,14 +219,16 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ndarray of shape (n_queries,)
             Classes. For Dask input, a lazy Dask array.
         """
-        return open_queries(self, X).classes()
+        model = self._snapshot()
+        classes = model._answer(X).map(winners_of).map(model.classes_.take)
+        return classes.as_result((), model.classes_.dtype)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the labelled rows. Unlabelled rows are ignored.
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or frame} of shape (n_queries, n_features)
+        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_queries, n_features)
             As in `predict_proba`.
         y : array-like of shape (n_queries,)
             Labels, marked as in `fit`.
@@ -240,10 +240,19 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         float
             The share of the labelled rows that is predicted right.
         """
-        queries = open_queries(self, X)
-        y = labels_for(X, y, queries.count(), is_network=takes_graph(self))
-        labels = parse_labels(y, self.unlabeled, queries.model.classes_)
-        return labeled_accuracy(queries, labels, sample_weight)
+        model = self._snapshot()
+        table = to_indexable(model._as_table(X))
+        y = labels_for(X, y, is_network=takes_graph(model))
+        labels, n_rows = parse_labels(y, model.unlabeled, model.classes_), count_rows(table)
+        rows = labeled_rows(labels, n_rows)
+        if isinstance(labels.classes[0], str) != isinstance(model.classes_[0], str):
+            raise ValueError(
+                f"y holds labels such as {labels.classes.tolist()[0]!r}, but the model's classes "
+                f"are such as {model.classes_.tolist()[0]!r}. Convert y to the type used in fit."
+            )
+        weights = as_weights(1 if sample_weight is None else sample_weight, n_rows)
+        predictions = to_memory(model.predict(take_rows(table, rows)), "X")
+        return float(np.average(predictions == labels.at(rows), weights=weights[rows]))
 
     def _graph_settings(self) -> GraphSettings:
         return GraphSettings(
@@ -254,19 +263,19 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         )
 
     def _check_settings_of(self, graph: SampleGraph) -> None:
-        if self._graph_settings().suiting(graph.are_nodes) != graph.index.settings:
+        if self._graph_settings().suiting(graph.are_nodes) != graph.settings:
             raise ValueError(
                 "n_neighbors, metric, affinity or neighbors_algorithm has changed since the "
                 "graph was built. Call fit to build it anew."
             )
 
-    def _read_labels(self, y: Any, n_rows: int) -> Labels:
-        return read_training_labels(y, self.unlabeled, n_rows, self.other_class is not None)
+    def _open_backend(self, X: Any = None, *, is_required: bool = True) -> Any:
+        verbose = read_verbose(self.verbose)
+        return open_backend(self.n_jobs, self.device, X, verbose=verbose, is_required=is_required)
 
-    def _build_graph(self, rows: TrainingRows, device: "Device | None") -> SampleGraph:
+    def _build_graph(self, data: TrainingData, backend: Backend) -> SampleGraph:
         memory, random_seed = read_memory(self.memory), draw_seed(self.random_state)
-        with open_runtime(self.n_jobs, read_verbose(self.verbose), device) as runtime:
-            return build_graph(rows, self._graph_settings(), random_seed, memory, runtime)
+        return build_graph(data, self._graph_settings(), random_seed, memory, backend)
 
     def _label(
         self,
@@ -275,18 +284,58 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         labels: Labels,
         prior: Prior,
         scheme: SchemeSettings,
-        device: "Device | None",
+        backend: Backend,
     ) -> Self:
-        with open_runtime(self.n_jobs, read_verbose(self.verbose), device) as runtime:
-            outcome = transduce(graph, labels, prior, scheme, runtime)
-            fitted = FittedState.of(
-                columns, graph, labels, prior, outcome, scheme.pin_labels, runtime.pool
-            )
+        outcome = transduce(graph, labels, prior, scheme, backend)
+        follows = follows_counts(outcome, prior)
+        fitted = LabeledGraph(
+            graph, labels, outcome.tables, outcome.predictor, follows, prior.ranges
+        )
+        distributions, state = _by_row(fitted, scheme.pin_labels, backend)
         # Warn first: a warning that is raised as an error must leave the model as it was.
         warn_of_labels(outcome, graph, labels, self.unlabeled)
         warn_of_outcome(outcome, graph, labels, prior, scheme)
-        fitted.swap_into(self)
+        attributes = vars(self) | {
+            "_labeled_graph": fitted,
+            "n_features_in_": columns.count,
+            "feature_names_in_": columns.names,
+            "graph_": graph.row_edges,
+            "classes_": labels.classes,
+            "state_": state,
+            "label_distributions_": distributions,
+            "transduction_": labels.classes[state.argmax(axis=1)],
+            "class_masses_": outcome.masses,
+            "feature_weight_": outcome.feature_weight,
+            "unreached_": graph.rows_at(~outcome.reached),
+            "energy_": outcome.energies,
+            "taus_": outcome.taus,
+            "n_iter_": len(outcome.taus),
+            "stop_reason_": outcome.stop_reason,
+        }
+        if columns.names is None:
+            del attributes["feature_names_in_"]
+        self.__dict__ = attributes  # one assignment, so that no fit is ever half there
         return self
+
+    def _snapshot(self) -> Self:
+        """Return a twin that keeps the present state if another thread refits the model."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = self.__dict__
+        return twin
+
+    def _as_table(self, X: Any) -> Any:
+        graph = read_labeled_graph(self).graph
+        if not is_graph(X):
+            return X
+        return edges_to_training_nodes(X, graph.row_names if graph.are_nodes else None)
+
+    def _answer(self, X: Any) -> Rows:
+        X = self._as_table(X)
+        with self._open_backend(X, is_required=False) as backend:
+            rows = read_features(
+                X, self, is_given=takes_graph(self), counts_rows=False, reset=False
+            )
+            return self._labeled_graph.answer(rows, backend)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -299,3 +348,27 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update(unpack(saved))
+
+
+def read_labeled_graph(model: Any) -> LabeledGraph:
+    """Return a model's labelled graph, under any names that the user has assigned to `classes_`."""
+    check_is_fitted(model)
+    attributes = vars(model)  # a fit in another thread swaps in a new one, and leaves this whole
+    stored = attributes["_labeled_graph"]
+    return replace(stored, labels=replace(stored.labels, classes=attributes["classes_"]))
+
+
+def _by_row(fitted: LabeledGraph, pin_labels: bool, backend: Backend) -> list[NDArray]:
+    """Spread the probabilities and the state from vertices to rows."""
+    graph, labels = fitted.graph, fitted.labels
+    halves = [half[graph.vertex_of_row] for half in np.hsplit(fitted.tables[0], 2)]
+    if pin_labels:  # copies of a row may have other labels
+        labeled = np.flatnonzero(labels.labeled)
+        for values in halves:
+            values[labeled] = 0
+            values[labeled, labels.codes[labeled]] = 1
+    if graph.absent_rows is not None:
+        absent = graph.vertex_of_row < 0
+        answers = fitted.answer(Rows.of(graph.absent_rows), backend).gather()
+        halves[0][absent], halves[1][absent] = np.hsplit(answers, 2)
+    return halves

@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._constants import FITTED_EDGES
+from skmbo._backends.base import Rows
 from skmbo._model.other_class import NoveltyThreshold
-from skmbo._model.predictor import RowLogits
+from skmbo._model.predictor import RowLogits, Tables
 from skmbo._model.stacking import softmax
 from skmbo.graph._edges import plain_weights
-from skmbo.graph._index.interface import Tables
-from skmbo.graph._neighbors import Neighbors, last_distances, to_matrix
+from skmbo.graph._neighbors import Neighbors, last_distances, renumber, take, to_matrix
+from skmbo.graph._points import find_blanks
 
 _SAME_ROW = 1e-6  # of the distance to the last neighbour
 
@@ -25,45 +26,38 @@ _SAME_ROW = 1e-6  # of the distance to the last neighbour
 class MixingRule:
     """Average the neighbours' probabilities, mix in the feature models', and recalibrate.
 
-    The second table holds the vertices' probabilities before the recalibration. Each of the `tilts`
-    is a dictionary of the arguments of `_tilt`.
+    The second table holds the vertices' probabilities before the recalibration. Each of the
+    `calibrations` is a dictionary of the arguments of `_calibrate`.
     """
 
     row_logits: RowLogits | None
-    prices: NDArray | None
+    offsets: NDArray | None
     weight: float
     shares: NDArray
     affinity: str
-    tilts: dict[str, dict] | None
+    calibrations: dict[str, dict] | None
     novelty: NoveltyThreshold | None
 
-    @property
-    def reads_points(self) -> bool:
-        """Say whether `score` is to be asked."""
-        return self.row_logits is not None
-
-    def score(self, points: Any) -> NDArray:
-        """Return the feature models' probabilities."""
-        assert self.row_logits is not None
-        return softmax(self.row_logits(points) - self.prices)
-
-    def combine(self, found: Any, tables: Tables, scores: NDArray | None) -> NDArray:
+    def combine(self, tables: Tables, found: Any, scores: NDArray | None = None) -> NDArray:
         """Return the probabilities twice, since the most probable class was the decision."""
         edges = found
         if isinstance(found, Neighbors):
             is_known = found.distances[:, 0] <= _SAME_ROW * last_distances(found)
-            weights = plain_weights(found, self.affinity, FITTED_EDGES)
+            weights = plain_weights(found, self.affinity)
             weights[is_known, 1:] = 0
             edges = to_matrix(found, weights, len(tables[1]))
         mixed = edges @ tables[1]
         mixed[~mixed.any(axis=1)] = self.shares
         mixed /= mixed.sum(axis=1, keepdims=True)
-        if scores is not None and self.tilts is not None:
-            joined = _tilt(mixed + self.weight * (scores - mixed), **self.tilts["new_rows"])
+        if scores is not None and self.calibrations is not None:
+            own = softmax(scores - self.offsets)
+            joined = _calibrate(
+                mixed + self.weight * (own - mixed), **self.calibrations["new_rows"]
+            )
             mixed = np.where((is_known | (found.indices[:, 0] < 0))[:, None], mixed, joined)
         if self.novelty is not None:
             mixed = self.novelty.apply(mixed, found)
-        return _answers(mixed, self.shares, self.tilts)
+        return _answers(mixed, self.shares, self.calibrations)
 
 
 def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
@@ -83,32 +77,67 @@ def from_format_7(saved: dict[str, Any]) -> dict[str, Any]:
     attributes, graph, features = dict(saved["attributes"]), saved["graph"], saved["features"]
     labeling = None
     if graph is not None:
-        probabilities, tilts = attributes.pop("_vertex_probabilities"), attributes.pop("_tilts")
+        probabilities, calibrations = (
+            attributes.pop("_vertex_probabilities"),
+            attributes.pop("_tilts"),
+        )
         shares = attributes["class_masses_"]
         labeling = {
             "codes": attributes.pop("_label_codes"),
             "other": attributes.pop("_other_code"),
-            "tables": (_answers(probabilities, shares, tilts), probabilities),
+            "tables": (_answers(probabilities, shares, calibrations), probabilities),
             "follows_counts": attributes.pop("_counts_moved_masses"),
             "ranges": attributes.pop("_ranges"),
             "rule": {
                 "row_logits": features and _row_logits(features),
-                "prices": features and features["prices"],
+                "offsets": features and features["prices"],
                 "weight": features["weight"] if features else 0.0,
                 "shares": shares,
                 "affinity": graph["settings"]["affinity"],
-                "tilts": tilts,
+                "calibrations": calibrations,
                 "novelty": attributes.pop("_outskirts"),
             },
         }
+        graph = _graph(graph)
     return {"format_version": 8, "attributes": attributes, "graph": graph, "labeling": labeling}
+
+
+def _graph(old: dict[str, Any]) -> dict[str, Any]:
+    vertex_of_row, given, points = old["vertex_of_row"], None, None
+    if old["row_weights"] is not None:  # format 7 lists only the rows that have a vertex
+        vertex_of_row = np.full(len(old["row_weights"]), -1)
+        vertex_of_row[old["row_weights"] > 0] = old["vertex_of_row"]
+    if old["points"] is None:
+        given = {name: old[name] for name in ("prints", "spacings", "lists")}
+    else:
+        is_blank = find_blanks(Rows.of(old["points"]), old["settings"]["metric"])
+        points = {"rows": old["points"], "is_blank": is_blank, "stride": old["point_stride"]}
+        points["index"] = _index(old["lists"], old["cells"], is_blank)
+    kept = "settings", "twin_groups", "row_weights", "absent_rows", "row_names", "are_nodes"
+    new = {
+        "edges": old["weights"],
+        "vertex_of_row": vertex_of_row,
+        "given": given,
+        "points": points,
+    }
+    return {name: old[name] for name in kept} | new
+
+
+def _index(lists: Any, cells: Any, is_blank: NDArray | None) -> dict[str, Any]:
+    """Take the blank points out, which format 7 numbers among the others."""
+    if lists is not None and is_blank is not None and not is_blank.all():
+        lists = vars(renumber(take(Neighbors(**lists), ~is_blank), np.cumsum(~is_blank) - 1))
+    if cells is None:
+        return {"kind": "exact", "lists": lists}
+    homes, own = cells["homes"], {"centroids": cells["centres"], "n_probes": cells["n_probes"]}
+    return {"kind": "ivf", "lists": lists, "assignments": homes[homes >= 0], **own}
 
 
 def _row_logits(features: dict[str, Any]) -> dict[str, Any]:
     kernel = {name: features[name] for name in ("landmarks", "coefficients", "column_scales")}
-    is_sparse = isinstance(features["means"], dict)
+    is_sparse = sp.issparse(features["means"])
     return {
-        "frame": {"centre": features["centre"], "unit": features["unit"], "is_sparse": is_sparse},
+        "scaler": {"centre": features["centre"], "unit": features["unit"], "is_sparse": is_sparse},
         "models": [{"kind": "matern", **kernel}, {"kind": "centroids", "means": features["means"]}],
         "scales": np.ones(2),
         "saturations": np.zeros(2),
@@ -116,28 +145,32 @@ def _row_logits(features: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _answers(probabilities: NDArray, shares: NDArray, tilts: dict[str, dict] | None) -> NDArray:
-    if tilts is not None:
+def _answers(
+    probabilities: NDArray, shares: NDArray, calibrations: dict[str, dict] | None
+) -> NDArray:
+    if calibrations is not None:
         is_unknown = np.abs(probabilities - shares).max(axis=1, keepdims=True) < 1e-6
-        probabilities = np.where(is_unknown, shares, _tilt(probabilities, **tilts["all_rows"]))
+        probabilities = np.where(
+            is_unknown, shares, _calibrate(probabilities, **calibrations["all_rows"])
+        )
     return np.hstack([probabilities, probabilities])
 
 
-def _tilt(rows: NDArray, factors: NDArray, power: float, floor: Any, lead: float) -> NDArray:
+def _calibrate(rows: NDArray, factors: NDArray, power: float, floor: Any, lead: float) -> NDArray:
     """Raise to a power, weigh the classes and add a floor. Each row's best class stays first."""
     raised = (rows / rows.max(axis=1, keepdims=True)) ** power
     floor = np.zeros(len(factors)) + floor
-    tilted = (1 - floor.sum()) * raised * factors / (raised @ factors)[:, None] + floor
+    scaled = (1 - floor.sum()) * raised * factors / (raised @ factors)[:, None] + floor
     is_certain = np.count_nonzero(raised, axis=1) <= 1
-    tilted[is_certain] = raised[is_certain] != 0
+    scaled[is_certain] = raised[is_certain] != 0
 
     # A class that has lost its lead shares evenly with the rivals above the level of that share.
-    lost = np.flatnonzero(tilted.argmax(axis=1) != rows.argmax(axis=1))
+    lost = np.flatnonzero(scaled.argmax(axis=1) != rows.argmax(axis=1))
     winners = rows[lost].argmax(axis=1)
-    own, rivals = tilted[lost, winners], -np.sort(-tilted[lost], axis=1)
+    own, rivals = scaled[lost, winners], -np.sort(-scaled[lost], axis=1)
     pooled = (own[:, None] + rivals.cumsum(axis=1)) / np.arange(2, len(factors) + 2)
     levels = pooled.max(axis=1)
-    tilted[lost] = np.minimum(tilted[lost], levels[:, None])
-    tilted[lost, winners] = levels * (1 + 1e-6) + lead * own
-    tilted[lost] /= tilted[lost].sum(axis=1, keepdims=True)
-    return tilted
+    scaled[lost] = np.minimum(scaled[lost], levels[:, None])
+    scaled[lost, winners] = levels * (1 + 1e-6) + lead * own
+    scaled[lost] /= scaled[lost].sum(axis=1, keepdims=True)
+    return scaled

@@ -1,34 +1,36 @@
 """The saved form of a model: plain arrays, numbers and strings, under a format version.
 
 A change to what is stored, or to the row fingerprints in it, needs a new version and a migration.
-The fields of the rule for new rows, and of the records in it, are keys of the format.
+The fields of the records below are keys of the format.
 """
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from skmbo._backends import to_plain
+from skmbo._backends.base import Rows
 from skmbo._estimator.old_formats import MixingRule, from_format_1, from_format_7
-from skmbo._input.devices import is_torch_device
 from skmbo._input.labels import Labels
-from skmbo._learners.features import Frame, RowModel
+from skmbo._learners.features import RowModel, Scaler
 from skmbo._model.other_class import NoveltyThreshold
 from skmbo._model.predictor import LabeledGraph, Predictor, RowLogits
 from skmbo._model.shares import Calibration
-from skmbo._runtime.tensors import all_to_host
-from skmbo.graph._index.choice import load_index
-from skmbo.graph._sample_graph import SampleGraph
+from skmbo.graph._given import GivenGraph
+from skmbo.graph._index import load_index
+from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._points import Points, without_blanks
+from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
 FORMAT_VERSION = 8
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Return the saved form of a model's attributes."""
-    attributes = {name: _without_torch(value) for name, value in attributes.items()}
+    """Return the saved form of a model's attributes. Loading it needs no PyTorch and no Dask."""
+    attributes, graph, labeling = to_plain(attributes), None, None
     attributes.pop("graph_", None)
-    graph = labeling = None
     if (fitted := attributes.pop("_labeled_graph", None)) is not None:
         graph = _pack_graph(fitted.graph)
         labeling = {
@@ -39,16 +41,13 @@ def pack(attributes: dict[str, Any]) -> dict[str, Any]:
             "follows_counts": fitted.shares_follow_counts,
             "ranges": fitted.ranges,
         }
-    return {
-        "format_version": FORMAT_VERSION,
-        "attributes": attributes,
-        "graph": graph,
-        "labeling": labeling,
-    }
+    parts = _pack_matrices({"graph": graph, "labeling": labeling})
+    return {"format_version": FORMAT_VERSION, "attributes": attributes, **parts}
 
 
 def unpack(saved: dict[str, Any]) -> dict[str, Any]:
     """Return the attributes that `pack` was given."""
+    saved = saved | {key: _unpack_matrices(saved[key]) for key in saved.keys() - {"attributes"}}
     if saved["format_version"] == 1:
         saved = from_format_1(saved)
     if saved["format_version"] == 7:
@@ -74,16 +73,33 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
     return attributes | {"_labeled_graph": fitted, "graph_": graph.row_edges}
 
 
-def _without_torch(parameter: Any) -> Any:
-    """Return a device by its name, and a tensor as an array, so that loading needs no PyTorch."""
-    return str(parameter) if is_torch_device(parameter) else all_to_host(parameter)
+def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
+    saved = _fields(graph) | {"settings": asdict(graph.settings)}
+    if (given := graph.given) is not None:
+        saved["given"] = _fields(given) | {"lists": given.lists and _fields(given.lists)}
+    if (points := graph.points) is not None:
+        own = {"rows": points.rows.for_saving(), "index": points.index.to_arrays(), "prints": None}
+        saved["points"] = _fields(points) | own
+    return saved
+
+
+def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
+    settings, given, points = GraphSettings(**saved["settings"]), saved["given"], saved["points"]
+    if given is not None:
+        given = GivenGraph(**given | {"lists": given["lists"] and Neighbors(**given["lists"])})
+    if points is not None:
+        rows = points["rows"] if isinstance(points["rows"], Rows) else Rows.of(points["rows"])
+        indexed = without_blanks(rows, points["is_blank"])
+        index = load_index(rows=indexed, metric=settings.metric, **points["index"])
+        points = Points(**points | {"rows": rows, "index": index})
+    return replace(SampleGraph(**saved), settings=settings, given=given, points=points)
 
 
 def _pack_rule(rule: Predictor | MixingRule) -> dict[str, Any]:
-    saved = _pack_fields(rule) | {"novelty": rule.novelty and asdict(rule.novelty)}
+    saved = _fields(rule) | {"novelty": rule.novelty and _fields(rule.novelty)}
     if (own := rule.row_logits) is not None:
-        models = [_pack_fields(model) | {"kind": model.kind} for model in own.models]
-        saved["row_logits"] = _pack_fields(own) | {"frame": asdict(own.frame), "models": models}
+        models = [_fields(model) | {"kind": model.kind} for model in own.models]
+        saved["row_logits"] = _fields(own) | {"scaler": _fields(own.scaler), "models": models}
     if isinstance(rule, Predictor):
         saved["calibration"] = rule.calibration._asdict()
     return saved
@@ -92,51 +108,34 @@ def _pack_rule(rule: Predictor | MixingRule) -> dict[str, Any]:
 def _unpack_rule(saved: dict[str, Any]) -> Predictor | MixingRule:
     saved = saved | {"novelty": saved["novelty"] and NoveltyThreshold(**saved["novelty"])}
     if (own := saved["row_logits"]) is not None:
-        models = tuple(map(_unpack_model, own["models"]))
-        saved["row_logits"] = RowLogits(**own | {"frame": Frame(**own["frame"]), "models": models})
+        models = tuple(
+            RowModel.by_kind[each.pop("kind")](**each) for each in map(dict, own["models"])
+        )
+        saved["row_logits"] = RowLogits(
+            **own | {"scaler": Scaler(**own["scaler"]), "models": models}
+        )
     if "calibration" not in saved:
         return MixingRule(**saved)
-    saved["calibration"] = Calibration(**saved["calibration"])
-    return Predictor(**saved)
+    return replace(Predictor(**saved), calibration=Calibration(**saved["calibration"]))
 
 
-def _pack_fields(record: Any) -> dict[str, Any]:
-    return {field.name: _pack_matrix(getattr(record, field.name)) for field in fields(record)}
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
-def _unpack_model(saved: dict[str, Any]) -> RowModel:
-    arrays = {name: _unpack_matrix(value) for name, value in saved.items()}
-    return RowModel.by_kind[arrays.pop("kind")](**arrays)
+def _pack_matrices(value: Any) -> Any:
+    """Take each CSR array apart, since SciPy's own pickles name its private modules."""
+    if sp.issparse(value):
+        return {"csr": (value.data, value.indices, value.indptr), "shape": value.shape}
+    if type(value) is dict:
+        return {key: _pack_matrices(entry) for key, entry in value.items()}
+    return list(map(_pack_matrices, value)) if type(value) is list else value
 
 
-def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
-    arrays = graph.index.to_arrays()
-    return arrays | {
-        "points": _pack_matrix(arrays["points"]),
-        "weights": _pack_matrix(graph.edges),
-        "row_weights": graph.row_weights,
-        "absent_rows": _pack_matrix(graph.absent_rows),
-        "row_names": graph.row_names,
-        "are_nodes": graph.are_nodes,
-    }
-
-
-def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
-    index = load_index(saved | {"points": _unpack_matrix(saved["points"])})
-    edges, absent_rows = _unpack_matrix(saved["weights"]), _unpack_matrix(saved["absent_rows"])
-    return SampleGraph(
-        edges, index, saved["row_weights"], absent_rows, saved["row_names"], saved["are_nodes"]
-    )
-
-
-def _pack_matrix(matrix: Any) -> Any:
-    if not sp.issparse(matrix):
-        return matrix
-    return {"csr": (matrix.data, matrix.indices, matrix.indptr), "shape": matrix.shape}
-
-
-def _unpack_matrix(saved: Any) -> Any:
-    if not isinstance(saved, dict):
-        return saved
+def _unpack_matrices(saved: Any) -> Any:
+    if type(saved) is not dict:
+        return list(map(_unpack_matrices, saved)) if type(saved) is list else saved
+    if "csr" not in saved:
+        return {key: _unpack_matrices(entry) for key, entry in saved.items()}
     # Copies, because SciPy sorts in place and memory-mapped arrays are read-only.
     return sp.csr_array(tuple(np.array(part) for part in saved["csr"]), shape=saved["shape"])

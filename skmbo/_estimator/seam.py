@@ -1,9 +1,10 @@
 """All that the tools may ask of a classifier, beyond its public attributes.
 
-`labeling`, `model_selection`, `plotting` and `_validation` import nothing else from this folder.
+`labeling`, `model_selection` and `plotting` import nothing else from this folder.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,19 +12,15 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._estimator.base import BaseSchemeClassifier
-from skmbo._estimator.fitted import read_labeled_graph
-from skmbo._input.devices import device_if_usable, read_device, use_in_place
-from skmbo._input.features import Columns
+from skmbo._backends import open_backend
+from skmbo._estimator.base import BaseSchemeClassifier, read_labeled_graph
 from skmbo._input.labels import Labels
-from skmbo._input.prior import Prior
-from skmbo._input.targets import read_targets
-from skmbo._input.training_rows import TrainingRows
+from skmbo._input.tables import Columns
+from skmbo._input.targets import Prior, read_targets
+from skmbo._input.training import TrainingData
 from skmbo._model.pipeline import Transduction, transduce
 from skmbo._model.stacking import Coefficients
-from skmbo._runtime.progress import open_runtime
-from skmbo.graph._sample_graph import SampleGraph
-from skmbo.graph._settings import GraphSettings
+from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
 __all__ = [
     "BaseSchemeClassifier",
@@ -67,8 +64,8 @@ def relabel(
 ) -> Transduction:
     """Label a graph by the classifier's scheme, in silence. The classifier is not changed."""
     scheme = classifier._scheme_settings()
-    with open_runtime(classifier.n_jobs, device=device_if_usable(classifier.device)) as runtime:
-        return transduce(graph, labels, prior, scheme, runtime, fitted)
+    with open_backend(classifier.n_jobs, classifier.device, is_required=False) as backend:
+        return transduce(graph, labels, prior, scheme, backend, fitted)
 
 
 @dataclass(frozen=True)
@@ -79,30 +76,26 @@ class SharedGraphs:
     graphs: dict[GraphSettings, SampleGraph | Exception]
 
     @classmethod
-    def build(cls, classifiers: Iterable[BaseSchemeClassifier], rows: TrainingRows, X: Any) -> Self:
-        """Build each graph that the classifiers need, once. A failure is kept for their `fit`.
+    def build(cls, classifiers: Iterable[BaseSchemeClassifier], data: TrainingData, X: Any) -> Self:
+        """Build each graph that the classifiers need, once, from the `data` that was read of X.
 
-        `rows` were read from X.
+        A failure is left for their `fit` to raise, where a search can give it a score.
         """
         graphs: dict[GraphSettings, SampleGraph | Exception] = {}
         for classifier in classifiers:
-            try:
-                settings, device = classifier._graph_settings(), read_device(classifier.device, X)
-            except ValueError:  # `fit` raises it again, where a search can give it a score
-                continue
-            if settings not in graphs:
-                use_in_place(device, X, rows.X)
-                try:
-                    graphs[settings] = classifier._build_graph(rows, device)
-                except (TypeError, ValueError) as error:
-                    graphs[settings] = error
-        return cls(rows.columns, graphs)
+            with suppress(ValueError), classifier._open_backend(X) as backend:
+                if (settings := classifier._graph_settings()) not in graphs:
+                    try:
+                        graphs[settings] = classifier._build_graph(data, backend)
+                    except (TypeError, ValueError) as error:
+                        graphs[settings] = error
+        return cls(data.columns, graphs)
 
     def fit(self, classifier: BaseSchemeClassifier, labels: Labels) -> BaseSchemeClassifier:
         """Fit the classifier on its graph, with the result of its own `fit`."""
-        device = read_device(classifier.device)
-        graph, scheme = self.graphs[classifier._graph_settings()], classifier._scheme_settings()
-        if isinstance(graph, Exception):
-            raise graph
-        labels, prior = read_targets(classifier, labels, graph.row_weights)
-        return classifier._label(self.columns, graph, labels, prior, scheme, device)
+        with classifier._open_backend() as backend:
+            graph, scheme = self.graphs[classifier._graph_settings()], classifier._scheme_settings()
+            if isinstance(graph, Exception):
+                raise graph
+            labels, prior = read_targets(classifier, labels, graph.row_weights)
+            return classifier._label(self.columns, graph, labels, prior, scheme, backend)

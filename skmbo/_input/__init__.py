@@ -1,1 +1,1 @@
-"""Read what the user passes, or refuse it: X, y, priors and parameters."""
+"""Read what the user passes, or refuse it. Start at `training`."""

@@ -1,14 +1,23 @@
 """Read y: which rows are labelled, and with what. Fitting, scoring and splitting all use this."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any, Self
+from unicodedata import category
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
+from sklearn.exceptions import DataConversionWarning
 
-from skmbo._input.label_values import distinct_values, natural_type, present_values
-from skmbo._input.markers import find_markers
-from skmbo._input.wording import plain
+from skmbo._backends import to_memory
+from skmbo._input.tables import as_array, index_names, is_graph, is_missing, name_rows
+from skmbo._messages import listing, plain, warn
+
+CAST_GAPS = {"nan", "NaN", "<NA>"}  # what missing values become when cast to strings
+_SIGNS = {-1, 1}, {"-1", "1"}, {"-1", "+1"}
 
 
 @dataclass(frozen=True)
@@ -74,14 +83,14 @@ def parse_labels(y: Any, unlabeled: Any = "auto", known_classes: NDArray | None 
     Missing values are always unlabelled. So are the markers `unlabeled`, by default −1.
     `known_classes`, those of a fitted model, settle whether −1 is a class.
     """
-    values, present = present_values(y)
-    distinct, inverse = distinct_values(values[present])
+    values, present = _present_values(y)
+    distinct, inverse = _distinct_values(values[present])
     known = None if known_classes is None else known_classes.tolist()
-    is_blank, is_marker = find_markers(distinct.tolist(), unlabeled, known, bool(present.all()))
+    is_blank, is_marker = _find_markers(distinct.tolist(), unlabeled, known, bool(present.all()))
 
     kept = np.flatnonzero(~is_blank & ~is_marker)
     markers = tuple(map(plain, distinct[is_marker]))
-    classes = natural_type(distinct[kept], markers)
+    classes = _natural_type(distinct[kept], markers)
     order = np.argsort(classes, kind="stable")
     code_of_distinct = np.full(len(distinct), -1)
     code_of_distinct[kept[order]] = np.arange(len(kept))
@@ -103,3 +112,197 @@ def labeled_rows(labels: Labels, n_rows: int) -> NDArray:
             "cv=skmbo.model_selection.SemiSupervisedKFold(), which tests on labelled rows."
         )
     return np.flatnonzero(labels.labeled)
+
+
+def labels_for(X: Any, y: Any, *, is_network: bool = False) -> Any:
+    """Put labels that come by name in the order of the rows of X."""
+    return labels_by_row(y, name_rows(X, y, is_network=is_network), are_nodes=is_graph(X))
+
+
+def labels_by_row(y: Any, names: Collection | None, *, are_nodes: bool) -> Any:
+    """Turn labels by name into one entry for each row. Any other y is returned as it is."""
+    if names is None or len(names) == 0:
+        return y
+    if index_names(y) and y.ndim == 1:
+        y = _read_series(y, list(names), are_nodes)
+    if not isinstance(y, Mapping):
+        return y
+    known = set(names)
+    if unknown := [name for name in y if name not in known]:
+        raise ValueError(
+            f"y has labels for {listing(unknown)}, but the rows are called {listing(names)}. Use "
+            "those names, or pass a list in that order."
+        )
+    return [y.get(name) for name in names]
+
+
+def read_markers(unlabeled: Any) -> list:
+    """Return the values that `unlabeled` stands for, other than the missing ones."""
+    if is_auto(unlabeled):
+        return [-1]
+    if isinstance(unlabeled, np.ndarray):
+        unlabeled = unlabeled.tolist()
+    markers = list(unlabeled) if _is_several(unlabeled) else [unlabeled]
+    if isinstance(unlabeled, Mapping) or any(map(_is_several, markers)):
+        raise ValueError(
+            "unlabeled must be 'auto', None, a value of y, or a list of such values, but is "
+            f"{plain(unlabeled)!r}."
+        )
+    return [plain(marker) for marker in markers if not is_missing(marker)]
+
+
+def is_auto(unlabeled: Any) -> bool:
+    """Say whether the user has named no marker."""
+    return isinstance(unlabeled, str) and unlabeled == "auto"
+
+
+def is_minus_one(name: Any) -> bool:
+    """Recognise the default marker, also as text."""
+    return name == -1 or as_word(name) in ("-1", "-1.0")
+
+
+def as_word(name: Any) -> str | None:
+    """Return text without invisible characters, or spaces at its ends. None for a number."""
+    name = name.decode(errors="replace") if isinstance(name, bytes) else name
+    if not isinstance(name, str):
+        return None
+    return "".join(letter for letter in name if category(letter) != "Cf").strip()
+
+
+def _read_series(y: Any, names: list, are_nodes: bool) -> Any:
+    """Return a Series as a mapping if its index names the nodes of X, and does not just count."""
+    index, known, numbers = y.index.tolist(), set(names), list(range(len(names)))
+    if are_nodes and index != numbers and len(known.intersection(index)) > len(index) / 2:
+        return dict(zip(index, y.tolist(), strict=True))
+    if index != names and set(index) == known and (are_nodes or numbers not in (index, names)):
+        warn(
+            "y was read by position, though its index names the rows in another order. To go by "
+            "the index, pass y.to_dict(). To go by position, pass y.to_numpy()."
+        )
+    return y
+
+
+def _present_values(y: Any) -> tuple[NDArray, NDArray]:
+    """Return y as a vector, and a mask of the entries that are not missing."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    if sp.issparse(y):
+        raise ValueError("y is sparse. Pass one label for each row, as a dense vector.")
+    if isinstance(y, Mapping):
+        raise ValueError(
+            "y is a mapping, and the rows have no names here. Pass one label for each row, as in "
+            "[y.get(name) for name in X.index]."
+        )
+    values = as_array(to_memory(y, "y"))
+    if values.ndim == 2 and values.shape[1] == 1:
+        warn(
+            "A column-vector y was passed when a 1d array was expected. "
+            "Please change the shape of y to (n_samples,), for example using ravel().",
+            DataConversionWarning,
+        )
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise ValueError(
+            f"y should be a 1d array, with one label for each row, but has shape {values.shape}."
+        )
+    if values.dtype.kind == "O":
+        present = np.fromiter((not is_missing(value) for value in values), bool, len(values))
+    else:
+        present = values == values
+    if np.ma.isMaskedArray(y):
+        present &= ~np.ma.getmaskarray(y).ravel()
+    return values, present
+
+
+def _distinct_values(values: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the distinct values, and each entry's position among them."""
+    if values.dtype.kind in "iuf":
+        distinct = np.unique(values)  # its own inverse sorts slowly where most values are alike
+        return distinct, distinct.searchsorted(values)
+    if values.dtype.kind != "O":
+        return np.unique(values, return_inverse=True)
+    positions: dict[Any, int] = {}
+    try:
+        inverse = [positions.setdefault(value, len(positions)) for value in values]
+    except TypeError as error:
+        raise ValueError("Unknown label type: y must hold one label for each row.") from error
+    return np.fromiter(positions, object, len(positions)), np.array(inverse, int)
+
+
+def _find_markers(
+    names: list, unlabeled: Any, known_classes: list | None, is_complete: bool
+) -> tuple[NDArray, NDArray]:
+    """Mark the blank values, and the markers, among the distinct values of y."""
+    blanks = {""} if unlabeled is None else {"", *CAST_GAPS}
+    is_blank = np.array([as_word(name) in blanks for name in names], bool)
+    if not is_auto(unlabeled):
+        markers = read_markers(unlabeled)
+        is_marker = [any(_matches(name, marker) for marker in markers) for name in names]
+    elif known_classes is not None:
+        is_marker = [is_minus_one(name) and name not in known_classes for name in names]
+    else:
+        are_signs = is_complete and set(names) in _SIGNS
+        is_marker = [is_minus_one(name) and not are_signs for name in names]
+    return is_blank, np.array(is_marker, bool) & ~is_blank
+
+
+def _is_several(value: Any) -> bool:
+    return isinstance(value, Collection) and not isinstance(value, str | bytes)
+
+
+def _matches(name: Any, marker: Any) -> bool:
+    """Compare a value with a marker, also where a CSV file changed the type of either."""
+    if as_word(name) is not None and as_word(name) == as_word(marker):
+        return True
+    if isinstance(name, str) != isinstance(marker, str):
+        try:
+            return float(name) == float(marker)
+        except (TypeError, ValueError):
+            return False
+    return bool(name == marker)
+
+
+def _natural_type(classes: NDArray, markers: tuple) -> NDArray:
+    """Give classes held as objects their own type, and refuse those that are no labels."""
+    if classes.dtype.kind == "O":
+        names = classes.tolist()
+        if all(map(_is_number, names)):
+            classes = np.array(
+                [float(name) if isinstance(name, Decimal) else name for name in names]
+            )
+        elif all(isinstance(name, str) for name in names):
+            classes = np.array(plain(names), object)
+        else:
+            raise ValueError(_explain_mixed_types(names, markers))
+    if classes.dtype.kind == "f" and not np.isfinite(classes).all():
+        raise ValueError("Input y contains infinity. Mark unlabelled rows with -1 or NaN.")
+    if classes.dtype.kind == "c":
+        raise ValueError(
+            "Unknown label type: Complex data not supported. Use whole numbers or strings in y."
+        )
+    if classes.dtype.kind == "f" and (classes % 1 != 0).any():
+        raise ValueError(
+            f"Unknown label type: continuous. y holds {listing(classes[classes % 1 != 0])}. A "
+            "classifier needs classes: use whole numbers or strings, or bin the values."
+        )
+    return classes
+
+
+def _is_number(name: Any) -> bool:
+    return isinstance(name, Real | np.bool_ | Decimal)
+
+
+def _explain_mixed_types(names: list, markers: tuple) -> str:
+    """Name the values of the rarer kind. A spreadsheet gives each cell a type of its own."""
+    words = [name for name in names if isinstance(name, str)]
+    numbers = [name for name in names if _is_number(name)]
+    if others := [name for name in names if not (isinstance(name, str) or _is_number(name))]:
+        return f"Unknown label type: y holds {listing(others)}. Use only numbers or only strings."
+    text = (
+        f"Unknown label type: y holds the numbers {listing(numbers)}, and the strings "
+        f"{listing(words)}. Use only numbers or only strings, as with y.astype('string')."
+    )
+    odd = plain(words if len(words) <= len(numbers) else numbers)
+    if any(word.strip().isdecimal() for word in words):
+        return text
+    return f"{text} Or, if {listing(odd)} marks unlabelled rows, pass unlabeled={[*markers, *odd]}."

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_memory
 
-from skmbo._input.wording import plain
+from skmbo._messages import plain
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -1,40 +1,125 @@
-"""Read columns, and select and join rows, in whatever container the user keeps them."""
+"""X and its columns, in whatever container the user keeps them."""
 
-from collections.abc import Sequence
-from numbers import Integral
-from typing import Any
+import datetime
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
 
+import narwhals as nw
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
 
-from skmbo._input.adjacency import is_graph
-from skmbo._runtime.tensors import to_host
+from skmbo._backends import open_rows, to_indexable, to_memory
+from skmbo._backends.arrays import stack_blocks
+from skmbo._backends.base import Rows
+from skmbo._messages import named, plain, warn
+
+_REMEDIES = {
+    "NaN, or empty cells,": "Drop rows and columns that are wholly empty, and put SimpleImputer() "
+    "before the classifier in a Pipeline.",
+    "infinity": "Replace it by NaN, and put SimpleImputer() before the classifier in a Pipeline.",
+    "strings": "For decimal commas, pass decimal=',' to read_csv. Make stray words NaN with "
+    "pandas.to_numeric(column, errors='coerce'). Encode categories with OneHotEncoder.",
+    "dates or times": "Drop them, or make them numbers by a FunctionTransformer, and scale those.",
+    "lists": "Give each number a column of its own, as with numpy.stack(column.to_numpy()).",
+}
+_EMPTY, _INFINITE, _TEXT, _TIME, _LIST = range(1, 6)
+_FOR_GRAPHS = (
+    "For rows that are not joined, give the edge weight 0, or a distance above all others."
+)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The number of columns of the training X, and their names if it had any."""
+
+    count: int
+    names: NDArray | None
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        """Read them from the attributes in which scikit-learn records them."""
+        return cls(model.n_features_in_, getattr(model, "feature_names_in_", None))
+
+
+def takes_graph(model: Any) -> bool:
+    """Say whether the model's parameters make X a matrix of distances or of edge weights."""
+    return any(str(getattr(model, name, "")) == "precomputed" for name in ("metric", "affinity"))
+
+
+def is_graph(value: Any) -> bool:
+    """Say whether `value` is a networkx graph."""
+    networkx = sys.modules.get("networkx")
+    return networkx is not None and isinstance(value, networkx.Graph)
+
+
+def read_features(
+    X: Any, model: Any = None, *, is_given: bool = False, counts_rows: bool = True, **checks: Any
+) -> Rows:
+    """Return X as finite numbers. `checks` are for `validate_data`, which `model` is passed to."""
+    if (frame := _as_frame(X)) is not None and not frame.columns:
+        raise ValueError("X has no columns. If it comes from a CSV file, check the separator.")
+    check = partial(check_array, ensure_min_samples=2, input_name="X")
+    if model is not None:
+        check = partial(validate_data, model, **checks)
+    check_chunk = partial(check_array, ensure_min_samples=0, input_name="X", estimator="skmbo")
+    return open_rows(
+        X,
+        partial(_checked, partial(check, accept_sparse="csr"), is_given, "X"),
+        partial(_checked, check_chunk, is_given, "A chunk of X"),
+        counts_rows=counts_rows,
+    )
+
+
+def column_names(table: Any, n_columns: int) -> Sequence[Any]:
+    """Return what the user calls each column: its name, or else its position."""
+    frame = _as_frame(table)
+    return list(getattr(table if frame is None else frame, "columns", ())) or range(n_columns)
+
+
+def index_names(table: Any) -> list[Any]:
+    """Return the index of a pandas frame or column, if it names each row once."""
+    index = None if (known := _as_narwhals(table)) is None else nw.maybe_get_index(known)
+    return index.tolist() if index is not None and index.is_unique else []
+
+
+def name_rows(X: Any, y: Any, *, is_network: bool) -> list[Any]:
+    """Return the nodes of a graph; or, if y comes by name, the index of X or the row numbers."""
+    if is_graph(X):
+        return list(X)
+    if not isinstance(y, Mapping):
+        return []
+    names = index_names(X)
+    if not (names or is_network):
+        warn(
+            "The keys of y were read as row numbers, since X has no index here. If they come from "
+            "the index of a data frame, which a Pipeline drops, pass "
+            "[y.get(name) for name in frame.index]. Otherwise pass "
+            "[y.get(row) for row in range(len(X))]."
+        )
+    return names or list(range(count_rows(X)))
 
 
 def as_array(values: Any) -> NDArray:
-    """Convert a column as NumPy would, but keep its integers, its NaN and its nulls."""
-    values = to_host(values)
-    if getattr(values, "shape", ())[1:] == (1,):
-        if hasattr(values, "iloc"):
-            return as_array(values.iloc[:, 0])[:, None]
-        if hasattr(values, "to_series") and hasattr(values, "columns"):  # polars
-            return as_array(values.to_series())[:, None]
-        if hasattr(values, "num_rows"):  # pyarrow
-            return as_array(values.column(0))[:, None]
+    """Convert a column as NumPy would, but keep its integers and its nulls."""
     if isinstance(values, list | tuple):
         return np.array(values, dtype=object)
-    is_arrow = hasattr(values, "to_pylist") or hasattr(_dtype(values), "pyarrow_dtype")
-    if not (is_arrow and _has_nulls(values)):  # NumPy makes Arrow's nulls the last category
-        array = np.asarray(values)
-        if array.dtype.kind == "T":
-            return array.astype(object)
-        if array.dtype.kind != "f" or isinstance(_dtype(values), np.dtype):
-            return array
-    for method in "to_pylist", "to_list", "tolist":
-        if hasattr(values, method):
-            return np.array(getattr(values, method)(), dtype=object)
-    return np.asarray(values)
+    column = _as_narwhals(values)
+    if isinstance(column, nw.DataFrame) and len(column.columns) == 1:
+        return as_array(column[:, 0].to_native())[:, None]
+    # NumPy makes floats of integers that have gaps, and the last category of Arrow's nulls.
+    if isinstance(column, nw.Series):
+        if column.null_count() and not column.dtype.is_float():
+            return np.array(column.to_list(), dtype=object)
+    elif hasattr(values, "tolist") and not isinstance(values, np.ndarray):
+        return np.array(values.tolist(), dtype=object)
+    array = np.asarray(values)
+    return array.astype(object) if array.dtype.kind == "T" else array
 
 
 def is_missing(value: Any) -> bool:
@@ -45,77 +130,41 @@ def is_missing(value: Any) -> bool:
         return True
 
 
-def _dtype(values: Any) -> Any:
-    return getattr(values, "dtype", None)
-
-
-def _has_nulls(column: Any) -> bool:
-    is_null = column.isna() if hasattr(column, "isna") else column.is_null()
-    return bool(np.asarray(is_null).any())
-
-
 def count_rows(table: Any) -> int:
     """Return the number of rows."""
     if isinstance(table, list | tuple) or is_graph(table):
         return len(table)
-    n_rows = (table if hasattr(table, "shape") else np.asarray(table)).shape[0]
-    if not isinstance(n_rows, Integral):
-        raise ValueError(
-            "Rows cannot be picked from a Dask collection of unknown length. Pass "
-            "X.to_dask_array(lengths=True), or for an array, X.compute_chunk_sizes()."
-        )
-    return int(n_rows)
-
-
-def column_names(table: Any, n_columns: int) -> Sequence[Any]:
-    """Return what the user calls each column: its name, or else its position."""
-    if hasattr(type(table), "column_names"):  # pyarrow's `columns` are the values
-        return table.column_names
-    return list(table.columns) if hasattr(table, "columns") else range(n_columns)
+    return int((to_indexable(table) if hasattr(table, "shape") else np.asarray(table)).shape[0])
 
 
 def take_rows(table: Any, rows: NDArray) -> Any:
     """Return the rows at these positions, in the same kind of container."""
-    if hasattr(table, "iloc"):
-        return table.iloc[rows]
-    if sp.issparse(table):
-        return table.tocsr()[rows]
-    if hasattr(table, "num_rows"):  # pyarrow
-        return table.take(rows)
     if isinstance(table, list | tuple):
         return [table[row] for row in rows]
+    if (known := _as_narwhals(table)) is not None:
+        return known[rows].to_native()
+    table = table.tocsr() if sp.issparse(table) else to_indexable(table)
     return (table if hasattr(table, "shape") else np.asarray(table))[rows]
 
 
 def stack_rows(top: Any, bottom: Any) -> Any:
     """Return the rows of both. Two data frames stay one, and are matched by column name."""
-    top, bottom = to_host(top), to_host(bottom)
-    if sp.issparse(top) or sp.issparse(bottom):
-        return sp.vstack([top, bottom], format="csr")
-    if hasattr(top, "iloc") and hasattr(bottom, "iloc"):
-        return _stack_frames(top, bottom)
-    if hasattr(top, "vstack") and hasattr(bottom, "vstack"):  # polars
-        import polars as pl
-
-        return pl.concat([top, bottom.select(top.columns)], how="vertical_relaxed")
     if isinstance(top, list) and isinstance(bottom, list):
         return top + bottom
-    return np.concatenate([np.asarray(top), np.asarray(bottom)])
-
-
-def _stack_frames(top: Any, bottom: Any) -> Any:
-    import pandas as pd
-
-    both = pd.concat([top, bottom])
-    if top.ndim == 1:
-        return both
+    upper, lower = _as_frame(top), _as_frame(bottom)
+    if upper is None or lower is None or upper.implementation != lower.implementation:
+        return stack_blocks([to_memory(top, "X"), to_memory(bottom, "X_unlabeled")])
+    types, others = upper.schema, lower.schema
+    mixed = [name for name, dtype in types.items() if dtype.is_numeric() and dtype != others[name]]
+    parts = [_cast(part, mixed, nw.Float64) for part in (upper, lower)]
     # pandas drops the type of a column whose categories differ, and a selector would then skip it.
-    return both.astype(dict.fromkeys(top.select_dtypes("category").columns, "category"))
+    categories = [name for name, dtype in types.items() if dtype == nw.Categorical]
+    return _cast(nw.concat(parts, how="diagonal"), categories, nw.Categorical).to_native()
 
 
 def read_row_numbers(name: str, rows: Any, n_rows: int) -> NDArray:
     """Return positions among `n_rows` rows, which were given as such or by a mask."""
-    given = np.asarray(list(rows) if isinstance(rows, set | frozenset) else to_host(rows))
+    given = np.asarray(list(rows) if isinstance(rows, set | frozenset) else to_memory(rows, name))
     if given.size == 0:
         return np.empty(0, int)
     if given.dtype == bool and given.shape == (n_rows,):
@@ -127,3 +176,84 @@ def read_row_numbers(name: str, rows: Any, n_rows: int) -> NDArray:
         f"{n_rows:,} rows, but holds {given.size:,} values such as {given.ravel()[:3].tolist()}. "
         "For names in a data frame's index, pass X.index.get_indexer(names)."
     )
+
+
+def _as_narwhals(table: Any) -> Any:
+    """Return a frame or a column in memory, of any library that narwhals knows, or else None."""
+    is_known = nw.dependencies.is_into_dataframe(table) or nw.dependencies.is_into_series(table)
+    return nw.from_native(table, allow_series=True) if is_known else None
+
+
+def _as_frame(table: Any) -> nw.DataFrame | None:
+    return frame if isinstance(frame := _as_narwhals(table), nw.DataFrame) else None
+
+
+def _cast(frame: nw.DataFrame, names: list, dtype: Any) -> nw.DataFrame:
+    return frame.with_columns(*(frame.get_column(name).cast(dtype) for name in names))
+
+
+def _checked(check: Callable[[Any], Any], is_given: bool, name: str, X: Any) -> Any:
+    """Run one of scikit-learn's checks. Where cells fail it, or slip past it, say which."""
+    try:
+        with np.errstate(all="ignore"):  # the check for infinity sums X
+            array = check(X)
+    except (TypeError, ValueError) as error:
+        if "feature names" in str(error) or not (faults := _describe_faults(X, name, is_given)):
+            raise
+        raise ValueError(faults) from error
+    if _hides_gaps(X) or (array.dtype.kind in "mM" and np.isnat(array).any()):
+        raise ValueError(_describe_faults(X, name, is_given))
+    return array
+
+
+def _hides_gaps(X: Any) -> bool:
+    """Say whether X has empty cells that a conversion to NumPy turns into numbers."""
+    if nw.dependencies.is_pyarrow_table(X):
+        return any(column.null_count for column in X.columns)
+    return isinstance(X, np.ma.MaskedArray) and bool(np.ma.is_masked(X))
+
+
+def _describe_faults(X: Any, name: str, is_given: bool) -> str:
+    """Say which cells hold no finite number, and what mends them. "" if the fault is another."""
+    if sp.issparse(X) and X.ndim == 2:
+        entries = X.tocoo()
+        kinds, rows, columns = _kinds(entries.data), entries.row, entries.col
+    else:
+        if (frame := _as_frame(X)) is not None:
+            cells = [as_array(column.to_native()) for column in frame.iter_columns()]
+        else:
+            table = np.where(X.mask, np.nan, X.data) if np.ma.is_masked(X) else as_array(X)
+            cells = list(table.T) if table.ndim == 2 else []
+        found = np.array([_kinds(column) for column in cells], ndmin=2).T
+        (rows, columns), kinds = found.nonzero(), found[found > 0]
+    names, faults = column_names(X, columns.max(initial=0) + 1), []
+    for kind, (what, remedy) in enumerate(_REMEDIES.items(), start=1):
+        if (at := kinds == kind).any():
+            what += (
+                f", such as {plain(cells[columns[at][0]][rows[at][0]])!r}," if kind == _TEXT else ""
+            )
+            place = named("column", [names[j] for j in np.unique(columns[at])])
+            place += f", at {named('row', np.unique(rows[at]))}"
+            faults.append(
+                f"{name} contains {what} in {place}. {_FOR_GRAPHS if is_given else remedy}"
+            )
+    return " ".join(faults)
+
+
+def _kinds(column: NDArray) -> NDArray:
+    if column.dtype.kind in "biufc" and column.ndim == 1:
+        return np.int8(_EMPTY) * np.isnan(column) + np.int8(_INFINITE) * np.isinf(column)
+    return np.fromiter(map(_kind, column), np.int8, len(column))
+
+
+def _kind(cell: Any) -> int:
+    if isinstance(cell, list | tuple | np.ndarray):
+        return _LIST
+    if is_missing(cell) or (isinstance(cell, str) and not cell.strip()):
+        return _EMPTY
+    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.datetime64):
+        return _TIME
+    try:
+        return int(_kinds(np.array([float(cell)]))[0])
+    except (TypeError, ValueError, OverflowError):
+        return _TEXT * isinstance(cell, str | bytes)

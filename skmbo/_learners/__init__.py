@@ -1,6 +1,7 @@
 """The base learners, each of which scores every class at every vertex.
 
-To add one, write its `learn` function, list it below, and run `benchmarks/fit_model.py`.
+To add one, write its `learn` function and list it below. `benchmarks/fit_model.py` then fits how
+much it counts.
 """
 
 from collections.abc import Callable, Iterable

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from skmbo._backends.arrays import inner_products, like, squared_lengths, to_numpy
 from skmbo._constants import ROUNDS
-from skmbo._learners.features import RowModel, inner_products, squared_lengths
+from skmbo._learners.features import RowModel
 from skmbo._learners.task import Scores, Seeds, Task
-from skmbo._runtime.tensors import like, to_host
 
 
 @dataclass(frozen=True)
@@ -57,4 +57,4 @@ def leave_out(scores: NDArray, squared_lengths: NDArray, parts: NDArray) -> NDAr
 def _weighted_sums(rows: Any, weights: NDArray) -> Any:
     if sp.issparse(rows):
         return sp.csr_array(weights.T) @ rows
-    return to_host(like(rows, weights).T @ rows).astype(np.float64)
+    return to_numpy(like(rows, weights).T @ rows).astype(np.float64)

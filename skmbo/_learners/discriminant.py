@@ -7,10 +7,10 @@ It sees the leading principal components, averaged along the graph as in simple 
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._backends.threads import blocks
 from skmbo._constants import RIDGE, ROUNDS, SHORT_TIME
 from skmbo._learners.centroids import leave_out, memberships
 from skmbo._learners.task import Scores, Task
-from skmbo._runtime.threads import blocks
 
 _TOLERANCE = 1e-2
 _PANEL, _FEW_ROWS = 16, 2**16  # beyond few rows, one panel of columns at a time saves memory

@@ -1,4 +1,4 @@
-"""The rows as the feature learners see them: dense, sparse or on a device, in one frame."""
+"""The rows as the feature learners see them: centred and scaled, wherever they lie."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,13 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from sklearn.utils.extmath import safe_sparse_dot
 
+from skmbo._backends.arrays import cache_blocks, dense, like, namespace, shift_and_scale, to_numpy
+from skmbo._backends.base import Rows
 from skmbo._constants import N_COMPONENTS, N_LANDMARKS, N_SAMPLED, ROUNDS
-from skmbo._runtime.tensors import cast, is_tensor, like, namespace, to_host
-from skmbo._runtime.threads import cache_blocks
-from skmbo.graph._index.rows import Rows
-from skmbo.graph._metrics import shift_and_scale
 
 _LARGEST = 1e15  # of an entry before its logarithm; it may have overflowed
 _HEADROOM = 4  # so that no sum or difference of two entries overflows
@@ -36,11 +33,11 @@ class RowModel(ABC):
 
     @abstractmethod
     def scores(self, rows: Any) -> NDArray:
-        """Return a score for each class, for rows in the coordinates of a `Frame`."""
+        """Return a score for each class, for rows that a `Scaler` has transformed."""
 
 
 @dataclass(frozen=True)
-class Frame:
+class Scaler:
     """An entry's distance from its column's centre, on a scale that turns logarithmic at `unit`.
 
     So the scale and offset of X do not matter, and an outlier counts little.
@@ -63,14 +60,11 @@ class Frame:
         unit = float(np.clip(unit, limits.tiny, limits.max))
         return cls(_HEADROOM * centre, unit, sp.issparse(points))
 
-    def place(self, points: Any, dtype: type = np.float64) -> Any:
-        """Return the coordinates of some points; for sparse ones, less those of the zero row.
+    def transform(self, points: Any, dtype: type = np.float64) -> Any:
+        """Return the scaled points; if they are sparse, less the scaled zero row.
 
         That keeps them sparse, and changes no distance. `dtype` is for dense ones alone.
         """
-        if is_tensor(points):
-            gaps = (points - like(points, self.centre)) * (1 / self.unit)
-            return _tame(cast(gaps, dtype))
         with np.errstate(over="ignore"):
             if not self.is_sparse:
                 return _tame(shift_and_scale(dense(points), self.centre, 1 / self.unit, dtype))
@@ -86,10 +80,10 @@ class Features:
 
     Attributes
     ----------
-    frame : Frame
-        The coordinates.
+    scaler : Scaler
+        From the points to the rows.
     rows : Rows
-        The points in them.
+        The transformed points.
     row_shares : ndarray of shape (n_vertices,)
         The share of all rows that each vertex stands for.
     means, variances : ndarray of shape (n_features,)
@@ -104,7 +98,7 @@ class Features:
         The centred coordinates in the leading principal subspace.
     """
 
-    frame: Frame
+    scaler: Scaler
     rows: Rows
     row_shares: NDArray
     means: NDArray
@@ -115,7 +109,7 @@ class Features:
     principal_components: NDArray
 
     @classmethod
-    def place(cls, points: Rows, sizes: NDArray, seeds: NDArray, classes: NDArray) -> Self | None:
+    def of(cls, points: Rows, sizes: NDArray, seeds: NDArray, classes: NDArray) -> Self | None:
         """Take the vertices and classes of the seeds. Return None if their points are all alike."""
         heights = np.zeros(len(seeds))
         if len(seeds) > N_LANDMARKS:
@@ -124,18 +118,19 @@ class Features:
             heights = points.select(seeds).map(partial(_project, direction)).gather()
         sampled = even_sample(heights, classes, N_SAMPLED)
         landmarks = even_sample(heights[sampled], classes[sampled], N_LANDMARKS)
-        if (frame := Frame.fit(points.select(seeds[sampled[landmarks]]).gather())) is None:
+        labeled = points.select(seeds[sampled]).gather()
+        if (scaler := Scaler.fit(labeled[landmarks])) is None:
             return None
         is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM
-        rows = points.map(partial(frame.place, dtype=np.float32 if is_large else np.float64))
+        rows = points.map(partial(scaler.transform, dtype=np.float32 if is_large else np.float64))
         row_shares = sizes / sizes.sum()
         means, mean_squares = rows.sum(_column_moments, row_shares)
         variances = np.maximum(mean_squares - means**2, 0)
         if not variances.any():
             return None
-        labeled = points.select(seeds[sampled]).map(frame.place).gather()
+        labeled = scaler.transform(labeled)
         leading = _principal_components(rows, row_shares, means, variances)
-        return cls(frame, rows, row_shares, means, variances, sampled, labeled, landmarks, leading)
+        return cls(scaler, rows, row_shares, means, variances, sampled, labeled, landmarks, leading)
 
     @property
     def landmark_rows(self) -> Any:
@@ -147,12 +142,9 @@ class Features:
         """Return the positions of the landmarks among all seeds."""
         return self.sampled[self.landmarks]
 
-    def widest_columns(self, count: int) -> NDArray:
-        """Return the positions of up to `count` columns that vary most."""
-        return _widest(self.variances, count)
 
-
-def _widest(variances: NDArray, count: int) -> NDArray:
+def widest_columns(variances: NDArray, count: int) -> NDArray:
+    """Return the positions of up to `count` columns that vary most."""
     varied = np.flatnonzero(variances > _CONSTANT * variances.max())
     ranks = np.argsort(-variances[varied].astype(np.float32), kind="stable")
     return np.sort(varied[ranks[:count]])
@@ -162,7 +154,7 @@ def _principal_components(
     rows: Rows, row_shares: NDArray, means: NDArray, variances: NDArray
 ) -> NDArray:
     """Find them by randomised subspace iteration (Halko, Martinsson and Tropp, 2011)."""
-    columns = _widest(variances, N_SAMPLED)
+    columns = widest_columns(variances, N_SAMPLED)
     if len(columns) < rows.n_columns:
         rows = rows.map(partial(take_columns, columns))
     means = means[columns]
@@ -195,28 +187,9 @@ def effective_number(weights: NDArray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def dense(rows: Any) -> Any:
-    """Return sparse rows as an array, and others as they are."""
-    return rows.toarray() if sp.issparse(rows) else rows
-
-
 def take_columns(columns: NDArray, rows: Any) -> Any:
     """Return some columns, in C order."""
     return rows.take(columns, axis=1) if isinstance(rows, np.ndarray) else rows[:, columns]
-
-
-def inner_products(rows: Any, others: Any) -> NDArray:
-    """Return rows · othersᵀ as a dense array, in the precision of `rows`."""
-    if is_tensor(rows):
-        return rows @ like(rows, others).T
-    return safe_sparse_dot(rows, like(rows, others).T, dense_output=True)
-
-
-def squared_lengths(rows: Any) -> NDArray:
-    """Return each row's sum of squares."""
-    if isinstance(rows, np.ndarray):
-        return np.einsum("ij,ij->i", rows, rows)
-    return (rows * rows).sum(axis=1)
 
 
 def _tame(values: NDArray) -> NDArray:
@@ -247,7 +220,7 @@ def _project(direction: NDArray, points: Any) -> NDArray:
 
 def _column_moments(rows: Any, weights: NDArray) -> NDArray:
     weights = like(rows, weights)
-    return np.array([to_host(weights @ rows), to_host(weights @ (rows * rows))], np.float64)
+    return np.array([to_numpy(weights @ rows), to_numpy(weights @ (rows * rows))], np.float64)
 
 
 def _coordinates(basis: NDArray, means: NDArray, rows: Any) -> Any:
@@ -256,4 +229,4 @@ def _coordinates(basis: NDArray, means: NDArray, rows: Any) -> Any:
 
 def _covariance_times(basis: NDArray, means: NDArray, rows: Any, weights: NDArray) -> NDArray:
     weighted = _coordinates(basis, means, rows) * like(rows, weights[:, None])
-    return to_host(rows.T @ weighted).astype(np.float64)
+    return to_numpy(rows.T @ weighted).astype(np.float64)

@@ -13,11 +13,10 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, cholesky, solve_triangular
 
+from skmbo._backends.arrays import cache_blocks, inner_products, like, namespace, squared_lengths
 from skmbo._constants import RIDGE
-from skmbo._learners.features import RowModel, inner_products, squared_lengths
+from skmbo._learners.features import RowModel
 from skmbo._learners.task import Scores, Task
-from skmbo._runtime.tensors import like, namespace
-from skmbo._runtime.threads import cache_blocks
 
 _JITTER = 1e-4  # keeps the system regular when landmarks nearly coincide
 _ROWS_AT_ONCE = 512

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from skmbo._constants import ROUNDS
 from skmbo._learners.task import Scores, Seeds, Task
-from skmbo.dynamics._diffusion.operators import Diffusion
+from skmbo.dynamics._diffusion import Diffusion
 
 _TOLERANCE = 5e-3
 _N_PROBES = 8  # of the resolvent's diagonal; twice as many are no more accurate
@@ -22,8 +22,8 @@ def learn(task: Task, start: NDArray) -> Scores:
     """Take the root of each class's part of the potential, which does not fade with distance."""
     potential, left_out = solve_potential(task.graph.edges, task.diffusion, task.seeds)
     _extend_by_distance(potential, task.graph.edges, task.seeds)
-    if task.bridges.nnz:
-        potential += task.bridges @ potential
+    if task.nearest_reached.nnz:
+        potential += task.nearest_reached @ potential
     return Scores(_root_of_parts(potential), _root_of_parts(left_out))
 
 

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._backends.arrays import dense, like, namespace
 from skmbo._constants import N_LANDMARKS, N_RAMPS
-from skmbo._learners.features import dense, take_columns
+from skmbo._learners.features import take_columns, widest_columns
 from skmbo._learners.kernel_ridge import RidgeModel, euclidean, regress, relevance
 from skmbo._learners.task import Scores, Task
-from skmbo._runtime.tensors import like, namespace
 
 _MAX_RAMPS = N_LANDMARKS // 2  # so that they cost less than the kernels do
-_ROUNDING = 1e-9  # in the units of the frame
+_ROUNDING = 1e-9  # in the units of the scaler
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def _choose_ramps(task: Task, power: int) -> tuple[AdditiveModel, NDArray]:
     """
     features = task.features
     assert features is not None
-    columns = features.widest_columns(_MAX_RAMPS)
+    columns = widest_columns(features.variances, _MAX_RAMPS)
     values = np.sort(dense(take_columns(columns, features.landmark_rows)), axis=0)
     for count in range(N_RAMPS, 0, -1):  # wide data gets fewer for each column
         knots = values[np.linspace(0, len(values) - 1, count + 1).round().astype(int)]

@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
+from skmbo._backends.arrays import row_of_entries
+from skmbo._backends.base import Backend
 from skmbo._constants import DECAY, LONG_TIME, MIN_DECAY, SHORT_TIME
 from skmbo._input.labels import Labels
 from skmbo._learners.features import Features, RowModel
-from skmbo._runtime.sparse import row_of_entries
-from skmbo._runtime.threads import Pool
-from skmbo.dynamics._diffusion.operators import Diffusion
+from skmbo.dynamics._diffusion import Diffusion
 from skmbo.dynamics._laplacian import laplacian_of_merged
 from skmbo.graph._sample_graph import SampleGraph
 
@@ -122,7 +122,7 @@ class Task:
     Attributes
     ----------
     graph : SampleGraph
-        The edges, and the index that they came from.
+        The edges, and the points that they came from.
     diffusion : Diffusion
         The heat operator and the resolvent of the graph's Laplacian Δ.
     seeds : Seeds
@@ -133,7 +133,7 @@ class Task:
         The labelled fractions, as far as `class_prior` trusts and allows them.
     reached : ndarray of shape (n_vertices,)
         Marks the vertices that have a path to a seed.
-    bridges : CSR array of shape (n_vertices, n_vertices)
+    nearest_reached : CSR array of shape (n_vertices, n_vertices)
         The weights of the nearest reached vertices, for each unreached one that has any.
     """
 
@@ -143,7 +143,7 @@ class Task:
     features: Features | None
     expected_shares: NDArray
     reached: NDArray
-    bridges: sp.csr_array
+    nearest_reached: sp.csr_array
 
     @property
     def n_vertices(self) -> int:
@@ -164,19 +164,22 @@ class Task:
     @cached_property
     def known(self) -> NDArray:
         """Mark the vertices of which any learner can know anything."""
-        by_features = self.graph.index.is_network and self.features is not None
-        return self.reached | (np.diff(self.bridges.indptr) > 0) | by_features
+        by_features = self.graph.is_network and self.features is not None
+        return self.reached | (np.diff(self.nearest_reached.indptr) > 0) | by_features
 
 
-def make_diffusion(graph: SampleGraph, exponent: float, n_columns: int, pool: Pool) -> Diffusion:
+def make_diffusion(
+    graph: SampleGraph, exponent: float, n_columns: int, backend: Backend
+) -> Diffusion:
     """Return the operators of a graph whose vertices stand for several rows each."""
     edges, sizes = graph.edges, bounded(graph.sizes)
     if sizes.min() < _LIGHT:
         edges, grip = edges.copy(), np.minimum(sizes / _LIGHT, 1)
         edges.data *= np.minimum(grip[row_of_entries(edges)], grip[edges.indices])
-    laplacian = laplacian_of_merged(edges, exponent, sizes, pool)
+    laplacian = laplacian_of_merged(edges, exponent, sizes, backend)
     dtype = np.float32 if len(sizes) * n_columns >= _SINGLE_PRECISION_FROM else np.float64
-    return Diffusion(laplacian, _DIFFUSION_TOLERANCE, dtype, pool, graph.index.regions)
+    regions = None if graph.points is None else graph.points.regions
+    return Diffusion(laplacian, _DIFFUSION_TOLERANCE, dtype, backend, regions)
 
 
 def components(edges: sp.csr_array) -> NDArray:

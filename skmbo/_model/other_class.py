@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from skmbo._backends.base import Backend
 from skmbo._constants import MIN_GUESSES, NOVELTY_LEVEL, SHORT_TIME
-from skmbo._input.prior import Prior
+from skmbo._input.targets import Prior
 from skmbo._learners.poisson import solve_potential
 from skmbo._learners.task import Seeds
-from skmbo._runtime.threads import Pool
-from skmbo.dynamics._diffusion.operators import Diffusion
-from skmbo.graph._index.interface import NeighborIndex
+from skmbo.dynamics._diffusion import Diffusion
 from skmbo.graph._neighbors import Neighbors, last_distances
 from skmbo.graph._sample_graph import SampleGraph
 
@@ -121,10 +120,10 @@ class NoveltyThreshold:
     steepness: float
 
     @classmethod
-    def fit(cls, index: NeighborIndex, winners: NDArray, other: int, pool: Pool) -> Self | None:
+    def fit(cls, graph: SampleGraph, winners: NDArray, other: int, backend: Backend) -> Self | None:
         """Start where the spacings of the other classes end. Return None if there are none."""
         explained = np.flatnonzero(winners != other)
-        spacings = index.spacings(explained[:: 1 + len(explained) // _MAX_SPACINGS], pool)
+        spacings = _spacings(graph, explained[:: 1 + len(explained) // _MAX_SPACINGS], backend)
         spacings = spacings[(spacings > 0) & np.isfinite(spacings)]
         if len(spacings) == 0:
             return None
@@ -141,3 +140,16 @@ class NoveltyThreshold:
         moved = probabilities * (1 - farness[:, None])
         moved[:, self.other] += farness
         return moved
+
+
+def _spacings(graph: SampleGraph, vertices: NDArray, backend: Backend) -> NDArray:
+    """Return how far these vertices are from their last neighbours, where that is known."""
+    if (points := graph.points) is not None and len(
+        kept := np.intersect1d(vertices, points.located)
+    ):
+        return last_distances(
+            points.nearest(kept, points.located, graph.settings.n_neighbors, backend)
+        )
+    if graph.given is not None and graph.given.spacings is not None:
+        return graph.given.spacings[vertices]
+    return np.empty(0)

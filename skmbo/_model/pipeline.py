@@ -9,14 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from skmbo._backends.base import Backend, Rows
 from skmbo._constants import SHORT_TIME
 from skmbo._input.labels import Labels
-from skmbo._input.prior import Prior
+from skmbo._input.targets import Prior
 from skmbo._learners import run_learners
 from skmbo._learners.features import Features, effective_number
 from skmbo._learners.task import Seeds, Task, bounded, components, make_diffusion
+from skmbo._messages import warn
 from skmbo._model.other_class import NoveltyThreshold, guess_seeds
-from skmbo._model.predictor import Predictor, SplitLogits, make_fields
+from skmbo._model.predictor import Predictor, SplitLogits, Tables, make_fields
 from skmbo._model.scheme import SchemeSettings, leaders
 from skmbo._model.shares import (
     Calibration,
@@ -37,10 +39,11 @@ from skmbo._model.stacking import (
     uses_features,
     weigh_labels,
 )
-from skmbo._runtime.progress import Runtime
-from skmbo._runtime.threads import Pool
-from skmbo.graph._index.interface import Tables
+from skmbo.graph._edges import interpolation_weights
+from skmbo.graph._neighbors import scatter
 from skmbo.graph._sample_graph import SampleGraph
+
+_MAX_PAIRS = 2e9  # of unreached and reached vertices to compare
 
 
 @dataclass(frozen=True)
@@ -89,16 +92,16 @@ def transduce(
     labels: Labels,
     prior: Prior,
     scheme: SchemeSettings,
-    runtime: Runtime,
+    backend: Backend,
     fitted: Coefficients | None = None,
 ) -> Transduction:
     """Label every vertex of the graph. An ablation passes other `fitted` coefficients."""
-    fitted, pool, given = fitted or fitted_coefficients(), runtime.pool, Seeds.gather(labels, graph)
-    with runtime.stage("learners"):
-        task, prior = pose_task(graph, given, labels.other, prior, scheme, pool)
+    fitted, given = fitted or fitted_coefficients(), Seeds.gather(labels, graph)
+    with backend.stage("learners"):
+        task, prior = pose_task(graph, given, labels.other, prior, scheme, backend)
         learned = run_learners(task, fitted["learners"])
 
-    with runtime.stage("stacking"):
+    with backend.stage("stacking"):
         names, evidence = list(learned), Evidence.gather(task, learned)
         stacked = stack(names, evidence, fitted, scheme.feature_weight, scheme.pin_labels)
         logits = stacked.logits(each.scores for each in learned.values())
@@ -109,7 +112,7 @@ def transduce(
         left_out_scores = [each.scores[task.seeds.vertices] for each in learned.values()]
         del learned, evidence  # to make room for the next steps
 
-    with runtime.stage("shares"):
+    with backend.stage("shares"):
         unlabeled, pins = graph.sizes_of(~labels.labeled), Pins.of(task, given, scheme.pin_labels)
         estimate, shift = _estimate(task, logits, unlabeled, stacked, prior, fitted)
         calibration, for_new_rows, bounds = apply_prior(
@@ -131,8 +134,8 @@ def transduce(
         left_out = logits[task.seeds.vertices]
         del logits
 
-    with runtime.stage("scheme", unit="step") as advance:
-        result = scheme.run(task, decisions, pull, pins, bounds, advance)
+    with backend.stage("scheme", unit="step") as stage:
+        result = scheme.run(task, decisions, pull, pins, bounds, stage.on_done)
         diffused = result.last.scores
         diffused -= scheme.step_ratio * pull
         del decisions, pull
@@ -140,7 +143,7 @@ def transduce(
     state, other, reached, novelty = result.last.state, labels.other, task.reached, None
     if other is not None:
         winners = state.argmax(axis=1)
-        novelty = NoveltyThreshold.fit(graph.index, winners, other, pool)
+        novelty = NoveltyThreshold.fit(graph, winners, other, backend)
         reached = given.reach(components(graph.edges)) | (reached & (winners == other))
     predictor = Predictor(split.model, for_new_rows, scheme.step_ratio * strength, novelty)
     masses = task.diffusion.vertex_weights @ state if scheme.conserve_mass else None
@@ -168,24 +171,47 @@ def pose_task(
     other: int | None,
     prior: Prior,
     scheme: SchemeSettings,
-    pool: Pool,
+    backend: Backend,
 ) -> tuple[Task, Prior]:
     """Gather what the learners need. An `other` class gets seeds, and a limit in the prior."""
-    diffusion = make_diffusion(graph, scheme.degree_exponent, given.n_classes, pool)
-    seeds, component, index = given, components(graph.edges), graph.index
+    diffusion = make_diffusion(graph, scheme.degree_exponent, given.n_classes, backend)
+    seeds, component = given, components(graph.edges)
     if other is not None:
         seeds, prior = guess_seeds(graph, diffusion, given, given.reach(component), other, prior)
 
-    features, is_suited = None, index.is_network or index.settings.suits_features
+    features, is_suited = None, graph.is_network or graph.settings.suits_features
     is_wanted = is_suited if scheme.feature_weight is None else scheme.feature_weight > 0
-    if is_wanted and (points := index.features(pool)) is not None:
-        features = Features.place(points, bounded(graph.sizes), seeds.vertices, seeds.classes)
+    if is_wanted and (points := _points_for_learners(graph, backend)) is not None:
+        features = Features.of(points, bounded(graph.sizes), seeds.vertices, seeds.classes)
 
     counts = seeds.totals if prior.trusts_counts else np.ones(seeds.n_classes)
     expected = scale_into(counts / counts.sum(), *prior.bounds(seeds.n_classes))
     reached = seeds.reach(component)
-    bridges = sp.csr_array(graph.edges.shape) if reached.all() else index.bridges(reached, pool)
-    return Task(graph, diffusion, seeds, features, expected, reached, bridges), prior
+    nearest = _nearest_reached(graph, reached, backend)
+    return Task(graph, diffusion, seeds, features, expected, reached, nearest), prior
+
+
+def _points_for_learners(graph: SampleGraph, backend: Backend) -> Rows | None:
+    if graph.points is not None and graph.points.stride > 1:
+        warn(
+            "This model was saved with the features of only some of its rows, so it relabels "
+            "by the graph alone. Call fit to use the features too, or set feature_weight=0."
+        )
+        return None
+    return None if graph.points is None else graph.points.rows.for_passes(backend)
+
+
+def _nearest_reached(graph: SampleGraph, reached: NDArray, backend: Backend) -> sp.csr_array:
+    """Weigh each unreached vertex's nearest reached ones, or the nearest of a sample of those."""
+    if graph.points is None or graph.is_network or reached.all():
+        return sp.csr_array(graph.edges.shape)
+    located = graph.points.located
+    lost, sources = located[~reached[located]], located[reached[located]]
+    if len(lost) == 0 or len(sources) == 0:
+        return sp.csr_array(graph.edges.shape)
+    sources = sources[:: 1 + int(len(lost) * len(sources) / _MAX_PAIRS)]
+    found = graph.points.nearest(lost, sources, graph.settings.n_neighbors, backend)
+    return interpolation_weights(scatter(found, lost, len(reached)), len(reached))
 
 
 def _estimate(

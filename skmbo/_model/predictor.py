@@ -1,39 +1,48 @@
 """New rows. Each gets the stacked logits at its place, and takes one step of the scheme.
 
-An answer is a row of 2K numbers: the probabilities, and then votes whose argmax is the class.
+An answer is a row of 2K numbers: its probabilities, and then its state, whose argmax is its class.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from skmbo._backends.arrays import to_numpy
+from skmbo._backends.base import Backend, Rows
+from skmbo._backends.threads import blocks
 from skmbo._input.labels import Labels
 from skmbo._learners import Learned, centred, rounded
-from skmbo._learners.features import Frame, RowModel
+from skmbo._learners.features import RowModel, Scaler
 from skmbo._learners.task import Task
 from skmbo._model.other_class import NoveltyThreshold
 from skmbo._model.scheme import leaders
 from skmbo._model.shares import Calibration
 from skmbo._model.stacking import Stack, saturate
-from skmbo._runtime.tensors import to_host
-from skmbo._runtime.threads import Pool, blocks
 from skmbo.dynamics._projection import project
 from skmbo.graph._edges import copy_weights, interpolation_weights
-from skmbo.graph._index.interface import Rule, Tables
+from skmbo.graph._given import least_entries, scaled_edges
 from skmbo.graph._neighbors import Neighbors
 from skmbo.graph._sample_graph import SampleGraph
 
-if TYPE_CHECKING:
-    from dask.task_spec import TaskRef
-
-    from skmbo._runtime.dask_plan import DaskPlan
-
 _DENSE_ENTRIES_AT_ONCE = 2**20
 _STEEPNESS = 8.0
+
+Tables = tuple[NDArray, ...]  # each has a row for each vertex; the first holds its own answer
+
+
+class Rule(Protocol):
+    """What answers new rows: a `Predictor`, unless the model was saved in an older format."""
+
+    @property
+    def row_logits(self) -> "RowLogits | None":
+        """Return what scores a row by itself, if anything does."""
+
+    def combine(self, tables: Tables, found: Any, scores: NDArray | None = None) -> NDArray:
+        """Answer rows from their `row_logits`, and their `Neighbors` or their given edges."""
 
 
 @dataclass(frozen=True)
@@ -43,21 +52,27 @@ class RowLogits:
     Each is weight · `saturate`(the model's centred scores / scale, saturation).
     """
 
-    frame: Frame
+    scaler: Scaler
     models: tuple[RowModel, ...]
     scales: NDArray
     saturations: NDArray
     weights: NDArray
 
-    def __call__(self, points: Any) -> NDArray:
+    def __call__(self, points: Any, backend: Backend) -> NDArray:
         """Return their sum, for rows that were prepared for the metric."""
-        if sp.issparse(points) and not self.frame.is_sparse:
+        if points.shape[0] == 0:  # a chunk may be empty
+            return np.zeros((0, 1))
+        points = sp.csr_array(points) if self.scaler.is_sparse else points
+        return backend.split(points).map(self._of_block).gather()
+
+    def _of_block(self, points: Any) -> NDArray:
+        if sp.issparse(points) and not self.scaler.is_sparse:
             cuts = blocks(points.shape[0], 1 + _DENSE_ENTRIES_AT_ONCE // points.shape[1])
-            return np.concatenate([self(points[cut].toarray()) for cut in cuts])
-        rows, logits = self.frame.place(points), np.zeros(1)
+            return np.concatenate([self._of_block(points[cut].toarray()) for cut in cuts])
+        rows, logits = self.scaler.transform(points), np.zeros(1)
         terms = zip(self.models, self.scales, self.saturations, self.weights, strict=True)
         for model, scale, saturation, weight in terms:
-            scores = centred(np.asfortranarray(to_host(model.scores(rows)))) / scale
+            scores = centred(np.asfortranarray(to_numpy(model.scores(rows)))) / scale
             logits = logits + weight * saturate(scores, saturation)
         return rounded(logits)
 
@@ -83,17 +98,7 @@ class Predictor:
     strength: float
     novelty: NoveltyThreshold | None
 
-    @property
-    def reads_points(self) -> bool:
-        """Say whether `score` is to be asked."""
-        return self.row_logits is not None
-
-    def score(self, points: Any) -> NDArray:
-        """Return the rows' own part of the logits."""
-        assert self.row_logits is not None
-        return self.row_logits(points)
-
-    def combine(self, found: Any, tables: Tables, scores: NDArray | None) -> NDArray:
+    def combine(self, tables: Tables, found: Any, scores: NDArray | None = None) -> NDArray:
         """Interpolate between the neighbours. Very near one, go over to its own answer."""
         own_answers, fields = tables
         weights = interpolation_weights(found, len(fields)).astype(fields.dtype)
@@ -157,13 +162,34 @@ class LabeledGraph:
         """Count the unlabelled rows that have a vertex."""
         return int(np.count_nonzero(~self.labels.labeled[self.graph.present]))
 
-    def answer(self, X: Any, pool: Pool) -> NDArray:
+    def answer(self, X: Rows, backend: Backend) -> Rows:
         """Answer checked new rows."""
-        return self.graph.index.answer(self.graph.as_queries(X), self.tables, self.rule, pool)
+        graph, points, tables = self.graph, self.graph.points, self.tables
+        if points is None:
+            return X.apply(self._answer_on_given_graph, backend)
+        if graph.twin_groups is not None:  # a query cannot tell them apart
+            tables = tuple(_group_means(table, graph.twin_groups) for table in tables)
+        if graph.absent_rows is None and (
+            own := points.rows.recall(X, tables[0], graph.vertex_of_row)
+        ):
+            return own
+        queries, row_logits = points.prepare(X, backend), self.rule.row_logits
+        scores = [] if row_logits is None else [queries.apply(row_logits, backend)]
+        found = points.query(queries, graph.settings.n_neighbors, backend)
+        return found.map(partial(self.rule.combine, tables), *scores)
 
-    def plan_answer(self, plan: "DaskPlan", X: Any) -> list["TaskRef"]:
-        """Plan `answer` for each chunk of a Dask array."""
-        return self.graph.index.plan_answer(plan, X, self.tables, self.rule)
+    def _answer_on_given_graph(self, X: Any, backend: Backend) -> NDArray:
+        graph, own = self.graph, self.tables[0]
+        assert graph.given is not None
+        X = X if graph.absent_rows is None else X[:, graph.present]
+        has_edges = graph.settings.affinity == "precomputed"
+        found = scaled_edges(X) if has_edges else least_entries(X, graph.settings.n_neighbors)
+        answers, vertices = (
+            self.rule.combine(self.tables, found),
+            graph.given.recognize(X, own, backend),
+        )
+        answers[vertices >= 0] = own[vertices[vertices >= 0]]
+        return answers
 
 
 class SplitLogits(NamedTuple):
@@ -194,7 +220,7 @@ class SplitLogits(NamedTuple):
             return cls(None, of_rows, of_graph)
         models, *numbers = zip(*own, strict=True)
         return cls(
-            RowLogits(task.features.frame, models, *map(np.array, numbers)), of_rows, of_graph
+            RowLogits(task.features.scaler, models, *map(np.array, numbers)), of_rows, of_graph
         )
 
 
@@ -209,7 +235,7 @@ def make_fields(
     of_graph, margins = np.hsplit(fields, 2)
     of_graph[:], margins[:] = logits.of_graph, diffused
     if masses is not None:
-        found = task.graph.index.own_lists or task.graph.edges
+        found = task.graph.lists or task.graph.edges
         heard = interpolation_weights(found, len(fields)).astype(np.float32) @ fields
         heard_logits, scores = (np.asfortranarray(half) for half in np.hsplit(heard, 2))
         probabilities = predictor.calibration.probabilities(heard_logits + logits.of_rows)
@@ -230,3 +256,10 @@ def probabilities_of(answers: Any) -> Any:
 def winners_of(answers: NDArray) -> NDArray:
     """Return the position of each answer's class."""
     return answers[:, answers.shape[1] // 2 :].argmax(axis=1)
+
+
+def _group_means(values: NDArray, groups: NDArray) -> NDArray:
+    sizes = np.bincount(groups)
+    sums = np.zeros((len(sizes), values.shape[1]))
+    np.add.at(sums, groups, values)
+    return (sums / sizes[:, None])[groups]

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._constants import ROUNDS, SHORT_TIME
-from skmbo._input.parameters import check_count, check_flag, check_number
+from skmbo._input.parameters import check_count, check_flag, check_number, read_feature_weight
 from skmbo._learners.task import Task
 from skmbo._model.shares import Pins, scale_into
 from skmbo.dynamics._scheme import Problem, Result, Stage, feasible_state, run, shortness
@@ -31,6 +32,16 @@ class SchemeSettings:
     pin_labels: bool
     max_iter: int
     tol: float
+
+    @classmethod
+    def of(
+        cls, model: Any, well: Well, step_ratio: float, epsilons: Any, conserve_mass: bool
+    ) -> Self:
+        """Add the parameters that all classifiers share."""
+        shared = "degree_exponent", "fidelity", "pin_labels", "max_iter", "tol"
+        settings = {name: getattr(model, name) for name in shared}
+        settings["feature_weight"] = read_feature_weight(model.feature_weight)
+        return cls(well, step_ratio, epsilons, conserve_mass, **settings)
 
     def __post_init__(self) -> None:
         check_number("step_ratio", self.step_ratio, 1, allow_zero=False)

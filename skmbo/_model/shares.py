@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
+from skmbo._backends.arrays import namespace
 from skmbo._constants import EM_STEPS
-from skmbo._input.prior import Prior
+from skmbo._input.targets import Prior
 from skmbo._learners import centred
 from skmbo._learners.task import Seeds, Task
 from skmbo._model.stacking import TINY, Coefficients, Stack, linear, sigmoid, softmax
-from skmbo._runtime.tensors import namespace
 
 _AT_BOUND = 1e-7
 _MAX_OFFSET = 30.0  # a class that may have no rows gets about exp(−30)

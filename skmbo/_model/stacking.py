@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._backends.arrays import namespace
 from skmbo._constants import N_SAMPLED, ROUNDS
 from skmbo._learners import LEARNERS, Learned
 from skmbo._learners.features import effective_number, even_sample
 from skmbo._learners.task import Task
-from skmbo._runtime.tensors import namespace
 
 Coefficients = dict[str, Any]
 Statistics = dict[str, Any]
@@ -26,8 +26,13 @@ TINY = 1e-12
 
 @cache
 def fitted_coefficients() -> Coefficients:
-    """Return what `benchmarks/fit_model.py` wrote."""
-    return json.loads((files(__package__) / "coefficients.json").read_text("utf-8"))
+    """Return what `benchmarks/fit_model.py` wrote. A newer learner gets the mean of its kind."""
+    fitted = json.loads((files(__package__) / "coefficients.json").read_text("utf-8"))
+    known, learners = fitted["learners"], {}
+    for name, learner in LEARNERS.items():
+        alike = [known[each] for each in known if uses_features([each]) == [learner.uses_features]]
+        learners[name] = known[name] if name in known else _mean(alike)
+    return fitted | {"learners": learners}
 
 
 class Evidence(NamedTuple):
@@ -228,6 +233,12 @@ def sigmoid(logit: Any) -> Any:
     return 1 / (1 + namespace(logit).exp(-logit.clip(min=-50)))
 
 
+def _mean(trees: list[Any]) -> Any:
+    if isinstance(trees[0], dict):
+        return {key: _mean([tree[key] for tree in trees]) for key in trees[0]}
+    return sum(trees) / len(trees)
+
+
 def _flat(terms: NDArray) -> NDArray:
     return terms.swapaxes(1, 2).reshape(len(terms), -1)
 
@@ -267,7 +278,7 @@ def _describe_features(task: Task) -> dict[str, float]:
     return {
         "columns": round(1 / effective_number(features.variances), 6),
         "rank": round(1 / effective_number(spectrum), 6),
-        "network": float(task.graph.index.is_network),
+        "network": float(task.graph.is_network),
     }
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._runtime.compile import kernel
+from skmbo._backends.threads import kernel
 from skmbo.dynamics._projection import FreeRows, project_listed, project_rows
 from skmbo.dynamics._wells import ActiveSet, Well, dense_force
 

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._input.adjacency import read_adjacency
+from skmbo._backends.arrays import by_strips, compact
+from skmbo._backends.base import SERIAL
+from skmbo._backends.threads import Pool
+from skmbo._input.networks import read_adjacency
 from skmbo._input.parameters import check_number
-from skmbo._runtime.sparse import by_strips, compact
-from skmbo._runtime.threads import SERIAL, Pool
 
 _POWER_STEPS = 6
 _LEAST_BOUND = 1e-300  # the series divides by it

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, cg
 
-from skmbo._runtime.compile import kernel, summing_subroutine
-from skmbo._runtime.threads import SERIAL, Pool, blocks
+from skmbo._backends.base import SERIAL
+from skmbo._backends.threads import Pool, blocks, kernel, summing_subroutine
 from skmbo.dynamics._wells import ActiveSet
 
 _MASS_TOLERANCE = 1e-12  # of the total

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._runtime.compile import kernel
-from skmbo._runtime.threads import Pool
+from skmbo._backends.threads import Pool, kernel
 from skmbo.dynamics._projection import FreeRows, newton_step, project
 from skmbo.dynamics._transport import transport
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._runtime.compile import kernel, subroutine
+from skmbo._backends.threads import kernel, subroutine
 
 _int64: Any = np.int64  # one integer type, so that each subroutine compiles once
 _NONE, _NO_HEAP = -1, -2

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._runtime.compile import kernel
+from skmbo._backends.threads import kernel
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from skmbo._input.adjacency import graph_matrix, is_graph
-from skmbo._input.devices import read_device, use_in_place
-from skmbo._input.features import check_rows
+from skmbo._backends import open_backend
+from skmbo._input.networks import graph_matrix, matrix_in_memory
 from skmbo._input.parameters import check_choice, draw_seed
-from skmbo._runtime.threads import Pool, thread_pool
+from skmbo._input.tables import is_graph, read_features
 from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
-from skmbo.graph._index.choice import open_index
+from skmbo.graph._given import GivenGraph
 from skmbo.graph._neighbors import Neighbors
-from skmbo.graph._sample_graph import SampleGraph
-from skmbo.graph._settings import GraphSettings
+from skmbo.graph._points import Points, merge_copies, read_points
+from skmbo.graph._sample_graph import GraphSettings, SampleGraph, given_graph
 
 
 def nearest_neighbors(
@@ -44,8 +43,8 @@ def nearest_neighbors(
         them, or a sparse neighbour graph.
     neighbors_algorithm : {"auto", "exact", "approximate", "pynndescent"}, default="auto"
         "auto" searches exactly unless the shape of X makes "approximate" much quicker. That uses
-        k-means cells for dense rows under "euclidean" or "cosine", and else pynndescent.
-        "pynndescent" uses it for all rows in memory. On Dask both use cells.
+        an inverted file (IVF) for dense rows under "euclidean" or "cosine", and else pynndescent.
+        "pynndescent" uses it for all rows in memory. On Dask both use an IVF.
     n_jobs : int, default=None
         The number of threads. None uses every core, within ``OMP_NUM_THREADS``.
     device : str or torch.device, default=None
@@ -70,9 +69,15 @@ def nearest_neighbors(
         n_neighbors=n_neighbors, metric=metric, neighbors_algorithm=neighbors_algorithm
     )
     random_seed = draw_seed(random_state)
-    with thread_pool(n_jobs, read_device(device, X)) as pool:
-        index = open_index(_read(X, pool), settings, random_seed, pool, merge_copies=False)
-        return index.neighbors(pool)
+    with open_backend(n_jobs, device, X) as backend:
+        rows = read_features(X)
+        if settings.is_given:
+            lists = GivenGraph.of_distances(matrix_in_memory(rows), n_neighbors, backend).lists
+        else:
+            points = Points.of(read_points(rows, metric, backend, with_prints=False)[0], metric)
+            lists = points.searched(n_neighbors, neighbors_algorithm, random_seed, backend).lists
+    assert lists is not None
+    return lists
 
 
 def affinity_graph(neighbors: Neighbors, affinity: str = "shared_neighbors") -> sp.csr_array:
@@ -165,25 +170,20 @@ def knn_graph(
     >>> graph.shape, round(float(graph.sum(axis=1).mean()), 6)
     ((178, 178), 1.0)
     """
-    check_choice("affinity", affinity, AFFINITIES | {"precomputed"})
-    device = read_device(device, X)
-    if is_graph(X):
-        X, affinity = graph_matrix(X), affinity if metric == "precomputed" else "precomputed"
-    if affinity == "precomputed":
-        return symmetrize(X)
     settings = GraphSettings(
         n_neighbors=n_neighbors,
-        metric=metric,
+        metric="euclidean" if affinity == "precomputed" else metric,
         affinity=affinity,
         neighbors_algorithm=neighbors_algorithm,
-    )
+    ).suiting(is_graph(X))
     random_seed = draw_seed(random_state)
-    with thread_pool(n_jobs, device) as pool:
-        index = open_index(_read(X, pool), settings, random_seed, pool)
-        return SampleGraph(index.weigh(index.neighbors(pool), pool), index).row_edges
-
-
-def _read(X: Any, pool: Pool) -> Any:
-    rows = check_rows(X)
-    use_in_place(pool.device, X, rows)
-    return rows
+    with open_backend(n_jobs, device, X) as backend:
+        if settings.affinity == "precomputed":
+            return symmetrize(X)
+        rows = read_features(graph_matrix(X) if is_graph(X) else X)
+        if settings.is_given:
+            return given_graph(matrix_in_memory(rows), settings, backend).edges
+        points, vertices = merge_copies(*read_points(rows, metric, backend), metric)
+        lists = points.searched(n_neighbors, neighbors_algorithm, random_seed, backend).lists
+        assert lists is not None
+        return SampleGraph(settings, weigh_edges(lists, affinity, backend), vertices).row_edges

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._constants import COPY_RADIUS, FITTED_EDGES, EdgeConstants
-from skmbo._input.adjacency import read_adjacency
-from skmbo._runtime.compile import kernel
-from skmbo._runtime.sparse import by_strips, compact
-from skmbo._runtime.threads import SERIAL, Pool
+from skmbo._backends.arrays import by_strips, compact
+from skmbo._backends.base import SERIAL
+from skmbo._backends.threads import Pool, kernel
+from skmbo._constants import COPY_RADIUS, EDGE_SHARPNESS, MAX_DEGREE, MIN_DEGREE, NOISE_SHARE
+from skmbo._input.networks import read_adjacency
 from skmbo.graph._neighbors import Neighbors, last_distances, to_matrix
 
 AFFINITIES = frozenset({"shared_neighbors", "gaussian", "connectivity"})
@@ -19,22 +19,17 @@ _MAX_SQUARE = 5.0  # no listed edge underflows
 _NEAREST = 1e-9  # keeps the weight of an exact copy finite
 
 
-def weigh_edges(
-    neighbors: Neighbors,
-    affinity: str,
-    constants: EdgeConstants = FITTED_EDGES,
-    pool: Pool = SERIAL,
-) -> sp.csr_array:
+def weigh_edges(neighbors: Neighbors, affinity: str, pool: Pool = SERIAL) -> sp.csr_array:
     """Return the symmetric edges of the lists, with bounded degrees whose mean is 1.
 
     Weak edges stay: dropping them would be faster, but costs accuracy.
     """
     if affinity == "shared_neighbors":
-        edge_weights = _shared_weights(neighbors, constants, pool)
+        edge_weights = _shared_weights(neighbors, pool)
     else:
-        edge_weights = plain_weights(neighbors, affinity, constants)
+        edge_weights = plain_weights(neighbors, affinity)
     edges = _add_transpose(compact(to_matrix(neighbors, edge_weights, len(edge_weights))), pool)
-    return _bound_degrees(_with_mean_degree_one(edges), constants, pool)
+    return _bound_degrees(_with_mean_degree_one(edges), pool)
 
 
 def symmetrize(given: Any) -> sp.csr_array:
@@ -70,41 +65,43 @@ def _relative_distances(neighbors: Neighbors) -> NDArray:
     return np.minimum(neighbors.distances, radii) / np.where(radii > 0, radii, 1)
 
 
-def plain_weights(neighbors: Neighbors, affinity: str, constants: EdgeConstants) -> NDArray:
+def plain_weights(neighbors: Neighbors, affinity: str) -> NDArray:
     """Return a Gaussian of d/d_k for each neighbour, d_k being the last one's distance; or 1."""
     if affinity == "connectivity":
         return (neighbors.indices >= 0).astype(np.float64)
     distances, radii = neighbors.distances, last_distances(neighbors)[:, None]
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         squares = np.where(distances > 0, np.fmin((distances / radii) ** 2, _MAX_SQUARE), 0)
-    return np.exp(-constants.sharpness * squares) * (neighbors.indices >= 0)
+    return np.exp(-EDGE_SHARPNESS * squares) * (neighbors.indices >= 0)
 
 
-def _shared_weights(neighbors: Neighbors, constants: EdgeConstants, pool: Pool) -> NDArray:
+def _shared_weights(neighbors: Neighbors, pool: Pool) -> NDArray:
     """Return the shared neighbours times a Gaussian of d/d_k, less a share of d_1² in both squares.
 
     The denser end of an edge sets d_1 and d_k, so that sparse surroundings do not bridge dense
     clusters. Noise in many dimensions adds to all squared distances alike, and d_1 estimates it.
     """
-    shape = neighbors.indices.shape
-    indices, edge_weights = np.empty(shape, np.uint32), np.empty(shape)
-    scales = np.empty((len(indices), 2))
-
-    def measure(rows: slice) -> None:
-        # A kernel checks every signed index, so the number of rows pads in place of −1.
-        indices[rows] = np.where(neighbors.indices[rows] < 0, len(indices), neighbors.indices[rows])
-        edge_weights[rows] = neighbors.distances[rows]
-        _find_scales(indices[rows], len(indices), edge_weights[rows], scales[rows])
+    indices, distances = neighbors.indices, neighbors.distances
+    firsts = np.min(distances, axis=1, where=indices >= 0, initial=np.inf).astype(np.float64)
+    radii, edge_weights = last_distances(neighbors), np.empty(indices.shape)
 
     def weigh(rows: slice) -> None:
-        strip = edge_weights[rows]
-        _square_contrasts(indices[rows], rows.start, strip, scales, constants.noise_share)
-        strip *= -constants.sharpness
-        np.exp(strip, out=strip)
-        strip *= _count_shared(indices, rows.start, rows.stop)
+        first, radius = (
+            np.minimum(ends[rows, None], ends[indices[rows]]) for ends in (firsts, radii)
+        )
+        with np.errstate(all="ignore"):  # a radius may be 0
+            noise = np.where(first > 0, NOISE_SHARE * np.minimum((first / radius) ** 2, 1), 0)
+            squares = ((distances[rows] / radius) ** 2 - noise) / (1 - noise)
+        squares = np.where(distances[rows] > 0, np.fmin(squares, _MAX_SQUARE), 0)
+        edge_weights[rows] = np.exp(-EDGE_SHARPNESS * squares)
 
-    pool.map_rows(measure, shape)
-    pool.map(weigh, pool.strips(len(indices), indices.size))
+    def count(rows: slice) -> None:
+        edge_weights[rows] *= _count_shared(padded, rows.start, rows.stop)
+
+    # A kernel checks every signed index, so the number of rows pads in place of −1.
+    padded = np.where(indices < 0, len(indices), indices).astype(np.uint32)
+    pool.map_rows(weigh, indices.shape)
+    pool.map(count, pool.strips(len(indices), indices.size))
     return edge_weights
 
 
@@ -120,56 +117,18 @@ def _with_mean_degree_one(edges: sp.csr_array) -> sp.csr_array:
     return edges
 
 
-def _bound_degrees(edges: sp.csr_array, constants: EdgeConstants, pool: Pool) -> sp.csr_array:
-    strips, degrees = pool.strips(edges.shape[0], edges.nnz), edges.sum(axis=1)
-    scale = partial(_scale_by_larger_end, edges.indptr, edges.indices, edges.data)
-    lack = np.maximum(constants.min_degree / np.where(degrees > 0, degrees, 1), 1)
-    pool.map(partial(scale, lack, False), strips)
-    excess = np.maximum(edges.sum(axis=1) / constants.max_degree, 1)
-    pool.map(partial(scale, excess, True), strips)
+def _bound_degrees(edges: sp.csr_array, pool: Pool) -> sp.csr_array:
+    def scale(operation: np.ufunc, factors: NDArray, rows: slice) -> None:
+        starts = edges.indptr[rows.start : rows.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        larger = np.maximum(factors[rows].repeat(np.diff(starts)), factors[edges.indices[entries]])
+        operation(edges.data[entries], larger, out=edges.data[entries])
+
+    shape, degrees = (edges.shape[0], 1 + edges.nnz // edges.shape[0]), edges.sum(axis=1)
+    lack = np.maximum(MIN_DEGREE / np.where(degrees > 0, degrees, 1), 1)
+    pool.map_rows(partial(scale, np.multiply, lack), shape)
+    pool.map_rows(partial(scale, np.divide, np.maximum(edges.sum(axis=1) / MAX_DEGREE, 1)), shape)
     return _with_mean_degree_one(edges)
-
-
-@kernel
-def _scale_by_larger_end(
-    indptr: NDArray, indices: NDArray, data: NDArray, factors: NDArray, divides: bool, rows: slice
-) -> None:
-    for row in range(rows.start, rows.stop):
-        for entry in range(indptr[row], indptr[row + 1]):
-            factor = max(factors[row], factors[indices[entry]])
-            data[entry] = data[entry] / factor if divides else data[entry] * factor
-
-
-@kernel
-def _find_scales(indices: NDArray, padding: int, distances: NDArray, scales: NDArray) -> None:
-    """Put each row's d_1 and d_k in `scales`."""
-    n_rows, n_slots = indices.shape
-    for row in range(n_rows):
-        nearest, radius = np.inf, 0.0
-        for slot in range(n_slots):
-            if indices[row, slot] != padding:
-                nearest = min(nearest, distances[row, slot])
-                radius = max(radius, distances[row, slot])
-        scales[row, 0], scales[row, 1] = nearest, radius
-
-
-@kernel
-def _square_contrasts(
-    indices: NDArray, start: int, distances: NDArray, scales: NDArray, noise_share: float
-) -> None:
-    """Replace each distance by its squared contrast, in the lists of the rows from `start` on."""
-    n_rows, n_slots = indices.shape
-    for row in range(n_rows):
-        for slot in range(n_slots):
-            neighbor, distance = indices[row, slot], distances[row, slot]
-            if neighbor == len(scales):
-                continue
-            nearest = min(scales[start + row, 0], scales[neighbor, 0])
-            radius = min(scales[start + row, 1], scales[neighbor, 1])
-            first, ratio = nearest / radius, distance / radius
-            noise = noise_share * min(first * first, 1.0) if nearest > 0 else 0.0
-            square = (ratio * ratio - noise) / (1 - noise) if distance > 0 else 0.0
-            distances[row, slot] = square if square < _MAX_SQUARE else _MAX_SQUARE
 
 
 @kernel

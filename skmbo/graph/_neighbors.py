@@ -29,6 +29,9 @@ class Neighbors:
     indices: NDArray
     distances: NDArray
 
+    def __sizeof__(self) -> int:  # so that Dask's workers count the lists' memory, and spill them
+        return self.indices.nbytes + self.distances.nbytes
+
 
 def empty_lists(n_rows: int, n_neighbors: int) -> Neighbors:
     """Return lists that hold padding alone."""
@@ -56,7 +59,7 @@ def to_matrix(neighbors: Neighbors, values: NDArray, n_columns: int) -> sp.csr_a
     return sp.csr_array((values[listed], neighbors.indices[listed], starts), shape)
 
 
-def stack(parts: Sequence[Neighbors]) -> Neighbors:
+def stack_lists(parts: Sequence[Neighbors]) -> Neighbors:
     """Join the lists of successive blocks of rows."""
     return Neighbors(
         np.concatenate([part.indices for part in parts]),
@@ -96,7 +99,7 @@ def absorb(neighbors: Neighbors, offers: Neighbors) -> None:
     put(neighbors, rows, merge(take(neighbors, rows), take(offers, rows)))
 
 
-def renumber(neighbors: Neighbors, numbers: NDArray) -> Neighbors:
+def renumber(neighbors: Neighbors, numbers: NDArray | range) -> Neighbors:
     """Replace each index i by numbers[i]."""
     return Neighbors(
         np.append(numbers, -1).astype(np.int32)[neighbors.indices], neighbors.distances

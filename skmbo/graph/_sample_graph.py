@@ -1,44 +1,93 @@
-"""The graph of a training set. Labels play no part here."""
+"""The graph of a training set, from features or from a given matrix. Labels play no part here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._input.absent import join_absent, set_aside
-from skmbo._input.training_rows import TrainingRows
-from skmbo._runtime.progress import Runtime, say
-from skmbo._runtime.sparse import compact
-from skmbo.graph._index.choice import grow_index, open_index, open_network, why_searched_on_host
-from skmbo.graph._index.interface import NeighborIndex
-from skmbo.graph._settings import GraphSettings
+from skmbo._backends.arrays import compact, stack_blocks
+from skmbo._backends.base import Backend, Rows
+from skmbo._input.networks import matrix_in_memory
+from skmbo._input.parameters import check_choice, check_count
+from skmbo._input.training import TrainingData
+from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
+from skmbo.graph._given import GivenGraph
+from skmbo.graph._index import INDEXES
+from skmbo.graph._metrics import METRICS, UNLIKE_EUCLIDEAN
+from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._points import Points, group_rows, merge_copies, read_points
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphSettings:
+    """The checked parameters of a graph. Equal settings give equal graphs of one X."""
+
+    n_neighbors: int
+    metric: str
+    affinity: str = "shared_neighbors"
+    neighbors_algorithm: str
+
+    def __post_init__(self) -> None:
+        check_count("n_neighbors", self.n_neighbors)
+        check_choice("metric", self.metric, METRICS)
+        check_choice("affinity", self.affinity, AFFINITIES | {"precomputed"})
+        check_choice("neighbors_algorithm", self.neighbors_algorithm, {"auto", *INDEXES})
+        if self.metric == self.affinity == "precomputed":
+            raise ValueError(
+                "X cannot hold both distances and edge weights. Set either metric or affinity to "
+                "'precomputed', not both."
+            )
+
+    def suiting(self, are_nodes: bool) -> Self:
+        """Return the settings for an X. A networkx graph has no features, whatever they say."""
+        return replace(self, affinity="precomputed") if are_nodes and not self.is_given else self
+
+    @property
+    def is_given(self) -> bool:
+        """Say whether X holds distances or edge weights, and not features."""
+        return "precomputed" in (self.metric, self.affinity)
+
+    @property
+    def suits_features(self) -> bool:
+        """Say whether models that measure straight-line distance agree with the metric."""
+        return self.metric not in UNLIKE_EUCLIDEAN
 
 
 @dataclass(frozen=True)
 class SampleGraph:
-    """The training rows as a graph.
+    """The training rows as a graph. It has either `points` or a `given` matrix.
 
     Attributes
     ----------
+    settings : GraphSettings
+        What it was built with.
     edges : CSR array of shape (n_vertices, n_vertices)
         The edge weights.
-    index : NeighborIndex
-        Finds the vertices near new rows. It knows only the rows whose weight is above 0.
+    vertex_of_row : ndarray of shape (n_rows,)
+        Identical rows share a vertex. A row of weight 0 is *absent*, and has −1.
+    points, given : Points or None, GivenGraph or None
+        What places a new row among the vertices.
+    twin_groups : ndarray of shape (n_vertices,) or None
+        Only in a network, whose edges do not come from its points: equal points have one number.
     row_weights : ndarray of shape (n_rows,) or None
         How many rows each row stands for. None stands for ones.
     absent_rows : array, CSR array or None
-        The rows of X whose weight is 0.
+        Those of X. They are answered as new rows are.
     row_names : ndarray of shape (n_rows,) or None
         What the user calls the rows, if they are named nodes or y came by name.
     are_nodes : bool
         Whether X came as a networkx graph.
     """
 
+    settings: GraphSettings
     edges: sp.csr_array
-    index: NeighborIndex
+    vertex_of_row: NDArray
+    points: Points | None = None
+    given: GivenGraph | None = None
+    twin_groups: NDArray | None = None
     row_weights: NDArray | None = None
     absent_rows: Any = None
     row_names: NDArray | None = None
@@ -47,18 +96,7 @@ class SampleGraph:
     @cached_property
     def present(self) -> NDArray:
         """Return the numbers of the rows that have a vertex."""
-        if self.row_weights is None:
-            return np.arange(len(self.index.vertex_of_row))
-        return np.flatnonzero(self.row_weights)
-
-    @cached_property
-    def vertex_of_row(self) -> NDArray:
-        """Return each training row's vertex, or −1 if it is absent. Identical rows share one."""
-        if self.row_weights is None:
-            return self.index.vertex_of_row
-        vertices = np.full(len(self.row_weights), -1)
-        vertices[self.present] = self.index.vertex_of_row
-        return vertices
+        return np.flatnonzero(self.vertex_of_row >= 0)
 
     @property
     def n_vertices(self) -> int:
@@ -66,15 +104,26 @@ class SampleGraph:
         return self.edges.shape[0]
 
     @property
+    def is_network(self) -> bool:
+        """Say whether it has features, and edges that do not come from them."""
+        return self.twin_groups is not None
+
+    @property
+    def lists(self) -> Neighbors | None:
+        """Return each vertex's nearest other vertices, if the edges came from those."""
+        source = self.points or self.given
+        return None if source is None else source.lists
+
+    @property
     def sizes(self) -> NDArray:
         """Count the rows that each vertex stands for."""
         weights = None if self.row_weights is None else self.row_weights[self.present]
-        return np.bincount(self.index.vertex_of_row, weights)
+        return np.bincount(self.vertex_of_row[self.present], weights)
 
     @property
     def first_rows(self) -> NDArray:
         """Return the first row of each vertex."""
-        return self.present[np.unique(self.index.vertex_of_row, return_index=True)[1]]
+        return self.present[np.unique(self.vertex_of_row[self.present], return_index=True)[1]]
 
     @cached_property
     def row_edges(self) -> sp.csr_array:
@@ -93,59 +142,140 @@ class SampleGraph:
     def sizes_of(self, marked: NDArray) -> NDArray:
         """Count the marked rows that each vertex stands for."""
         weights = marked if self.row_weights is None else marked * self.row_weights
-        return np.bincount(self.index.vertex_of_row, weights[self.present])
+        return np.bincount(self.vertex_of_row[self.present], weights[self.present])
 
     def rows_at(self, marked: NDArray) -> NDArray:
         """Mark the rows of the marked vertices."""
         return marked[self.vertex_of_row] & (self.vertex_of_row >= 0)
 
-    def as_queries(self, X: Any) -> Any:
-        """Return new rows as the index takes them: on a given graph, without absent columns."""
-        drops_columns = self.absent_rows is not None and self.index.settings.is_given
-        return X[:, self.present] if drops_columns else X
-
 
 def build_graph(
-    rows: TrainingRows, settings: GraphSettings, random_seed: int, memory: Any, runtime: Runtime
+    data: TrainingData, settings: GraphSettings, random_seed: int, memory: Any, backend: Backend
 ) -> SampleGraph:
     """Build the graph of X, or take the edges that were given."""
-    X, adjacency, absent, settings = rows.X, rows.adjacency, None, settings.suiting(rows.are_nodes)
-    if rows.weights is not None and not rows.weights.all():
-        X, adjacency, absent = set_aside(X, adjacency, rows.weights > 0, settings.is_given)
-    with runtime.pooled_stage("neighbours") as pool:
-        if adjacency is None:
-            index = open_index(X, settings, random_seed, pool)
-        else:
-            index = open_network(X, adjacency, settings, pool)
-        _say_where(index, runtime)
-        neighbors = index.neighbors(pool, memory)
-    with runtime.stage("weights"):
-        edges = index.weigh(neighbors, runtime.pool)
-        index = index.for_queries(neighbors, runtime.pool)
-        return SampleGraph(edges, index, rows.weights, absent, rows.names, rows.are_nodes)
+    settings = settings.suiting(data.are_nodes)
+    X, absent = _set_aside(data.X, data.weights)
+    present = (
+        slice(None) if data.weights is None or absent is None else np.flatnonzero(data.weights)
+    )
+    if data.adjacency is not None:
+        graph = _network(X, data.adjacency[present][:, present], settings, backend)
+    elif settings.is_given:
+        graph = given_graph(_square(data.X, present), settings, backend)
+    else:
+        graph = _graph_of_features(X, settings, random_seed, memory, backend)
+    return _with_rows(graph, data, absent)
 
 
 def grow_graph(
-    graph: SampleGraph,
-    X: Any,
-    weights: NDArray | None,
-    names: NDArray | None,
-    random_seed: int,
-    runtime: Runtime,
+    graph: SampleGraph, data: TrainingData, random_seed: int, backend: Backend
 ) -> SampleGraph:
-    """Return the graph with the rows of X after its own. `weights` and `names` cover them all."""
-    absent = None
-    if weights is not None and not (is_present := weights[-X.shape[0] :] > 0).all():
-        X, _, absent = set_aside(X, None, is_present, is_given=False)
-    with runtime.pooled_stage("neighbours") as pool:
-        index, neighbors = grow_index(graph.index, X, random_seed, pool)
-        _say_where(index, runtime)
-    with runtime.stage("weights"):
-        edges = index.weigh(neighbors, runtime.pool)
-        index = index.for_queries(neighbors, runtime.pool)
-        return SampleGraph(edges, index, weights, join_absent(graph.absent_rows, absent), names)
+    """Return the graph with the rows of X after its own. The rest of `data` covers them all."""
+    old, settings, n_new = graph.points, graph.settings, data.X.shape[0]
+    assert old is not None
+    X, absent = _set_aside(data.X, None if data.weights is None else data.weights[-n_new:])
+    with backend.stage("neighbours") as stage:
+        points, groups = merge_copies(*old.followed_by(X, stage), settings.metric)
+        points = _searched(points, settings, random_seed, stage, old=old)
+    vertices = groups[np.r_[graph.vertex_of_row[graph.present], graph.n_vertices : len(groups)]]
+    parts = [part for part in (graph.absent_rows, absent) if part is not None]
+    grown = _weighed(points, vertices, settings, backend)
+    return _with_rows(grown, data, stack_blocks(parts) if parts else None)
 
 
-def _say_where(index: NeighborIndex, runtime: Runtime) -> None:
-    if runtime.pool.device is not None and (reason := why_searched_on_host(index)):
-        say(f"The neighbours are searched on the CPU, because {reason}.", runtime.verbose)
+def refuse_to_grow(graph: SampleGraph) -> None:
+    """Raise if rows cannot be added to the graph."""
+    if graph.points is None or graph.is_network:
+        raise ValueError(
+            "This model was fitted on given edges or distances, and add_rows can only join rows "
+            "by their features. Call fit on the whole graph, with the new rows in it."
+        )
+    if graph.points.stride > 1:
+        raise ValueError(
+            "This model was saved with the features of only some of its rows, so new rows cannot "
+            "be joined to the others. Call fit on all rows."
+        )
+
+
+def _graph_of_features(
+    X: Rows, settings: GraphSettings, random_seed: int, memory: Any, backend: Backend
+) -> SampleGraph:
+    """Give identical rows one vertex, and join each vertex to its nearest."""
+    with backend.stage("neighbours") as stage:
+        points, vertices = merge_copies(*read_points(X, settings.metric, stage), settings.metric)
+        points = _searched(points, settings, random_seed, stage, memory=memory)
+    return _weighed(points, vertices, settings, backend)
+
+
+def given_graph(matrix: Any, settings: GraphSettings, backend: Backend) -> SampleGraph:
+    """Keep given weights. Weigh distances as those of features are, so that both give one model."""
+    with backend.stage("weights"):
+        if settings.affinity == "precomputed":
+            edges, given = symmetrize(matrix), GivenGraph.of_edges(matrix, backend)
+        else:
+            given = GivenGraph.of_distances(matrix, settings.n_neighbors, backend)
+            assert given.lists is not None
+            edges = weigh_edges(given.lists, settings.affinity, backend)
+    return SampleGraph(settings, edges, np.arange(edges.shape[0]), given=given)
+
+
+def _network(
+    X: Rows, edges: sp.csr_array, settings: GraphSettings, backend: Backend
+) -> SampleGraph:
+    if settings.is_given:
+        raise ValueError(
+            "With adjacency, X holds the features of the nodes, so neither metric nor affinity can "
+            "be 'precomputed'. Leave them at their defaults, or pass no adjacency."
+        )
+    with backend.stage("weights"):
+        rows, prints = read_points(X, settings.metric, backend)
+        points, vertices = Points.of(rows, settings.metric), np.arange(X.shape[0])
+        twins = group_rows(prints)[1]
+        return SampleGraph(settings, symmetrize(edges), vertices, points, twin_groups=twins)
+
+
+def _searched(
+    points: Points, settings: GraphSettings, random_seed: int, backend: Backend, **options: Any
+) -> Points:
+    n_neighbors, algorithm = settings.n_neighbors, settings.neighbors_algorithm
+    points = points.searched(n_neighbors, algorithm, random_seed, backend, **options)
+    return replace(points, index=points.index.for_queries(n_neighbors, random_seed, backend))
+
+
+def _weighed(
+    points: Points, vertices: NDArray, settings: GraphSettings, backend: Backend
+) -> SampleGraph:
+    with backend.stage("weights"):
+        lists = points.lists
+        assert lists is not None
+        return SampleGraph(
+            settings, weigh_edges(lists, settings.affinity, backend), vertices, points
+        )
+
+
+def _set_aside(X: Rows, weights: NDArray | None) -> tuple[Rows, Any]:
+    """Return the rows whose weight is above 0, and any others in memory."""
+    if weights is None or weights.all():
+        return X, None
+    return X.select(np.flatnonzero(weights)), X.select(np.flatnonzero(weights == 0)).gather()
+
+
+def _square(X: Rows, present: slice | NDArray) -> Any:
+    matrix = matrix_in_memory(X)
+    is_whole = isinstance(present, slice) or matrix.shape[0] != matrix.shape[1]  # that is refused
+    return matrix if is_whole else matrix[present][:, present]
+
+
+def _with_rows(graph: SampleGraph, data: TrainingData, absent: Any) -> SampleGraph:
+    vertex_of_row = graph.vertex_of_row
+    if data.weights is not None:
+        vertex_of_row = np.full(len(data.weights), -1)
+        vertex_of_row[data.weights > 0] = graph.vertex_of_row
+    return replace(
+        graph,
+        vertex_of_row=vertex_of_row,
+        row_weights=data.weights,
+        absent_rows=absent,
+        row_names=data.names,
+        are_nodes=data.are_nodes,
+    )

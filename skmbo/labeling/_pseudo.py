@@ -9,17 +9,19 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import expit, logit
 
-from skmbo._constants import FITTED_VALIDATION, ValidationConstants
+from skmbo._backends.threads import blocks
 from skmbo._estimator.seam import fitted_classifier
 from skmbo._input.parameters import check_flag, check_number
 from skmbo._learners.features import effective_number
-from skmbo._runtime.threads import blocks
 from skmbo.model_selection._cross_validation import HeldOut, sample_weights
 
 _N_DRAWS = 200
 _TINY = 1e-6
 _ROWS_AT_ONCE = 4096
 _UNCHECKED = "No class has two labels, so no prediction can be checked. Label more rows."
+# How far the log-odds of an error are expected from what the model says
+_ERROR_SPREAD, _ERROR_SLOPE_SPREAD, _CLASS_ERROR_SPREAD = 0.7, 0.3, 0.7
+_PSEUDO_CAUTION = 2.0  # in standard errors of the error rate
 
 
 @dataclass(frozen=True)
@@ -44,14 +46,13 @@ class _ErrorModel:
         winners: NDArray,
         codes: NDArray,
         weights: NDArray,
-        constants: ValidationConstants,
     ) -> Self:
         """Learn from held-out probabilities and decisions, and the labels that were hidden."""
         n_classes = probabilities.shape[1]
         odds, is_wrong = _error_odds(probabilities, winners), winners != codes
         design = _design(odds, winners, n_classes)
-        spreads = np.full(2 + n_classes, constants.class_error_spread)
-        spreads[:2] = constants.error_spread, constants.error_slope_spread
+        spreads = np.full(2 + n_classes, _CLASS_ERROR_SPREAD)
+        spreads[:2] = _ERROR_SPREAD, _ERROR_SLOPE_SPREAD
 
         def loss(values: NDArray) -> tuple[float, NDArray]:
             logits, offsets = odds + design @ values, values / spreads
@@ -154,22 +155,21 @@ def pseudo_labels(
     check_flag("per_class", per_class)
     classes = fitted_classifier(model).classes_
     limits = _read_limits(error_rate, classes.tolist(), per_class)
-    return take_trusted(HeldOut.predict(model, n_splits), limits)
+    return _take_trusted(HeldOut.predict(model, n_splits), limits)
 
 
-def take_trusted(
+def _take_trusted(
     held: HeldOut,
     limits: list[tuple[list[int], float]],
-    constants: ValidationConstants = FITTED_VALIDATION,
 ) -> PseudoLabels:
     """Take rows under each of the `limits`: the positions of some classes, and their error rate."""
     model, classes, tested = held.classifier, held.fitted.labels.classes, held.is_tested
     if not tested.any():
         return PseudoLabels(np.empty(0, int), classes[:0], np.nan, _UNCHECKED)
-    weights = sample_weights(held, constants)[tested]
+    weights = sample_weights(held)[tested]
     weights *= effective_number(weights) / weights.sum()
     answers = held.probabilities[tested], held.winners[tested]
-    errors = _ErrorModel.fit(*answers, held.codes[tested], weights, constants)
+    errors = _ErrorModel.fit(*answers, held.codes[tested], weights)
 
     graph, winners = held.fitted.graph, model.state_.argmax(axis=1)
     odds = _error_odds(model.label_distributions_, winners)
@@ -179,7 +179,7 @@ def take_trusted(
     expected = np.full(len(odds), np.nan)
     for members, limit in limits:
         rows = np.flatnonzero(is_open & np.isin(winners, members))
-        rows, chances = _surest(errors, rows, odds, winners, sizes, limit, constants)
+        rows, chances = _surest(errors, rows, odds, winners, sizes, limit)
         expected[rows] = chances
 
     rows = np.flatnonzero(~np.isnan(expected))
@@ -196,7 +196,6 @@ def _surest(
     winners: NDArray,
     sizes: NDArray,
     limit: float,
-    constants: ValidationConstants,
 ) -> tuple[NDArray, NDArray]:
     """Return the most of these `rows` that meet the limit, and each one's chance of an error."""
     if len(rows) == 0:
@@ -215,7 +214,7 @@ def _surest(
         wrong = before + (weights[cut, None] * chances).cumsum(axis=0)
         spreads[cut], before = wrong.var(axis=1), wrong[-1]
     spreads += (weights**2 * means * (1 - means)).cumsum()
-    bounds = ((weights * means).cumsum() + constants.pseudo_caution * np.sqrt(spreads)) / totals
+    bounds = ((weights * means).cumsum() + _PSEUDO_CAUTION * np.sqrt(spreads)) / totals
     count = np.flatnonzero(np.minimum(bounds, 1) <= limit).max(initial=-1) + 1
     return rows[:count], means[:count]
 

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit, softmax
 
-from skmbo._constants import FITTED_VALIDATION, ValidationConstants
 from skmbo.model_selection._cross_validation import HeldOut
 
 _SLIP_RATES = np.geomspace(1e-3, 0.45, 30)
 _SLOPES = np.geomspace(0.25, 8, 25)
 _TINY = 1e-9
+_WRONG_LABELS, _RIGHT_LABELS = 1.0, 13.0  # the beta prior of the rate of slips
+_MARGIN_SPREAD = 0.3  # of the logarithm of the slope of the held-out margins
+_MARGIN_GROWTH = 2.0  # of that logarithm with the rate: wrong labels blur the margins
 
 
 @dataclass(frozen=True)
@@ -80,21 +82,13 @@ def rank_labels(model: Any, n_splits: int | None = None) -> LabelRanking:
     >>> int(ranking.rows[0]), int(ranking.suggested[0]), bool(ranking.chance_wrong[0] > 0.5)
     (20, 0, True)
     """
-    if n_splits is None:
-        return rank_held_out(HeldOut.leave_one_out(model))
-    return rank_held_out(HeldOut.predict(model, n_splits))
-
-
-def rank_held_out(
-    held: HeldOut, constants: ValidationConstants = FITTED_VALIDATION
-) -> LabelRanking:
-    """Rank the labels by their held-out predictions."""
+    held = HeldOut.leave_one_out(model) if n_splits is None else HeldOut.predict(model, n_splits)
     classes, given, tested = held.fitted.labels.classes, held.codes, held.is_tested
     suggested = np.where(tested, held.winners, given)
     disagreement, chances = np.full((2, len(given)), np.nan)
     probabilities = held.probabilities[tested]
     disagreement[tested] = _disagreement(probabilities, given[tested])
-    chances[tested] = _chance_wrong(probabilities, given[tested], disagreement[tested], constants)
+    chances[tested] = _chance_wrong(probabilities, given[tested], disagreement[tested])
     order = np.argsort(-disagreement, kind="stable")
     return LabelRanking(
         held.rows[order],
@@ -116,7 +110,6 @@ def _chance_wrong(
     probabilities: NDArray,
     given: NDArray,
     disagreement: NDArray,
-    constants: ValidationConstants,
 ) -> NDArray:
     """Return a chance for each label, which rises with its `disagreement`.
 
@@ -126,10 +119,10 @@ def _chance_wrong(
     """
     rates, n_rivals = _SLIP_RATES[:, None], probabilities.shape[1] - 1
     logs, margins = np.log(probabilities + _TINY), logit(np.clip(disagreement, _TINY, 1 - _TINY))
-    offsets = np.log(_SLOPES) - constants.margin_growth * rates
+    offsets = np.log(_SLOPES) - _MARGIN_GROWTH * rates
     # A beta prior, on a grid that is even in the logarithm.
-    rate_prior = constants.wrong_labels * np.log(rates) + constants.right_labels * np.log1p(-rates)
-    evidence = rate_prior - (offsets / constants.margin_spread) ** 2 / 2
+    rate_prior = _WRONG_LABELS * np.log(rates) + _RIGHT_LABELS * np.log1p(-rates)
+    evidence = rate_prior - (offsets / _MARGIN_SPREAD) ** 2 / 2
     for column, slope in enumerate(_SLOPES):
         own = softmax(slope * logs, axis=1)[np.arange(len(given)), given]
         evidence[:, column] += np.log((1 - rates) * own + rates * (1 - own) / n_rivals).sum(axis=1)

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._backends import open_backend
+from skmbo._backends.base import Backend
+from skmbo._backends.threads import blocks
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
-from skmbo._input.devices import device_if_usable
 from skmbo._input.parameters import check_count, draw_seed
 from skmbo._input.tables import read_row_numbers
 from skmbo._learners.task import Seeds, components, make_diffusion
-from skmbo._runtime.threads import Pool, blocks, thread_pool
-from skmbo._runtime.warn import warn
+from skmbo._messages import warn
 from skmbo.graph._sample_graph import SampleGraph
 
 _SKETCH_WIDTH, _MIN_SKETCH_TIME = 48, 10
@@ -94,8 +95,8 @@ def suggest_rows(
     picks = _one_of_each_unreached_part(graph, taken, isolated | barred)[:n_rows].tolist()
     taken[picks] = True
     if len(picks) < n_rows:
-        with thread_pool(model.n_jobs, device_if_usable(model.device)) as pool:
-            sketch = _sketch(graph, seeds, rng, pool)
+        with open_backend(model.n_jobs, model.device, is_required=False) as backend:
+            sketch = _sketch(graph, seeds, rng, backend)
             uncertainty = graph.sizes * (_uncertainty(fitted.probabilities) ** 2 + 1e-12)
             while len(picks) < n_rows and (open_ := ~(taken | isolated | barred)).any():
                 count = min(n_rows - len(picks), _PICKS_PER_DRAW)
@@ -126,10 +127,12 @@ def _uncertainty(probabilities: NDArray) -> NDArray:
     return 1 - (first - second)
 
 
-def _sketch(graph: SampleGraph, seeds: Seeds, rng: np.random.Generator, pool: Pool) -> NDArray:
+def _sketch(
+    graph: SampleGraph, seeds: Seeds, rng: np.random.Generator, backend: Backend
+) -> NDArray:
     """Diffuse noise. Two rows of the result are as alike as the regions their labels reach."""
     n_vertices = graph.n_vertices
-    diffusion = make_diffusion(graph, 1, _SKETCH_WIDTH, pool)
+    diffusion = make_diffusion(graph, 1, _SKETCH_WIDTH, backend)
     noise = rng.standard_normal((n_vertices, _SKETCH_WIDTH), np.float32)
     noise /= np.sqrt(diffusion.vertex_weights)[:, None]
     sketch = diffusion.heat(noise, max(_MIN_SKETCH_TIME, seeds.long_time(n_vertices)))
@@ -139,7 +142,7 @@ def _sketch(graph: SampleGraph, seeds: Seeds, rng: np.random.Generator, pool: Po
 def _cover(
     sketch: NDArray, uncertainty: NDArray, taken: NDArray, count: int, rng: np.random.Generator
 ) -> list[int]:
-    """Pick vertices near the most uncertainty that no `taken` one covers: greedy facility location."""
+    """Cover the uncertainty that no `taken` vertex is near, by greedy facility location."""
     chances = uncertainty / uncertainty.sum()
     targets = sketch[rng.choice(len(uncertainty), _N_TARGETS, p=chances)].T
     candidates = np.unique(rng.choice(len(uncertainty), _N_CANDIDATES, p=chances))

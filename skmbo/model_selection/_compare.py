@@ -8,14 +8,12 @@ from numpy.typing import NDArray
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.parallel import Parallel, delayed
 
-from skmbo._input.labels import Labels
-from skmbo._input.markers import is_auto
+from skmbo._input.label_alarms import warn_of_markers
+from skmbo._input.labels import Labels, is_auto, labels_for
 from skmbo._input.parameters import draw_seed
-from skmbo._input.row_names import labels_for
-from skmbo._input.suspects import warn_of_markers
 from skmbo._input.tables import count_rows, take_rows
 from skmbo._input.targets import read_training_labels
-from skmbo._runtime.warn import warn
+from skmbo._messages import warn
 from skmbo.model_selection._labeled_only import LabeledOnly
 from skmbo.model_selection._scoring import (
     Predictions,
@@ -132,7 +130,7 @@ def compare(
     markers = [unlabeled, *map(marker_of, named.values())]
     marker = next((each for each in markers if not is_auto(each)), "auto")
     others = (getattr(last_step(each), "other_class", None) for each in named.values())
-    y = labels_for(X, y, count_rows(X))
+    y = labels_for(X, y)
     labels = read_training_labels(y, marker, count_rows(X), all(o is not None for o in others))
     warn_of_markers(labels, marker)
     rows = np.flatnonzero(labels.labeled)

@@ -15,7 +15,6 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
-from skmbo._constants import FITTED_VALIDATION, ValidationConstants
 from skmbo._estimator.seam import (
     BaseSchemeClassifier,
     fitted_classifier,
@@ -25,16 +24,18 @@ from skmbo._estimator.seam import (
 )
 from skmbo._input.labels import Labels
 from skmbo._input.parameters import check_count
-from skmbo._input.prior import read_prior
+from skmbo._input.targets import read_prior
 from skmbo._learners.features import effective_number
+from skmbo._messages import warn
 from skmbo._model.pipeline import Transduction
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
-from skmbo._runtime.warn import warn
 
 _NEVER = -1  # the fold of a label that cannot be hidden
 _RANK_VARIANCE = 1 / 12  # of an even spread from 0 to 1
 _MAX_SLOPE = 8.0  # of the logarithm of a weight, with the rank
 _NEGLIGIBLE, _NOTABLE = 0.15, 0.88  # chances: no correction below, and a warning above
+# The log-odds that the labels are a random sample, before they are seen
+_SAMPLE_TRUST, _CHOSEN_TRUST = 4.0, 0.5  # the latter under class_prior="graph"
 
 
 @dataclass(frozen=True)
@@ -181,7 +182,7 @@ def _warn_of_supervised_steps(model: Any) -> None:
             return
 
 
-def sample_weights(held: HeldOut, constants: ValidationConstants = FITTED_VALIDATION) -> NDArray:
+def sample_weights(held: HeldOut) -> NDArray:
     """Return a weight for each labelled row. They sum to 1."""
     _warn_of_other(held)
     row_weights = held.fitted.graph.row_weights
@@ -190,8 +191,8 @@ def sample_weights(held: HeldOut, constants: ValidationConstants = FITTED_VALIDA
     )
     if not held.fitted.unlabeled_sizes.any():
         return weights
-    weights, has_other_mix = _match_classes(held, weights, constants)
-    weights, is_other_rank, slope = _match_confidence(held, weights, constants)
+    weights, has_other_mix = _match_classes(held, weights)
+    weights, is_other_rank, slope = _match_confidence(held, weights)
     if is_other_rank > _NOTABLE:
         warn(
             f"The labelled rows are {'harder' if slope > 0 else 'easier'} than the others, as "
@@ -215,22 +216,18 @@ def joint_size(held: HeldOut, weights: NDArray) -> float:
     return 1 / (1 / effective_number(weights) + 1 / (held.fitted.n_unlabeled or np.inf))
 
 
-def _match_classes(
-    held: HeldOut, weights: NDArray, constants: ValidationConstants
-) -> tuple[NDArray, float]:
+def _match_classes(held: HeldOut, weights: NDArray) -> tuple[NDArray, float]:
     """Return weights that give the classes the unlabelled rows' mix, and the chance it differs."""
     fitted = held.fitted
     present, codes = np.unique(held.codes, return_inverse=True)
     shares = (fitted.unlabeled_sizes @ fitted.probabilities)[present]
     shares, fractions = _normalized(shares + 1e-9 * shares.sum()), np.bincount(codes, weights)
     gain = joint_size(held, weights) * rel_entr(fractions, shares).sum()
-    chance = _belief(gain - (len(present) - 1) - constants.sample_trust)
+    chance = _belief(gain - (len(present) - 1) - _SAMPLE_TRUST)
     return _normalized(weights * (shares / fractions)[codes] ** chance), chance
 
 
-def _match_confidence(
-    held: HeldOut, weights: NDArray, constants: ValidationConstants
-) -> tuple[NDArray, float, float]:
+def _match_confidence(held: HeldOut, weights: NDArray) -> tuple[NDArray, float, float]:
     """Return weights that give the rows a mean rank of ½, the chance of a need, and their slope."""
     offsets = held.ranks - 0.5
 
@@ -242,7 +239,7 @@ def _match_confidence(
     is_declared = isinstance(held.classifier.class_prior, str) and (
         held.classifier.class_prior == "graph"
     )
-    trust = constants.chosen_trust if is_declared else constants.sample_trust
+    trust = _CHOSEN_TRUST if is_declared else _SAMPLE_TRUST
     chance, slope = _belief(gain - trust), -np.sign(mean_offset(0)) * _MAX_SLOPE
     if mean_offset(0) * mean_offset(slope) < 0:
         slope = brentq(mean_offset, 0, slope)

@@ -1,15 +1,13 @@
 """How good a fitted model is, as far as its own labels can tell."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._constants import FITTED_VALIDATION, ValidationConstants
 from skmbo._input.parameters import draw_seed
-from skmbo._runtime.warn import warn
+from skmbo._messages import warn
 from skmbo.model_selection._cross_validation import HeldOut, joint_size, sample_weights
 from skmbo.model_selection._scoring import (
     Predictions,
@@ -133,17 +131,8 @@ def estimate_score(
     held = HeldOut.predict(model, n_splits)
     held.require_tested()
     _warn_of_untested(held, "The score is a guess for them, and the interval allows for that")
-    return score_held_out(held, scorer, random_seed)
 
-
-def score_held_out(
-    held: HeldOut,
-    scorer: Callable,
-    random_seed: int,
-    constants: ValidationConstants = FITTED_VALIDATION,
-) -> ScoreEstimate:
-    """Score the held-out predictions as if they were those of the unlabelled rows."""
-    weights = sample_weights(held, constants)
+    weights = sample_weights(held)
     classes = held.fitted.labels.classes
     truth, predictions = classes[held.codes], classes[held.winners]
     answers = Predictions(classes, predictions, held.probabilities).among(truth)
@@ -153,7 +142,7 @@ def score_held_out(
 
     worths = joint_size(held, weights) * weights
     sample = Sample(truth, np.arange(len(truth)), worths, held.is_tested, 1 / held.n_splits)
-    (resampled,) = resampled_scores(scorer, [answers], sample, random_seed, constants)
+    (resampled,) = resampled_scores(scorer, [answers], sample, random_seed)
     return ScoreEstimate(score, *interval(score, resampled))
 
 

@@ -13,9 +13,8 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._input.labels import labeled_rows, parse_labels
-from skmbo._input.row_names import labels_for
-from skmbo._input.suspects import warn_of_markers
+from skmbo._input.label_alarms import warn_of_markers
+from skmbo._input.labels import labeled_rows, labels_for, parse_labels
 from skmbo._input.tables import count_rows, stack_rows, take_rows
 from skmbo._input.targets import read_training_labels
 
@@ -124,7 +123,7 @@ class LabeledOnly(MetaEstimatorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the estimator's score on the labelled rows. Unlabelled rows are ignored."""
         check_is_fitted(self)
-        labels = parse_labels(labels_for(X, y, count_rows(X)), self.unlabeled, self.classes_)
+        labels = parse_labels(labels_for(X, y), self.unlabeled, self.classes_)
         rows = labeled_rows(labels, count_rows(X))
         params = {} if sample_weight is None else {"sample_weight": take_rows(sample_weight, rows)}
         truth = labels.at(rows)
@@ -169,7 +168,7 @@ class LabeledOnly(MetaEstimatorMixin, BaseEstimator):
         if get_config()["enable_metadata_routing"]:
             params = process_routing(self, "fit", **params).estimator.fit
         n_rows = count_rows(X)
-        labels = read_training_labels(labels_for(X, y, n_rows), self.unlabeled, n_rows)
+        labels = read_training_labels(labels_for(X, y), self.unlabeled, n_rows)
         warn_of_markers(labels, self.unlabeled)
         rows, estimator = np.flatnonzero(labels.labeled), clone(self.estimator)
         if len(rows) < n_rows:

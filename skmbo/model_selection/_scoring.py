@@ -14,13 +14,16 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import check_scoring
 from sklearn.utils.metaestimators import available_if
 
-from skmbo._constants import FITTED_VALIDATION, ValidationConstants
-from skmbo._runtime.warn import warn
+from skmbo._messages import warn
 
 _TINY = 1e-300
 _NEVER = -1e300  # a decision value; scorers refuse infinity
 _N_DRAWS = 400
 _TAILS = 0.025, 0.975
+_PSEUDO_ROWS = 3.0  # half of them right and half wrong
+_FOLD_WORTH = 0.75  # of a tested row: the folds share their labels, and so their errors
+_LEARNING_GAIN = 0.9  # the most by which errors fall, over the share of labels added
+_LEARNING_LABELS = 100.0  # for each class; beyond them, that fades
 
 
 class Predictions(ClassifierMixin, BaseEstimator):
@@ -198,7 +201,6 @@ def resampled_scores(
     models: list[Predictions],
     sample: Sample,
     random_seed: int,
-    constants: ValidationConstants = FITTED_VALIDATION,
 ) -> NDArray:
     """Return a score for each model and draw. In one draw, all models meet the same rows.
 
@@ -213,10 +215,10 @@ def resampled_scores(
     is_known = np.r_[sample.is_tested, np.zeros(len(classes), bool)]
     pools = [_ByOutcome.of(answers, classes) for answers in models]
     per_class = len(sample.truth) / len(classes)
-    gain = constants.learning_gain / np.sqrt(1 + per_class / constants.learning_labels)
+    gain = _LEARNING_GAIN / np.sqrt(1 + per_class / _LEARNING_LABELS)
     scores = np.empty((len(models), _N_DRAWS))
     with config_context(skip_parameter_validation=True):
-        for draw, drawn in enumerate(_draws(sample, codes, rng, constants)):
+        for draw, drawn in enumerate(_draws(sample, codes, rng)):
             forgiven_share = rng.uniform(0, gain * sample.hidden_share)
             for position, pool in enumerate(pools):
                 rows = pool.answer(drawn, codes[drawn], is_known[drawn], forgiven_share, rng)
@@ -243,15 +245,13 @@ def _check_is_mean(scorer: Callable, answers: Predictions, truth: NDArray) -> No
         )
 
 
-def _draws(
-    sample: Sample, codes: NDArray, rng: np.random.Generator, constants: ValidationConstants
-) -> Iterator[NDArray]:
+def _draws(sample: Sample, codes: NDArray, rng: np.random.Generator) -> Iterator[NDArray]:
     """Yield rows that hold every class. A pseudo-row of each class follows those of the sample."""
     n_classes = codes.max() + 1
     units = np.r_[sample.units, len(sample.worths) + np.arange(n_classes)]
     members = sp.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
-    pseudo_counts = np.full(n_classes, constants.pseudo_rows / n_classes)
-    worths = np.r_[constants.fold_worth * sample.worths, pseudo_counts]
+    pseudo_counts = np.full(n_classes, _PSEUDO_ROWS / n_classes)
+    worths = np.r_[_FOLD_WORTH * sample.worths, pseudo_counts]
     for _ in range(_N_DRAWS):
         drawn = rng.choice(len(worths), round(worths.sum()), p=worths / worths.sum())
         rows = members[drawn].indices

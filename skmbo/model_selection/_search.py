@@ -13,14 +13,10 @@ from sklearn.model_selection import GridSearchCV, ParameterGrid
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._estimator.fitted import read_labeled_graph
-from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs
-from skmbo._input.labels import Labels, labeled_rows, parse_labels
-from skmbo._input.row_names import labels_for
-from skmbo._input.targets import read_training_labels
-from skmbo._input.training_rows import TrainingRows
-from skmbo._input.weights import read_weights
-from skmbo._runtime.warn import warn
+from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs, read_labeled_graph
+from skmbo._input.labels import Labels, labeled_rows, labels_for, parse_labels
+from skmbo._input.training import read_training_data, read_weights
+from skmbo._messages import warn
 from skmbo.model_selection._scoring import Predictions, read_scorer, score_predictions
 from skmbo.model_selection._split import read_folds
 
@@ -146,10 +142,10 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             The fitted search.
         """
         candidates, scorers = self._candidates(), _read_scorers(self.scoring)
-        training = TrainingRows.read(candidates[0], X, y, sample_weight, adjacency)
-        y, weights = training.in_order(y), training.weights
-        has_other = any(candidate.other_class is not None for candidate in candidates)
-        labels = read_training_labels(y, self.estimator.unlabeled, training.count, has_other)
+        reader = next((each for each in candidates if each.other_class is not None), candidates[0])
+        reader = clone(reader).set_params(unlabeled=self.estimator.unlabeled)
+        training = read_training_data(reader, X, y, sample_weight, adjacency)
+        labels, weights = training.labels, training.weights
         if len(labels.classes) == 1:
             warn(
                 "All labels are of one class, so every score is a recall, and the best candidate "
@@ -274,7 +270,7 @@ def _score_labeled_rows(
 ) -> Any:
     """Score the predictions for the rows of X that y labels."""
     probabilities, classes = np.asarray(model.predict_proba(X)), model.classes_
-    labels = parse_labels(labels_for(X, y, len(probabilities)), model.unlabeled, classes)
+    labels = parse_labels(labels_for(X, y), model.unlabeled, classes)
     rows = labeled_rows(labels, len(probabilities))
     weights = read_weights(sample_weight, len(probabilities))
     has_label = read_labeled_graph(model).labels.counts > 0

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_consistent_length
 
+from skmbo._backends import to_memory
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.parameters import check_count, check_flag, draw_seed
 from skmbo._input.tables import as_array, read_row_numbers
-from skmbo._runtime.warn import warn
+from skmbo._messages import warn
 
 
 class SemiSupervisedKFold(BaseCrossValidator):
@@ -168,7 +169,11 @@ def read_groups(groups: Any, n_rows: int) -> NDArray:
     """Return a number for each row's group. Without any, each row is its own."""
     if groups is None:
         return np.arange(n_rows)
-    names = np.asarray(groups) if isinstance(groups, list | tuple) else as_array(groups)
+    names = (
+        np.asarray(groups)
+        if isinstance(groups, list | tuple)
+        else as_array(to_memory(groups, "groups"))
+    )
     if names.shape != (n_rows,):
         raise ValueError(
             f"groups has shape {names.shape}, and there are {n_rows:,} rows. Pass one group for "

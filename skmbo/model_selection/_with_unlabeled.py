@@ -11,12 +11,11 @@ from sklearn.semi_supervised import LabelPropagation, LabelSpreading, SelfTraini
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._input.labels import Labels, parse_labels
-from skmbo._input.markers import is_auto
-from skmbo._input.tables import count_rows, stack_rows
+from skmbo._backends import to_plain
+from skmbo._input.labels import Labels, is_auto, parse_labels
+from skmbo._input.tables import column_names, count_rows, stack_rows
 from skmbo._input.targets import read_training_labels
-from skmbo._runtime.tensors import to_host
-from skmbo._runtime.warn import warn
+from skmbo._messages import warn
 
 
 class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
@@ -118,13 +117,14 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
                 "the whole graph with TransductiveGridSearchCV, held_out_proba or compare."
             )
         tables = X, self.X_unlabeled
-        if all(hasattr(table, "columns") for table in tables):
-            if odd := set(X.columns) ^ set(self.X_unlabeled.columns):
+        names, others = (set(column_names(table, 0)) for table in tables)
+        if names and others:
+            if odd := names ^ others:
                 raise ValueError(
                     f"Only one of X and X_unlabeled has the columns {sorted(odd, key=str)}. Give "
                     "both the same columns, and put any preprocessing inside WithUnlabeled."
                 )
-        elif hasattr(self.X_unlabeled, "columns") != hasattr(X, "columns"):
+        elif names or others:
             raise ValueError(
                 "Only one of X and X_unlabeled is a data frame, as when an earlier step has "
                 "transformed X. Put that step inside WithUnlabeled, or pass both as arrays."
@@ -136,7 +136,7 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"X_unlabeled": to_host(self.X_unlabeled)}
+        return super().__getstate__() | {"X_unlabeled": to_plain(self.X_unlabeled)}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

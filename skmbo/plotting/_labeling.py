@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.decomposition import PCA
 from sklearn.utils import check_array
 
+from skmbo._backends import to_memory
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
 from skmbo._input.tables import column_names
-from skmbo._runtime.tensors import to_host
 from skmbo.plotting._style import PLAIN_TEXT, class_style, get_axes
 
 _FAINTEST = 0.15
@@ -90,7 +90,7 @@ class LabelingDisplay:
         model = fitted_classifier(estimator)
         names = [str(name) for name in column_names(X, 0) or ("", "")]
         X = check_array(
-            to_host(X), accept_sparse="csr", dtype=[np.float64, np.float32], input_name="X"
+            to_memory(X, "X"), accept_sparse="csr", dtype=[np.float64, np.float32], input_name="X"
         )
         if X.shape[0] != len(model.transduction_):
             raise ValueError(

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import expm
 
-from skmbo._runtime.threads import thread_pool
+from skmbo._backends import series
+from skmbo._backends.base import Backend
 from skmbo.dynamics import Laplacian, diffuse, mass
-from skmbo.dynamics._diffusion import series
-from skmbo.dynamics._diffusion.operators import Diffusion
-from tests.devices import limit_memory, pool_on
+from skmbo.dynamics._diffusion import Diffusion
+from tests.devices import backend_on, limit_memory
 from tests.dynamics.cases import cases
 
 
@@ -54,7 +54,7 @@ def test_threads_and_row_order_change_no_bit_and_single_precision_little(n_colum
     expected = sp.linalg.expm_multiply(-laplacian.matrix, values)
     serial = Diffusion(laplacian, 1e-7, np.float32).heat(values, 1.0)
     monkeypatch.setattr(series, "_REORDER_FROM", 0)
-    with thread_pool(3) as pool:
+    with Backend.open(3) as pool:
         assert_array_equal(Diffusion(laplacian, 1e-7, np.float32, pool).heat(values, 1.0), serial)
     by_regions = Diffusion(laplacian, 1e-7, np.float32, regions=rng.integers(-1, 80, 20_000))
     assert_array_equal(by_regions.heat(values, 1.0), serial)
@@ -97,7 +97,7 @@ def test_a_device_matches_expm_and_a_dense_solve(device, dtype, error, free_byte
     graph = sp.random_array((200, 200), density=0.03, rng=rng)
     laplacian, values = Laplacian(graph + graph.T, 0.5), rng.random((200, 5))
     matrix, weights = laplacian.matrix.toarray(), laplacian.vertex_weights
-    diffusion = Diffusion(laplacian, dtype=dtype, pool=pool_on(device))
+    diffusion = Diffusion(laplacian, dtype=dtype, backend=backend_on(device))
     solved = np.linalg.solve(matrix + 0.5 * np.eye(200), values)
     assert_allclose(diffusion.resolvent(values[:, ::-1], 0.5), solved[:, ::-1], atol=error)
     assert_allclose(weights @ diffusion.loosened(0.1).heat(values, 3), weights @ values, error)

@@ -13,7 +13,6 @@ from sklearn.exceptions import NotFittedError
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo import SkmboWarning
-from skmbo.graph._index.chunked import index as chunked_index
 from skmbo.graph._index.exact import ExactIndex
 from tests.chunks import chunked
 from tests.data import blobs
@@ -79,7 +78,7 @@ def test_many_new_rows_and_lists_that_grow(n_neighbors, n_old):
 
 def test_the_old_rows_are_not_searched_again_even_after_saving(monkeypatch):
     model, fresh = pickle.loads(pickle.dumps(MBO().fit(X[:N_OLD], Y[:N_OLD]))), MBO().fit(X, Y)
-    monkeypatch.delattr(ExactIndex, "search_among")
+    monkeypatch.setattr(ExactIndex, "build", None)
     for rows in np.split(np.arange(N_OLD, len(X)), [1, 10]):
         model.add_rows(X[rows], Y[rows])
     assert_same_fit(model, fresh)
@@ -187,7 +186,7 @@ def test_bad_input_leaves_the_model_as_it_was(rows, y, weights, message):
     assert_same_fit(model, MBO().fit(X, Y))
 
 
-def test_a_model_that_cannot_take_rows_says_why(monkeypatch):
+def test_a_model_that_cannot_take_rows_says_why():
     with pytest.raises(NotFittedError):
         MBO().add_rows(X)
     with pytest.raises(ValueError, match="Call fit to build it anew"):
@@ -200,8 +199,3 @@ def test_a_model_that_cannot_take_rows_says_why(monkeypatch):
     ):
         with pytest.raises(ValueError, match="Call fit on the whole graph"):
             model.add_rows(X)
-    monkeypatch.setattr(chunked_index, "_MAX_GATHERED_BYTES", X.nbytes // 2)
-    with pytest.warns(SkmboWarning, match="one in 2"):
-        model = pickle.loads(pickle.dumps(MBO(feature_weight=0).fit(chunked(X, 50), Y)))
-    with pytest.raises(ValueError, match="Call fit on all rows"):
-        model.add_rows(X)

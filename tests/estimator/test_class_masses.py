@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LogisticRegression
 
 from skmbo import MassConservingMBOClassifier as MBO
-from tests.data import blobs, digits, hide, skewed, table
+from tests.data import assert_energy_falls, blobs, digits, hide, skewed, table
 
 OTHER_MIX = "another class mix"
 
@@ -130,7 +130,12 @@ def test_a_range_binds_only_where_the_estimate_leaves_it(Classifier, given, expe
     model = Classifier(class_prior={2: given}).fit(X, y)
     assert model.class_masses_[2] == pytest.approx(expected, abs=0.01 if expected == 0.2 else 1e-9)
     assert_allclose(model.state_.mean(axis=0), model.class_masses_, atol=1e-9)
-    assert (np.diff(model.energy_)[np.diff(model.taus_) == 0] <= 1e-9).all()
+
+
+@pytest.mark.parametrize("prior", [{2: (0.01, 0.05)}, {2: (0.3, 0.6)}, {2: 0.1}])
+def test_the_energy_falls_under_a_range_that_binds(Classifier, prior):
+    X, y, _ = blobs(sizes=(200, 120, 80), spread=2.5)
+    assert_energy_falls(Classifier(class_prior=prior, fidelity=0.01).fit(X, y))
 
 
 def test_the_classes_that_a_prior_leaves_out_are_estimated():

@@ -17,15 +17,10 @@ from skmbo import (
 )
 from skmbo._learners import task
 from skmbo.graph import knn_graph
-from tests.data import accuracy, blobs, digits, hide
+from tests.data import accuracy, blobs, digits, hide, with_time
 
 RELAXED = [AllenCahnClassifier, MultiClassObstacleClassifier]
 cut_short = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-
-
-def with_time(Classifier, time, **params):
-    name = "tau" if Classifier is MassConservingMBOClassifier else "epsilon"
-    return Classifier(**{name: time}, **params)
 
 
 def test_fitted_attributes_agree(Classifier):

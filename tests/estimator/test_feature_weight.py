@@ -16,7 +16,7 @@ from sklearn.metrics import f1_score, log_loss, roc_auc_score
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._learners import features
 from skmbo.labeling import rank_labels
-from tests.data import accuracy, blobs, digits, hide, table
+from tests.data import accuracy, assert_energy_falls, blobs, digits, hide, table
 
 X, Y, TRUTH = table()
 NEW, _, NEW_TRUTH = table(seed=1)
@@ -71,9 +71,7 @@ def test_the_masses_hold_and_the_energy_falls(Classifier, weight):
     )
     assert weight in ("auto", model.feature_weight_)
     assert_allclose(model.state_.mean(axis=0), [0.7, 0.3])
-    same_step = np.diff(model.taus_) == 0
-    assert same_step.any()
-    assert (np.diff(model.energy_)[same_step] <= 1e-8).all()
+    assert_energy_falls(model)
     assert np.mean(model.predict(NEW)) == pytest.approx(0.3, abs=0.06)
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator import base, queries
+from skmbo._estimator import base
 from skmbo.labeling import rank_labels
 from tests.data import assert_unchanged, blobs
 
@@ -46,13 +46,13 @@ def test_during_a_fit_the_model_is_the_old_one(monkeypatch):
 
 def test_probabilities_end_with_the_model_that_they_began_with(monkeypatch):
     X, y, truth = blobs()
-    model, check = MBO().fit(X, y), queries.check_in_memory
+    model, check = MBO().fit(X, y), base.read_features
 
     def refit_and_check(*arguments, **options):
         model.fit(X[::-1], np.where(y < 0, -1, 2 - y)[::-1])
         return check(*arguments, **options)
 
-    monkeypatch.setattr(queries, "check_in_memory", refit_and_check)
+    monkeypatch.setattr(base, "read_features", refit_and_check)
     assert_array_equal(model.predict_proba(X).argmax(axis=1), truth)
     assert_array_equal(model.transduction_, 2 - truth[::-1])
 

@@ -18,7 +18,7 @@ from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator.seam import read_labeled_graph
 from skmbo.labeling import rank_labels, suggest_rows
 from skmbo.model_selection import TransductiveGridSearchCV
-from tests.data import accuracy, hide, network
+from tests.data import accuracy, assert_energy_falls, hide, network
 
 X, Y, TRUTH, W = network()
 NAMES = [f"node {number}" for number in range(len(X))]
@@ -43,7 +43,7 @@ def test_weak_edges_and_weak_features_beat_each_alone(Classifier, seed):
     model = Classifier().fit(X, y, adjacency=edges)
     assert accuracy(model, truth) > max(alone(Classifier, X, y, truth, edges)) + 0.05
     assert_allclose(model.state_.mean(axis=0), model.class_masses_)
-    assert (np.diff(model.energy_)[np.diff(model.taus_) == 0] <= 1e-8).all()
+    assert_energy_falls(model)
 
 
 @pytest.mark.filterwarnings("ignore:.*no better than chance")  # rightly, of the worthless part
@@ -74,6 +74,7 @@ def graph_of(nodes, order=None):
         pytest.param(X, W.toarray() > 0, id="booleans"),
         pytest.param(sp.csr_matrix(X), sp.triu(5 * W), id="sparse, one direction"),
         pytest.param(da.from_array(X, (100, -1)), W, id="dask"),
+        pytest.param(X, da.from_array(W.toarray()), id="edges on Dask"),
         pytest.param(X, graph_of(range(len(X))), id="numbered nodes"),
         pytest.param(X, graph_of(NAMES), id="named nodes in order"),
         pytest.param(pd.DataFrame(X, NAMES), graph_of(NAMES, ORDER), id="nodes by the index"),
@@ -172,7 +173,6 @@ def test_the_tools_work_on_the_network(expected):
         (X, W[:-1, :-1], {}, "each of the 900 rows of X, but has shape"),
         (X, np.argwhere(W.toarray()), {}, "Turn a list of edges into"),
         (X, -W, {}, "Negative values"),
-        (X, da.ones(W.shape), {}, "in memory"),
         (X, graph_of(NAMES).subgraph(NAMES[1:]), {}, "899 nodes of adjacency cannot be matched"),
         (X, graph_of(range(1, 901), ORDER), {}, "900 nodes of adjacency cannot be matched"),
         (pd.DataFrame(X, np.arange(900) + 5), graph_of(NAMES), {}, "cannot be matched"),

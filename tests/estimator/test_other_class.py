@@ -12,7 +12,7 @@ from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.graph import knn_graph
 from skmbo.labeling import rank_labels, suggest_rows
 from skmbo.model_selection import TransductiveGridSearchCV
-from tests.data import blobs, digits, network
+from tests.data import assert_energy_falls, blobs, digits, network
 
 X, ALL, TRUTH = blobs(sizes=(150, 150, 100), spread=1.1, per_class=20)
 Y = np.where(ALL == 2, -1, ALL)
@@ -25,8 +25,14 @@ def test_it_takes_the_cluster_that_has_no_label(Classifier, prior):
     assert model.classes_.tolist() == [0, 1, 2]
     assert np.mean(model.transduction_ == TRUTH) > 0.95
     assert_allclose(model.state_.mean(axis=0), model.class_masses_, atol=1e-9)
-    assert (np.diff(model.energy_)[np.diff(model.taus_) == 0] <= 1e-9).all()
     assert np.mean(model.predict(X + 0.1) == TRUTH) > 0.95
+
+
+@pytest.mark.parametrize("prior", ["auto", {2: 0.25}])
+def test_the_energy_falls_where_the_classes_overlap(Classifier, prior):
+    rows, y, _ = blobs(sizes=(150, 150, 100), spread=2.5, per_class=20)
+    model = Classifier(other_class=2, class_prior=prior, fidelity=0.01)
+    assert_energy_falls(model.fit(rows, np.where(y == 2, -1, y)))
 
 
 def test_it_takes_few_rows_if_every_class_has_labels():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skmbo import AllenCahnClassifier
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.graph import knn_graph
-from tests.data import blobs, digits, network, table
+from tests.data import assert_energy_falls, blobs, digits, network, table
 
 
 def flip(y, count, seed=0):
@@ -25,7 +25,7 @@ def test_wrong_labels_are_overruled_and_right_ones_kept(Classifier):
     assert np.mean(free.transduction_ == truth) > np.mean(pinned.transduction_ == truth) + 0.01
 
     assert_allclose(free.state_.mean(axis=0), free.class_masses_, atol=1e-9)
-    assert (np.diff(free.energy_)[np.diff(free.taus_) == 0] <= 1e-9).all()
+    assert_energy_falls(free)
     assert_array_equal(free.predict(X), free.transduction_)
 
 

@@ -55,11 +55,31 @@ def test_all_else_that_a_release_saved_still_loads(path):
     for model, queries, expected in saved["models"]:
         for each in model, pickle.loads(pickle.dumps(model)):
             assert_allclose(each.predict_proba(queries), expected, 1e-5)
-            if path.stem in ("v1", "v7"):
+            if path.stem[:2] in ("v1", "v7"):
                 assert_array_equal(each.predict(queries), each.classes_[expected.argmax(axis=1)])
     # A pickle names the module of each public class and function, so none may move.
     for module, name, definition in saved["public"]:
         assert definition is getattr(import_module(module), name)
+
+
+def test_a_model_that_was_saved_with_some_of_its_rows_says_what_it_cannot_do():
+    model, queries, _ = pickle.loads((SAVED / "others/v7_large.pickle").read_bytes())["models"][0]
+    with pytest.raises(ValueError, match="Call fit on all rows"):
+        model.add_rows(queries)
+    with pytest.warns(UserWarning, match="relabels by the graph alone"):
+        model.update_labels(blobs(spread=1.5)[1])
+    assert model.feature_weight_ == 0
+    assert np.mean(model.predict(X) == TRUTH) > 0.9
+
+
+def test_a_model_with_a_blank_row_takes_rows_after_its_migration():
+    model, queries, _ = pickle.loads((SAVED / "others/v7_large.pickle").read_bytes())["models"][1]
+    rows, y, _ = blobs(spread=1.5)
+    rows[np.flatnonzero(y < 0)[5]] = 0
+    with pytest.warns(UserWarning, match="1 rows have no path"):
+        fresh = clone(model).fit(np.r_[rows, queries[:9]], np.r_[y, [-1] * 9])
+    with pytest.warns(UserWarning, match="1 rows have no path"):
+        assert (model.add_rows(queries[:9]).graph_ != fresh.graph_).nnz == 0
 
 
 def test_the_current_format_has_saved_models(Classifier):

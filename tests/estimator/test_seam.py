@@ -8,7 +8,7 @@ from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph, relabel
-from skmbo._input.prior import Prior
+from skmbo._input.targets import Prior
 from skmbo.labeling import rank_labels, suggest_rows
 from tests.data import assert_unchanged, blobs
 

@@ -1,8 +1,14 @@
 """Rows to search, and their neighbours by SciPy."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
+
+from skmbo._backends.base import SERIAL
+from skmbo._input.tables import read_features
+from skmbo.graph._points import merge_copies, read_points
 
 SCIPY_NAMES = {"l1": "cityblock", "manhattan": "cityblock", "l2": "euclidean"}
 
@@ -37,3 +43,10 @@ def recall(found, distances):
     assert_allclose(found.distances, listed, rtol=1e-6, atol=1e-12)
     last = found.indices.shape[1] - 1
     return np.mean(listed <= np.partition(distances, last)[:, [last]] * (1 + 1e-6))
+
+
+def points_of(X, metric="euclidean", algorithm="approximate", n_neighbors=15, backend=SERIAL):
+    """Return the points and their index, as a fitted model keeps them."""
+    points, _ = merge_copies(*read_points(read_features(X), metric, backend), metric)
+    points = points.searched(n_neighbors, algorithm, 0, backend)
+    return replace(points, index=points.index.for_queries(n_neighbors, 0, backend))

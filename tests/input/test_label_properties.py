@@ -12,8 +12,8 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from skmbo._input.label_alarms import spelling
 from skmbo._input.labels import parse_labels
-from skmbo._input.lookalikes import spelling
 
 WORDS = st.text("abcXYZé日", min_size=1, max_size=4)
 KINDS = {

@@ -1,25 +1,167 @@
-"""The forms that y may take are in tests/hard_inputs."""
+import io
 
 import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import DataConversionWarning
 
-from skmbo._input.labels import parse_labels
+from skmbo.model_selection import SemiSupervisedKFold
+from tests.data import blobs
 
-Y = ["dog", None, "cat", "eel", "dog"]
-
-
-def test_classes_are_sorted_and_counted():
-    labels = parse_labels(Y)
-    assert labels.classes.tolist() == ["cat", "dog", "eel"]
-    assert labels.codes.tolist() == [1, -1, 0, 2, 1]
-    assert labels.counts.tolist() == [1, 2, 1]
+X, Y, TRUTH = blobs(sizes=(30, 30))
 
 
-def test_hiding_keeps_all_classes_and_showing_only_those_shown():
-    labels = parse_labels(Y)
-    hidden, shown = labels.hiding(np.array([1, 2])), labels.showing(np.array([4, 3]))
-    assert (hidden.classes.tolist(), hidden.codes.tolist()) == (
-        ["cat", "dog", "eel"],
-        [1, -1, -1, 2, 1],
-    )
-    assert (shown.classes.tolist(), shown.codes.tolist()) == (["dog", "eel"], [-1, -1, -1, 1, 0])
-    assert labels.codes.tolist() == [1, -1, 0, 2, 1]
+def coded(names, marker):
+    return [marker if code < 0 else names[code] for code in Y]
+
+
+def through_csv(values, **options):
+    text = pd.DataFrame({"row": range(len(values)), "y": values}).to_csv()
+    return pd.read_csv(io.StringIO(text), **options)["y"]
+
+
+NUMBERS, WORDS, FLAGS = [5, 9], ["cat", "dog"], [False, True]
+MARKED = {
+    "list of integers": (coded(NUMBERS, -1), NUMBERS, "i"),
+    "list with None": (coded(NUMBERS, None), NUMBERS, "i"),
+    "list of words with NaN": (coded(WORDS, np.nan), WORDS, "O"),
+    "list of words with -1": (coded(WORDS, -1), WORDS, "O"),
+    "list of flags": (coded(FLAGS, None), FLAGS, "b"),
+    "floats": (np.array(coded(NUMBERS, np.nan)), NUMBERS, "f"),
+    "one and two": (np.array(coded([1, 2], -1), np.int8), [1, 2], "i"),
+    "cast to strings": (np.array(coded(WORDS, -1)), WORDS, "U"),
+    "blanks": (np.array(coded(WORDS, "  ")), WORDS, "U"),
+    "masked": (np.ma.masked_equal(coded(NUMBERS, 0), 0), NUMBERS, "i"),
+    "Int64": (pd.Series(coded(NUMBERS, pd.NA), dtype="Int64"), NUMBERS, "i"),
+    "boolean": (pd.Series(coded(FLAGS, pd.NA), dtype="boolean"), FLAGS, "b"),
+    "string": (pd.Series(coded(WORDS, pd.NA), dtype="string"), WORDS, "O"),
+    "categorical words": (pd.Series(coded(WORDS, None), dtype="category"), WORDS, "O"),
+    "categorical integers": (
+        pd.Series(pd.Categorical(coded(NUMBERS, None), NUMBERS)),
+        NUMBERS,
+        "i",
+    ),
+    "CSV with -1": (through_csv(coded(WORDS, -1)), WORDS, "O"),
+    "CSV with gaps": (through_csv(coded(WORDS, None), keep_default_na=False), WORDS, "O"),
+    "polars integers": (pl.Series(coded(NUMBERS, None)), NUMBERS, "i"),
+    "polars flags": (pl.Series(coded(FLAGS, None)), FLAGS, "b"),
+    "polars categories": (pl.Series(coded(WORDS, None), dtype=pl.Categorical), WORDS, "O"),
+}
+
+
+@pytest.mark.parametrize(("y", "classes", "kind"), MARKED.values(), ids=MARKED)
+def test_unlabelled_rows_are_recognised_and_classes_keep_their_type(Classifier, y, classes, kind):
+    model = Classifier().fit(X, y)
+    assert model.classes_.tolist() == classes
+    assert model.classes_.dtype.kind == model.predict(X).dtype.kind == kind
+    assert_array_equal(model.transduction_, np.array(classes)[TRUTH])
+    assert model.score(X, y) == 1
+    tested = np.concatenate([test for _, test in SemiSupervisedKFold().split(X, y)])
+    assert sorted(tested) == np.flatnonzero(Y >= 0).tolist()
+
+
+@pytest.mark.parametrize(
+    ("names", "marker"), [(WORDS, "?"), (["-1", "a"], "unknown"), ([-1, 4], 0), ([-1, 1], 255)]
+)
+def test_another_marker_works_beside_missing_values(Classifier, names, marker):
+    y = coded(names, marker)
+    y[y.index(marker)] = None
+    model = Classifier(unlabeled=marker).fit(X, y)
+    assert_array_equal(model.transduction_, np.array(names)[TRUTH])
+    assert model.score(X, y) == 1
+
+
+def test_minus_and_plus_one_are_two_classes(Classifier):
+    with pytest.warns(UserWarning, match="unlabeled="):
+        model = Classifier().fit(X, 2 * TRUTH - 1)
+    assert model.classes_.tolist() == [-1, 1]
+    assert model.score(X[TRUTH == 0], np.full(30, -1)) == 1
+    assert Classifier(unlabeled=None).fit(X, 2 * TRUTH - 1).classes_.tolist() == [-1, 1]
+
+
+def test_score_reads_minus_one_as_the_fit_did(Classifier):
+    model = Classifier().fit(X, Y)
+    assert model.score(X, np.where(TRUTH == 1, 1, -1)) == 1
+
+
+@pytest.mark.parametrize("y", [coded(WORDS, "unknown"), np.array(coded([0, 1], 255), np.uint8)])
+def test_a_likely_marker_is_pointed_out(Classifier, y):
+    with pytest.warns(UserWarning, match="pass unlabeled="):
+        assert len(Classifier().fit(X, y).classes_) == 3
+
+
+@pytest.mark.parametrize("names", [["Cat", "cat"], ["cat", "cat "], ["e\u0301", "\u00e9"]])
+def test_lookalike_classes_stay_apart(Classifier, names):
+    with pytest.warns(UserWarning, match="look like one"):
+        assert Classifier().fit(X, coded(names, None)).classes_.tolist() == names
+
+
+def test_a_column_vector_works(Classifier):
+    with pytest.warns(DataConversionWarning):
+        assert_array_equal(Classifier().fit_predict(X, Y[:, None]), TRUTH)
+
+
+def test_every_row_may_be_labelled(Classifier):
+    y = np.random.default_rng(0).integers(3, size=len(X))
+    with pytest.warns(UserWarning, match="no better than chance"):
+        model = Classifier().fit(X, y)
+    assert_array_equal(model.transduction_, y)
+    assert_allclose(model.class_masses_, np.bincount(y) / len(y))
+
+
+def test_one_label_a_class_is_enough(Classifier):
+    X, y, truth = blobs(per_class=1)
+    assert_array_equal(Classifier().fit_predict(X, y), truth)
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (np.full(60, -1), "no labelled row"),
+        (np.where(Y == 0, 0, -1), "only one class"),
+        (X[:, 0], "continuous"),
+        (Y[1:], "inconsistent numbers"),
+        (coded([1, "a"], None), "only numbers or only strings"),
+        (np.eye(2)[TRUTH], "1d array"),
+    ],
+)
+def test_unusable_labels_are_refused(Classifier, y, message):
+    with pytest.raises(ValueError, match=message):
+        Classifier().fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        ([-1, 2], "not negative"),
+        ([0, 0], "not all zero"),
+        ([np.nan, 1], "finite"),
+        ([1, 1, 1], "each of the 2 classes"),
+        (0.5, "each of the 2 classes"),
+        ({0: 1, 1: 1, 7: 1}, r"names \[7\]"),
+        ({0: 30}, "shares from 0 to 1"),
+        ("balanced", "must be one of"),
+    ],
+)
+def test_a_bad_prior_is_refused(Classifier, prior, message):
+    with pytest.raises(ValueError, match=message):
+        Classifier(class_prior=prior).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    "prior", [[0.25, 0.75], [15, 45], {"dog": 75, "cat": 25}, pd.Series({"dog": 3, "cat": 1})]
+)
+def test_counts_and_percentages_are_normalised(Classifier, prior):
+    model = Classifier(class_prior=prior).fit(X, coded(WORDS, None))
+    assert_allclose(model.class_masses_, [0.25, 0.75])
+    assert_allclose(model.state_.mean(axis=0), [0.25, 0.75])
+
+
+@pytest.mark.parametrize("share", [0, 0.01])
+def test_a_prior_below_the_labels_is_raised(Classifier, share):
+    with pytest.warns(UserWarning, match=r"classes \[0\] less mass"):
+        model = Classifier(class_prior=[share, 1 - share]).fit(X, Y)
+    assert_allclose(model.state_.sum(axis=0), [3, 57])
+    assert_allclose(model.class_masses_, [0.05, 0.95])

@@ -6,15 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._backends.base import SERIAL
 from skmbo._input.labels import parse_labels
-from skmbo._input.prior import Prior
-from skmbo._input.training_rows import TrainingRows
+from skmbo._input.targets import Prior
+from skmbo._input.training import read_training_data
 from skmbo._learners.task import Seeds
 from skmbo._model.pipeline import pose_task
-from skmbo._runtime.threads import SERIAL
-from skmbo.graph._index.given import GivenEdges
-from skmbo.graph._sample_graph import SampleGraph
-from skmbo.graph._settings import GraphSettings
+from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
 
 def task_on(graph, y, exponent=0.0):
@@ -26,13 +24,13 @@ def task_on(graph, y, exponent=0.0):
 def task_on_edges(edges, y, exponent=0.0):
     """Put the labels y on exactly these edges."""
     settings = GraphSettings(n_neighbors=1, metric="l2", neighbors_algorithm="auto")
-    graph = SampleGraph(sp.csr_array(edges), GivenEdges(settings, np.arange(len(y))))
+    graph = SampleGraph(settings, sp.csr_array(edges), np.arange(len(y)))
     return task_on(graph, y, exponent)
 
 
 def task_on_rows(X, y):
     model = MBO()
-    return task_on(model._build_graph(TrainingRows.read(model, X, y, None, None), None), y)
+    return task_on(model._build_graph(read_training_data(model, X, y), SERIAL), y)
 
 
 def communities(sizes, seed=0, across=0.02):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
 from sklearn.decomposition import PCA
 
-from skmbo._learners.features import Frame, even_sample
+from skmbo._learners.features import Scaler, even_sample
 from tests.data import blobs
 from tests.learners.cases import task_on_rows
 
@@ -14,7 +14,7 @@ X = RNG.standard_normal((50, 6)) * (RNG.random((50, 6)) < [1, 1, 0.3, 0.3, 0.1, 
 
 
 def placed(rows, n_landmarks=10):
-    return Frame.fit(rows[:n_landmarks]).place(rows)
+    return Scaler.fit(rows[:n_landmarks]).transform(rows)
 
 
 def test_entries_are_logarithms_of_their_distance_from_the_median():
@@ -37,12 +37,12 @@ def test_sparse_rows_gain_no_entry_and_are_the_dense_ones_shifted(n_landmarks):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_an_entry_that_overflows_stays_small(dtype):
-    rows = Frame.fit(1e-10 * X).place(np.full((1, 6), -1e308), dtype)
+    rows = Scaler.fit(1e-10 * X).transform(np.full((1, 6), -1e308), dtype)
     assert ((rows > -40) & (rows < -30)).all()
 
 
 def test_landmarks_that_are_all_alike_give_no_frame():
-    assert Frame.fit(np.ones((4, 3))) is None
+    assert Scaler.fit(np.ones((4, 3))) is None
 
 
 def test_a_sample_keeps_a_rare_class_and_covers_the_others_in_any_order():

@@ -130,6 +130,8 @@ def test_each_model_gives_a_row_the_scores_that_its_vertex_has(container):
     with_models = [each for each in run_learners(task, LEARNERS).values() if each.model]
     assert len(with_models) == 4
     for each in with_models:
-        found = centred(each.model.scores(task.features.frame.place(container(X)))) / each.scale
+        found = (
+            centred(each.model.scores(task.features.scaler.transform(container(X)))) / each.scale
+        )
         assert_allclose(found[Y < 0], each.scores[Y < 0], atol=1e-6)
         assert_allclose(found[Y >= 0], each.at_seeds, atol=1e-6)

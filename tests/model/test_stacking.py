@@ -1,3 +1,6 @@
+import json
+from importlib.resources import files
+
 """The stacking and the share estimate, on scores whose true likelihoods are known."""
 
 import numpy as np
@@ -8,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import rel_entr, softmax
 
-from skmbo._input.prior import Prior
+from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS, centred, run_learners
 from skmbo._model.other_class import excess_below
 from skmbo._model.shares import Calibration, constrain, estimate_shares, feasible_bounds, scale_into
@@ -41,7 +44,8 @@ def stack_of(scores, y, feature_weight=None):
 
 
 def test_the_coefficients_are_those_of_the_learners():
-    assert list(fitted_coefficients()["learners"]) == list(LEARNERS)
+    shipped = json.loads((files("skmbo._model") / "coefficients.json").read_text("utf-8"))
+    assert list(shipped["learners"]) == list(LEARNERS)
 
 
 @pytest.mark.parametrize("order", [[0, 1], [1, 0]])

@@ -146,10 +146,8 @@ def test_one_class_will_do_beside_other_class():
     assert compare([model], X, np.where(y == 0, 0, -1), cv=2)["score"][0] == 1
 
 
-def test_dask_rows_need_a_length():
+def test_dask_rows_of_unknown_length_are_counted():
     da = pytest.importorskip("dask.array")
     rows = da.from_array(X, (100, -1))
     rows = rows[rows[:, 0] < 99]
-    with pytest.raises(ValueError, match="compute_chunk_sizes"):
-        compare([MBO()], rows, Y)
-    assert compare([MBO()], rows.compute_chunk_sizes(), Y, cv=2)["score"][0] > 0.8
+    assert compare([MBO()], rows, Y, cv=2)["score"][0] > 0.8

@@ -14,8 +14,8 @@ from sklearn.semi_supervised import LabelSpreading
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator import base
-from skmbo._input import features, targets
-from skmbo.graph._index import exact
+from skmbo._input import tables, targets
+from skmbo.graph._index.exact import ExactIndex
 from skmbo.model_selection import SemiSupervisedKFold, TransductiveGridSearchCV
 from tests.data import blobs
 
@@ -31,7 +31,7 @@ def count_calls(monkeypatch, module, name):
 
 @pytest.fixture
 def searches(monkeypatch):
-    return count_calls(monkeypatch, exact, "without_self")  # it ends every search among rows
+    return count_calls(monkeypatch, ExactIndex, "build")
 
 
 def test_memory_searches_once_a_fold(searches, tmp_path):
@@ -59,7 +59,7 @@ def test_the_transductive_search_builds_each_graph_once(searches):
 
 
 def test_the_transductive_search_reads_x_and_y_once_and_fits_the_best_once(monkeypatch):
-    checks = count_calls(monkeypatch, features, "validate_data")
+    checks = count_calls(monkeypatch, tables, "validate_data")
     readings = count_calls(monkeypatch, targets, "parse_labels")
     fits = count_calls(monkeypatch, base, "transduce")
     TransductiveGridSearchCV(MBO(), {"tau": [1, 3]}, cv=StratifiedKFold(3)).fit(X, Y)

@@ -1,0 +1,396 @@
+"""Rows that stay in Dask chunks. Each pass reads them again, and only its result comes back.
+
+They add the seam for a search: `meet` brings queries to all blocks, and `meet_within` brings the
+rows of each group together.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+import psutil
+import scipy.sparse as sp
+from dask.task_spec import TaskRef
+from numpy.typing import NDArray
+
+from skmbo._backends.base import SERIAL, TERMS_AT_ONCE, Backend, Rows, total
+from skmbo._backends.dask_tasks import (
+    Plan,
+    compute,
+    compute_each,
+    has_cluster,
+    is_moved_by_dask,
+    runs,
+    shuffle,
+    waiting,
+)
+from skmbo._messages import warn
+
+_BLOCK_ROWS, _BLOCK_BYTES, _MIN_BLOCKS = 4096, 2**24, 8
+_WAVE_OF_MEMORY, _WAVE_OF_DATA, _SMALL_WAVE = 0.2, 1 / 3, 2**26  # two shares, and bytes
+_LISTS_AT_ONCE = 8
+_N_SUMS, _ROUNDING = 4, 1e-5  # of a checksum, and of a column's largest entry
+_REORDERING_STEP = re.compile("Shuffle|Join|GroupBy")
+
+
+@dataclass(frozen=True)
+class DaskRows(Rows):
+    """Recipes for blocks.
+
+    Attributes
+    ----------
+    row_bytes, block_rows : int
+        The size of a row, and a good number of rows for a task.
+    sources : list
+        The arrays that the rows come from. Holding them keeps any persisted chunks alive.
+    was_read : bool
+        Whether `read` has seen the rows, so that any later pass checks them.
+    """
+
+    row_bytes: int
+    block_rows: int
+    sources: list[Any]
+    was_read: bool = False
+
+    in_memory = False
+
+    def map(self, function: Callable[..., Any], *by_row: Any) -> Self:
+        """Extend the recipes."""
+        plan = Plan()
+        call = _caller(plan, function)
+        return replace(self, blocks=plan.finish(call(*each) for each in self._arguments(*by_row)))
+
+    def apply(self, function: Callable[..., Any], backend: Backend) -> Self:
+        """Give the function one thread, since Dask runs the tasks side by side."""
+        return self.map(partial(_serially, function))
+
+    def read(self, function: Callable[..., Any], backend: Backend) -> tuple[Self, list[Any]]:
+        """Take a checksum too. A recipe that later yields other rows would give a wrong graph."""
+        rows = self._joined()
+        surveys = rows.map(partial(_with_checksum, function)).collect()
+        checksums, results = map(list, zip(*surveys, strict=True))
+        return replace(rows.map(_verify, replace(rows, blocks=checksums)), was_read=True), results
+
+    def sum(self, function: Callable[..., Any], *by_row: Any) -> Any:
+        """Add the terms in a tree of tasks."""
+        plan = Plan()
+        summed = plan.reduce(total, self.map(function, *by_row).blocks, TERMS_AT_ONCE)
+        return replace(self, blocks=plan.finish([summed])).gather()
+
+    def stream(self) -> Iterator[tuple[int, Any]]:
+        """Yield each block with its position, as it comes."""
+        try:
+            yield from compute_each(self.blocks)
+        except Exception as error:  # Dask reports a lost source in many ways
+            if self.was_read:
+                error.add_note(
+                    "A model fitted on Dask reads its training rows again to predict and to be "
+                    "saved. Keep their source, and the Client if they were persisted."
+                )
+            raise
+
+    def collect(self, on_done: Callable[[], object] = lambda: None) -> list[Any]:
+        """Fetch the blocks one by one, since a worker may lack the memory to send them all."""
+        parts = [None] * len(self.blocks)
+        for position, part in self.stream():
+            parts[position] = part
+            on_done()
+        return parts
+
+    def as_result(self, row_shape: tuple[int, ...], dtype: Any) -> Any:
+        """Return a Dask array in the same row chunks."""
+        pairs = zip(self.blocks, self.sizes, strict=True)
+        return da.concatenate([da.from_delayed(each, (n, *row_shape), dtype) for each, n in pairs])
+
+    def select(self, numbers: NDArray) -> Rows:
+        """Join the blocks that this leaves small."""
+        selected = super().select(numbers)
+        assert isinstance(selected, DaskRows)
+        return selected._joined()
+
+    def followed_by(self, other: Rows) -> Rows:
+        """Add to the recipes."""
+        if not isinstance(other, DaskRows):
+            other = open_collection(da.from_array(other.gather()), np.asarray, np.asarray, True)
+        parts, sizes = self.blocks + other.blocks, self.sizes + other.sizes
+        sources = self.sources + other.sources
+        block_rows = _block_rows(sum(sizes), self.row_bytes)
+        return replace(self, blocks=parts, sizes=sizes, block_rows=block_rows, sources=sources)
+
+    def for_passes(self, backend: Backend) -> Rows | None:
+        """Try the first block."""
+        try:
+            replace(self, blocks=self.blocks[:1]).map(len).collect()
+        except Exception as error:
+            warn(
+                f"The training rows cannot be read again ({type(error).__name__}), so the model "
+                "relabels by the graph alone. To use the features too, keep their source, and the "
+                "Client if they were persisted. Or set feature_weight=0."
+            )
+            return None
+        return self
+
+    def recall(self, queries: Rows, table: NDArray, positions: NDArray) -> Rows | None:
+        """Go by the array's name, and make sure that it still yields the same rows."""
+        source, *added = self.sources
+        if added or not isinstance(queries, DaskRows) or queries.sources[0].name != source.name:
+            return None
+        sizes = [size for size in source.chunks[0] if size]
+        plan, chunks = Plan(), np.split(positions, np.cumsum(sizes)[:-1])
+        unchanged = plan.barrier(self.blocks)
+        recalled = [plan.call(_first, table[chunk], unchanged) for chunk in chunks]
+        return replace(self, blocks=plan.finish(recalled), sizes=sizes)
+
+    def for_saving(self) -> Any:
+        """Read the rows, since a recipe would not outlive Dask's next release."""
+        if is_moved_by_dask():
+            return self
+        n_bytes = self.shape[0] * self.row_bytes
+        if 2 * n_bytes > psutil.virtual_memory().available:  # the blocks, and their stack
+            raise MemoryError(
+                f"A saved model holds its training rows, and these {n_bytes / 1e9:,.1f} GB do not "
+                "fit in this machine's memory twice. Save transduction_ and "
+                "label_distributions_, or a model that was fitted on a sample."
+            )
+        return self.gather()
+
+    def waves(self) -> list[Self]:
+        """Cut the rows into parts that can be held at one time."""
+        cuts = self._waves(self.sizes)
+        return [replace(self, blocks=self.blocks[cut], sizes=self.sizes[cut]) for cut in cuts]
+
+    def meet(
+        self, queries: Rows, search: Callable, merge: Callable, *by_row: Any, n_early: int = 0
+    ) -> Rows:
+        """Merge search(query_block, block, *parts, so_far) over all blocks, for each query block.
+
+        `so_far` is what the first `n_early` blocks gave, or None. The result lies where the queries
+        do.
+        """
+        plan = Plan()
+        call, asked = _caller(plan, search), queries.blocks
+        asked = list(map(plan.share, asked)) if queries.in_memory else asked
+        given = [(block, *map(plan.share, parts)) for block, *parts in self._arguments(*by_row)]
+        # Dask would read all points for the first queries, and keep them for the next.
+        start = plan.barrier(asked) if 1 < len(asked) < len(given) else None
+        results = []
+        for block in asked:
+            early = [call(block, *each, start) for each in given[:n_early]]
+            early = early and [plan.reduce(merge, early, _LISTS_AT_ONCE)]
+            late = [call(block, *each, early[0] if early else start) for each in given[n_early:]]
+            results.append(plan.reduce(merge, early + late, _LISTS_AT_ONCE))
+        found = replace(self, blocks=plan.finish(results), sizes=queries.sizes)
+        return replace(queries, blocks=found.collect()) if queries.in_memory else found
+
+    def meet_within(
+        self, groups: NDArray, search: Callable, merge: Callable, max_rows: int
+    ) -> Iterator[tuple[NDArray, NDArray, Any]]:
+        """Search within overlapping groups, of which row i is in all that groups[i] names.
+
+        A task takes at most `max_rows` of a group as one block. For each, yield its row numbers,
+        those of its group, and the merged search(block, other, positions of `other` in the group).
+        """
+        numbered = self._arguments(np.arange(len(groups), dtype=np.int32))
+        for wave in self._waves(np.bincount(groups.ravel()).tolist()):
+            plan, owners, results = Plan(), [], []
+            call, wanted = _caller(plan, search), range(wave.start, wave.stop)
+            for held in shuffle(plan, numbered, groups, wanted, max_rows):
+                members = np.concatenate([rows for _, rows in held])
+                ends = list(pairwise(accumulate((len(rows) for _, rows in held), initial=0)))
+                for block, rows in held:
+                    found = [
+                        call(block, other, range(*end))
+                        for (other, _), end in zip(held, ends, strict=True)
+                    ]
+                    results.append(plan.reduce(merge, found, _LISTS_AT_ONCE))
+                    owners.append((rows, members))
+            for position, result in replace(self, blocks=plan.finish(results)).stream():
+                yield *owners[position], result
+
+    def _joined(self) -> Self:
+        plan, cuts = Plan(), runs(self.sizes, self.block_rows)
+        joined = [plan.reduce(_join, self.blocks[cut], len(self.blocks)) for cut in cuts]
+        return replace(self, blocks=plan.finish(joined), sizes=[sum(self.sizes[c]) for c in cuts])
+
+    def _waves(self, sizes: list[int]) -> list[slice]:
+        """Workers spill to disk, so they take all. A local scheduler reads X for each wave."""
+        budget = max(_WAVE_OF_DATA * self.shape[0] * self.row_bytes, _SMALL_WAVE)
+        budget = min(budget, _WAVE_OF_MEMORY * psutil.virtual_memory().total)
+        return runs(sizes, np.inf if has_cluster() else budget / self.row_bytes)
+
+
+class IndexableCollection:
+    """A Dask array or frame whose rows have been counted. A selection of them stays lazy."""
+
+    def __init__(self, X: Any) -> None:
+        _warn_of_row_order(X, "X")
+        self._array = _with_lengths(_as_array(X) if _is_frame(X) else X)
+        self._columns, self.shape = getattr(X, "columns", None), self._array.shape
+
+    def __getitem__(self, rows: NDArray) -> Any:
+        selected = self._array[rows]
+        return selected if self._columns is None else selected.to_dask_dataframe(self._columns)
+
+
+def open_collection(X: Any, check: Callable, check_chunk: Callable, counts_rows: bool) -> DaskRows:
+    """Return a Dask array or frame as rows, after the checks that take no reading."""
+    _warn_of_row_order(X, "X")
+    array = _as_array(X)
+    header = np.zeros((2, array.shape[1]))
+    if _is_frame(X):
+        import pandas as pd
+
+        header = pd.DataFrame(header, columns=X.columns)
+    check(header)
+    array = _with_lengths(array) if counts_rows else array
+    if array.shape[0] == 0:
+        raise ValueError("X has 0 sample(s). Check the filters that made it.")
+
+    plan, n_columns = Plan(), array.shape[1]
+    chunks = [
+        pair for pair in zip(array.to_delayed().ravel(), array.chunks[0], strict=True) if pair[1]
+    ]
+    parts = [plan.call(_read_chunk, check_chunk, chunk, (n, n_columns)) for chunk, n in chunks]
+    sizes = [size for _, size in chunks]
+    row_bytes = n_columns * (4 if np.can_cast(array.dtype, np.float32) else 8)
+    layout = row_bytes, _block_rows(sum(sizes) if counts_rows else 0, row_bytes)
+    # A copy of the recipe, since an assignment to some rows would change X in place.
+    return DaskRows(plan.finish(parts), sizes, n_columns, SERIAL, *layout, [array.copy()])
+
+
+def compute_column(collection: Any, name: str) -> Any:
+    """Bring a value for each row to the client."""
+    _warn_of_row_order(collection, name)
+    return compute(collection)[0]
+
+
+def _is_frame(collection: Any) -> bool:
+    return hasattr(type(collection), "to_dask_array")  # a Delayed itself has every attribute
+
+
+def _warn_of_row_order(collection: Any, name: str) -> None:
+    """Warn of a frame that Dask may order in another way for each selection of its columns."""
+    if not _is_frame(collection):
+        return
+    steps = collection.optimize(fuse=False).expr.walk()
+    if any(_REORDERING_STEP.search(type(step).__name__) for step in steps):
+        warn(
+            f"{name} comes from a Dask merge, sort, groupby or other shuffle, which has no fixed "
+            "row order. So the rows of X, of y and of the results may not line up. Call persist() "
+            "on the whole frame, or write it to disk, before you select X and y from it."
+        )
+
+
+def _as_array(X: Any) -> Any:
+    """Return a Dask array or frame as an array that is chunked by rows alone."""
+    if _is_frame(X):
+        X = (_with_plain_columns(X) if X.ndim == 2 else X).to_dask_array()
+    if hasattr(type(X), "dims"):  # an xarray wraps a Dask array
+        X = getattr(X, "data", X)
+    if not hasattr(type(X), "rechunk"):
+        raise ValueError(
+            f"X is a Dask {type(X).__name__}, and must be a Dask array or frame. Convert it, as "
+            "with dask.array.from_delayed, or pass X.compute()."
+        )
+    if X.ndim != 2 or not X.shape[1] > 0:
+        raise ValueError(
+            f"X must have two dimensions and a known number of columns, but has shape {X.shape}. "
+            "Reshape your data to one row for each sample."
+        )
+    return X.rechunk({1: -1})
+
+
+def _with_plain_columns(frame: Any) -> Any:
+    """Cast pandas' own types, so that pd.NA becomes NaN and is reported as such."""
+    if dates := [name for name, dtype in frame.dtypes.items() if dtype.kind in "mM"]:
+        raise ValueError(f"The columns {dates} of X hold times. Drop them, or make them numbers.")
+    if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
+        return frame
+    return frame.map_partitions(_as_floats, meta=dict.fromkeys(frame.columns, "float64"))
+
+
+def _as_floats(partition: Any) -> Any:
+    try:
+        return partition.astype("float64")
+    except (TypeError, ValueError) as error:
+        names = [name for name, dtype in partition.dtypes.items() if dtype.kind not in "biuf"]
+        raise ValueError(
+            f"X must hold numbers ({error}). Drop or encode the columns {names}."
+        ) from None
+
+
+def _with_lengths(array: Any) -> Any:
+    if not np.isnan(array.shape[0]):
+        return array
+    with waiting():
+        return array.copy().compute_chunk_sizes()
+
+
+def _block_rows(n_rows: int, row_bytes: int) -> int:
+    return max(1, min(_BLOCK_ROWS, _BLOCK_BYTES // row_bytes, n_rows // _MIN_BLOCKS))
+
+
+def _caller(plan: Plan, function: Callable[..., Any]) -> Callable[..., TaskRef]:
+    """Return what adds a call of the function. That is sent once, and names its tasks."""
+    label = getattr(getattr(function, "func", function), "__name__", "map")
+    return partial(plan.call, _on_one_thread, plan.share(function), label=label)
+
+
+def _on_one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    with Backend.open(1):
+        return function(*arguments)
+
+
+def _serially(function: Callable[..., Any], block: Any) -> Any:
+    return function(block, SERIAL)
+
+
+def _read_chunk(check: Callable, chunk: Any, shape: tuple[int, int]) -> NDArray:
+    if chunk.shape != shape and not np.isnan(shape[0]):
+        raise ValueError(
+            f"A chunk of X has shape {chunk.shape}, and Dask expected {shape}. If its source has "
+            "changed, fit again. If a function such as map_blocks made it, declare its chunks."
+        )
+    if sp.issparse(chunk):
+        raise ValueError("The chunks of X are sparse. Make them dense, or pass X.compute().")
+    return check(chunk)
+
+
+def _join(*parts: NDArray) -> NDArray:
+    return np.concatenate(parts)
+
+
+def _first(value: Any, _wait_for: None) -> Any:
+    return value
+
+
+def _with_checksum(function: Callable[..., Any], block: NDArray) -> tuple[tuple, Any]:
+    """Each column counts by its own size, except a small one, which may be all rounding."""
+    sizes = np.maximum(block.max(axis=0), -block.min(axis=0))
+    sizes = np.maximum(sizes, np.median(sizes) or np.finfo(sizes.dtype).tiny)
+    return (sizes, _random_sums(block, sizes)), function(block, SERIAL)
+
+
+def _verify(block: NDArray, checksum: tuple[NDArray, NDArray]) -> NDArray:
+    sizes, sums = checksum
+    if not np.allclose(_random_sums(block, sizes), sums, 0, _ROUNDING, equal_nan=True):
+        raise ValueError(
+            "The Dask collection given to fit now yields other rows than it first did. If its "
+            "source has changed, fit again. If it is random, or comes from a shuffle or a "
+            "merge, whose row order can vary, write it to disk and fit on that."
+        )
+    return block
+
+
+def _random_sums(block: NDArray, sizes: NDArray) -> NDArray:
+    """Unlike a hash, these allow for another CPU's rounding."""
+    rng, (n_rows, n_columns) = np.random.default_rng(0), block.shape
+    by_row = rng.standard_normal(n_rows, np.float32) / n_rows**0.5
+    by_column = rng.standard_normal((n_columns, _N_SUMS)) / n_columns**0.5
+    with np.errstate(all="ignore"):
+        return (by_row @ block / sizes) @ by_column

@@ -1,0 +1,205 @@
+"""Read all that `fit` or `add_rows` is given, once, into one record."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+
+from skmbo._backends import to_memory
+from skmbo._backends.base import Rows
+from skmbo._input.alarms import (
+    sample_for_alarms,
+    warn_of_distances,
+    warn_of_dominant_columns,
+    warn_of_edge_weights,
+)
+from skmbo._input.label_alarms import warn_of_lookalikes
+from skmbo._input.labels import Labels, labels_by_row, labels_for, parse_labels
+from skmbo._input.networks import graph_matrix, matrix_in_memory, read_network
+from skmbo._input.tables import (
+    Columns,
+    as_array,
+    column_names,
+    index_names,
+    is_graph,
+    name_rows,
+    read_features,
+    takes_graph,
+)
+from skmbo._input.targets import check_size, read_training_labels
+from skmbo._messages import named, plain
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """The checked input of a fit.
+
+    Attributes
+    ----------
+    X : Rows
+        Features, distances or edge weights.
+    columns : Columns
+        Those of X.
+    labels : Labels
+        One entry for each row.
+    weights : ndarray of shape (n_rows,) or None
+        How many rows each row stands for. None stands for ones.
+    names : ndarray of shape (n_rows,) or None
+        What the rows are called, if they are named nodes or y came by name.
+    adjacency : CSR array or None
+        The edges of a network whose node features are X.
+    are_nodes : bool
+        Whether X came as a networkx graph.
+    """
+
+    X: Rows
+    columns: Columns
+    labels: Labels
+    weights: NDArray | None
+    names: NDArray | None
+    adjacency: sp.csr_array | None = None
+    are_nodes: bool = False
+
+
+def read_training_data(
+    model: Any, X: Any, y: Any, sample_weight: Any = None, adjacency: Any = None
+) -> TrainingData:
+    """Check the input, and warn of what looks like a mistake. `model` is not changed."""
+    are_nodes, is_given, recorder = is_graph(X), takes_graph(model), BaseEstimator()
+    table = graph_matrix(X) if are_nodes else X
+    rows = read_features(table, recorder, is_given=is_given, ensure_min_samples=2, estimator=model)
+    n_rows, n_columns = rows.shape
+
+    edges, names = None, list[Any]()
+    if adjacency is not None:
+        edges, names = read_network(adjacency, index_names(X), n_rows)
+        warn_of_edge_weights(edges, "adjacency")
+    if str(model.metric) == "precomputed":
+        warn_of_distances(matrix_in_memory(rows))
+    elif is_given or are_nodes:
+        warn_of_edge_weights(matrix_in_memory(rows), "X")
+    else:
+        sample = rows.select(sample_for_alarms(rows.sizes)).gather()
+        warn_of_dominant_columns(sample, column_names(X, n_columns), str(model.metric))
+
+    names = names or name_rows(X, y, is_network=is_given or edges is not None)
+    weights = read_weights(sample_weight, n_rows)
+    y = labels_by_row(y, names, are_nodes=are_nodes)
+    labels = read_training_labels(y, model.unlabeled, n_rows, model.other_class is not None)
+    row_names = np.fromiter(names, object) if names else None
+    return TrainingData(rows, Columns.of(recorder), labels, weights, row_names, edges, are_nodes)
+
+
+def read_added_data(
+    model: Any,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    labels: Labels,
+    weights: NDArray | None,
+    names: NDArray | None,
+) -> TrainingData:
+    """Return the new X, with the model's `labels`, `weights` and `names` followed by the new."""
+    rows, n_old = read_features(X, model, reset=False), len(labels.codes)
+    n_new = rows.shape[0]
+    if weights is not None or sample_weight is not None:
+        added = as_weights(1 if sample_weight is None else sample_weight, n_new)
+        weights = _check_total(np.r_[np.ones(n_old) if weights is None else weights, added])
+    labels = _join_labels(labels, None if y is None else labels_for(X, y), n_new, model.unlabeled)
+    if names is not None:
+        added_names, known = index_names(X) or range(n_old, n_old + n_new), set(names.tolist())
+        if taken := [name for name in added_names if name in known]:
+            raise ValueError(
+                f"The model knows its rows by name, and already has the {named('row', taken)}. "
+                "Pass X as a data frame whose index gives each new row a name of its own."
+            )
+        names = np.fromiter([*names, *added_names], object)
+    return TrainingData(rows, Columns.of(model), labels, weights, names)
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> NDArray | None:
+    """Return how many rows each row stands for, as a new array. None stands for ones."""
+    return None if sample_weight is None else _check_total(as_weights(sample_weight, n_rows))
+
+
+def as_weights(sample_weight: Any, n_rows: int) -> NDArray:
+    """Return a finite weight, 0 or more, for each row."""
+    sample_weight = to_memory(sample_weight, "sample_weight")
+    try:
+        weights = as_array(sample_weight).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError("sample_weight must hold a number for each row, and no gaps.") from error
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}, and X has {n_rows:,} rows. Pass one weight "
+            "for each row, labelled or not."
+        )
+    if len(bad := np.flatnonzero(~np.isfinite(weights) | (weights < 0))):
+        raise ValueError(
+            f"sample_weight holds {weights[bad[0]]} at row {bad[0]}. A weight is the number of "
+            "rows that a row stands for: pass 1 for an ordinary row, and 0 to leave one out."
+        )
+    return weights
+
+
+def _check_total(weights: NDArray) -> NDArray:
+    if np.count_nonzero(weights) < 2:
+        raise ValueError(
+            "sample_weight is zero for all rows, or all but one. Give at least two rows, of "
+            "different classes, a weight above zero."
+        )
+    if weights.max() > np.finfo(float).max / len(weights):
+        raise ValueError("sample_weight is too large to be summed. Divide it by its maximum.")
+    return weights
+
+
+def _join_labels(old: Labels, y: Any, n_rows: int, unlabeled: Any) -> Labels:
+    """Return the labels of the old rows and then of the new, as if they had come as one y."""
+    given = replace(old.showing(np.flatnonzero(old.labeled)), other=None)
+    if y is None:
+        new = Labels(given.classes[:0], np.full(n_rows, -1))
+    else:
+        new = parse_labels(y, unlabeled, old.classes)
+    if len(new.codes) != n_rows:
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {n_rows} and {len(new.codes)}. Give "
+            "each new row an entry in y, and leave the old rows out of it."
+        )
+    classes = _join_classes(given.classes, new.classes)
+    check_size(len(old.codes) + n_rows, len(classes))
+    joined = Labels(
+        classes,
+        np.r_[_codes_among(given, classes), _codes_among(new, classes)],
+        markers=tuple(dict.fromkeys(old.markers + new.markers)),
+        has_gaps=old.has_gaps or new.has_gaps,
+    )
+    if len(classes) > len(given.classes):
+        warn_of_lookalikes(joined)
+    return joined
+
+
+def _join_classes(old: NDArray, new: NDArray) -> NDArray:
+    known = set(old.tolist())
+    added = new[np.array([name not in known for name in new.tolist()], bool)]
+    if len(added) == 0:
+        return old
+    if _kind(added[0]) != _kind(old[0]):
+        raise ValueError(
+            f"y holds {plain(added[0])!r}, and the model's classes are like {plain(old[0])!r}. "
+            "Convert y, so that it names the classes as the y of fit did."
+        )
+    return np.sort(np.concatenate([old, added]))
+
+
+def _kind(name: Any) -> tuple[bool, bool]:
+    return isinstance(name, str), isinstance(name, bytes)
+
+
+def _codes_among(labels: Labels, classes: NDArray) -> NDArray:
+    place = {name: code for code, name in enumerate(classes.tolist())}
+    return np.array([*map(place.get, labels.classes.tolist()), -1])[labels.codes]

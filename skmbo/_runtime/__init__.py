@@ -1,1 +1,0 @@
-"""What all layers run on: threads, compiled kernels, Dask, progress and warnings."""

@@ -1,0 +1,89 @@
+"""What a neighbour index does: it builds, answers queries, takes rows, and turns into arrays."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, ClassVar, Self
+
+from numpy.typing import NDArray
+
+from skmbo._backends.base import Backend, Rows
+from skmbo.graph._neighbors import Neighbors
+
+
+@dataclass(frozen=True)
+class NeighborIndex(ABC):
+    """Points that are prepared for a metric, in a form that finds the nearest of them.
+
+    A subclass writes `build` and `query`. Whatever else it keeps are fields with defaults, which
+    hold plain arrays and numbers, and are saved under its `kind`.
+
+    Attributes
+    ----------
+    rows : Rows
+        The points. Under "cosine" they have unit length.
+    metric : str
+        Of the distances that the index returns. `graph/_metrics.py` converts them.
+    lists : Neighbors or None
+        Each point's nearest other points, once the index is built.
+    """
+
+    rows: Rows
+    metric: str
+    lists: Neighbors | None = None
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def build(self, n_neighbors: int, random_seed: int, backend: Backend) -> Self:
+        """Return the index with its `lists`. There are more points than `n_neighbors`."""
+
+    @abstractmethod
+    def query(self, queries: Any, backend: Backend, n_neighbors: int) -> Neighbors:
+        """Find the nearest points of each row of an array or a CSR array, whatever the others."""
+
+    def query_rows(self, queries: Rows, backend: Backend, n_neighbors: int) -> Rows:
+        """Return `query` of each block."""
+        return queries.apply(partial(self.query, n_neighbors=n_neighbors), backend)
+
+    def extend(self, old: "NeighborIndex", backend: Backend) -> Self | None:
+        """Build from an index of the first half of the points or more. None asks for `build`."""
+        return None
+
+    def for_queries(self, n_neighbors: int, random_seed: int, backend: Backend) -> "NeighborIndex":
+        """Return the built index, with whatever only queries need."""
+        return self
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the saved form, without the points and the metric."""
+        lists = self.lists and vars(self.lists).copy()
+        own = {field.name: getattr(self, field.name) for field in fields(self)[3:]}
+        return {"kind": self.kind, "lists": lists, **own}
+
+    @property
+    def points(self) -> Any:
+        """Return the points as an array or a CSR array."""
+        return self.rows.gather()
+
+    @property
+    def is_suited(self) -> bool:
+        """Say whether this class can search such points under this metric."""
+        return self.rows.in_memory
+
+    @property
+    def is_cheap(self) -> bool:
+        """Say whether the search is exact, and about as quick as any other."""
+        return False
+
+    @property
+    def why_on_cpu(self) -> str:
+        """Return why a device would not do the search, or "" if it would."""
+        return "the search is approximate"
+
+    @property
+    def regions(self) -> NDArray | None:
+        """Return a number for each point that a few hundred near it share, if one is at hand."""
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:  # a worker makes the cached properties for itself
+        return {field.name: getattr(self, field.name) for field in fields(self)}

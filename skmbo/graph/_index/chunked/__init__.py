@@ -1,1 +1,0 @@
-"""Neighbour search over rows that stay in Dask chunks. Importing this imports Dask."""

@@ -1,1 +1,0 @@
-"""Dense rows on a PyTorch device: their exact search, and passes over them. Start at `search`."""
