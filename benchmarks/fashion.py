@@ -36,10 +36,11 @@ def new_rows(X):
     return X[::7].reshape(-1, side, side)[:, :, ::-1].reshape(-1, side**2)
 
 
-def without_cells(model):
+def with_exact_queries(model):
     """Return the same fitted model, with the exact search for new rows."""
     saved, twin = model.__getstate__(), type(model)()
-    twin.__setstate__(saved | {"graph": saved["graph"] | {"cells": None}})
+    saved["graph"]["points"]["index"] = {"kind": "exact", "lists": None}
+    twin.__setstate__(saved)
     return twin
 
 
@@ -65,7 +66,7 @@ def run(name, args):
     if name in ("LabelSpreading", CLASSIFIERS[0]):
         row["predict a seventh, s"] = seconds(model.predict, queries)
     if name == CLASSIFIERS[0]:
-        is_same = model.predict(queries) == without_cells(model).predict(queries)
+        is_same = model.predict(queries) == with_exact_queries(model).predict(queries)
         row["labels as by the exact search, %"] = 100 * is_same.mean()
         n_old = len(X) * 100 // 101
         model.fit(X[:n_old], y[:n_old])

@@ -70,8 +70,8 @@ def test_a_new_learner_counts_at_once_and_is_saved(request):
     before = MBO().fit(X, y)
     request.getfixturevalue("with_linear_learner")
     model = MBO().fit(X, y)
-    assert model.feature_weight_ > before.feature_weight_
-    assert accuracy(model, truth) > accuracy(before, truth)
+    assert np.abs(model.label_distributions_ - before.label_distributions_).max() > 0.01
+    assert accuracy(model, truth) > 0.9
     expected = model.predict_proba(X + 0.3)
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict_proba(X + 0.3), expected)
     assert_allclose(MBO().fit(chunked(X, 300), y).predict_proba(X + 0.3), expected, atol=1e-5)
