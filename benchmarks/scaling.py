@@ -5,6 +5,7 @@ import math
 import tempfile
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -28,7 +29,9 @@ from sklearn.metrics import pairwise_distances
 from sources import fashion, mixture
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._estimator.base import read_labeled_graph
 from skmbo.graph import nearest_neighbors
+from skmbo.graph._points import Points
 
 N_NEIGHBORS = MBO().n_neighbors
 N_WORKERS, WORKER_LIMIT = 2, 750_000_000
@@ -119,9 +122,16 @@ def fit_from_disk(folder, truth):
 
 
 def time_prediction(model, queries):
-    start = time.perf_counter()
-    model.predict(queries).compute()
-    return {f"predict {N_QUERIES} rows, s": time.perf_counter() - start}
+    """Time the model, and a twin of it that searches exactly for new rows."""
+    fitted, twin = read_labeled_graph(model), type(model)()
+    graph = replace(fitted.graph, points=Points.of(fitted.graph.points.rows, "euclidean"))
+    vars(twin).update(vars(model), _labeled_graph=replace(fitted, graph=graph))
+    figures, answers = {}, []
+    for name, each in {f"predict {N_QUERIES} rows, s": model, "by exact search, s": twin}.items():
+        start = time.perf_counter()
+        answers.append(each.predict(queries).compute())
+        figures[name] = time.perf_counter() - start
+    return figures | {"labels as by exact search, %": 100 * np.mean(answers[0] == answers[1])}
 
 
 def start_cluster(scratch):

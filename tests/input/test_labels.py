@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import DataConversionWarning
 
+from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.model_selection import SemiSupervisedKFold
 from tests.data import blobs
 
@@ -52,8 +53,8 @@ MARKED = {
 
 
 @pytest.mark.parametrize(("y", "classes", "kind"), MARKED.values(), ids=MARKED)
-def test_unlabelled_rows_are_recognised_and_classes_keep_their_type(Classifier, y, classes, kind):
-    model = Classifier().fit(X, y)
+def test_unlabelled_rows_are_recognised_and_classes_keep_their_type(y, classes, kind):
+    model = MBO().fit(X, y)
     assert model.classes_.tolist() == classes
     assert model.classes_.dtype.kind == model.predict(X).dtype.kind == kind
     assert_array_equal(model.transduction_, np.array(classes)[TRUTH])
@@ -65,55 +66,55 @@ def test_unlabelled_rows_are_recognised_and_classes_keep_their_type(Classifier, 
 @pytest.mark.parametrize(
     ("names", "marker"), [(WORDS, "?"), (["-1", "a"], "unknown"), ([-1, 4], 0), ([-1, 1], 255)]
 )
-def test_another_marker_works_beside_missing_values(Classifier, names, marker):
+def test_another_marker_works_beside_missing_values(names, marker):
     y = coded(names, marker)
     y[y.index(marker)] = None
-    model = Classifier(unlabeled=marker).fit(X, y)
+    model = MBO(unlabeled=marker).fit(X, y)
     assert_array_equal(model.transduction_, np.array(names)[TRUTH])
     assert model.score(X, y) == 1
 
 
-def test_minus_and_plus_one_are_two_classes(Classifier):
+def test_minus_and_plus_one_are_two_classes():
     with pytest.warns(UserWarning, match="unlabeled="):
-        model = Classifier().fit(X, 2 * TRUTH - 1)
+        model = MBO().fit(X, 2 * TRUTH - 1)
     assert model.classes_.tolist() == [-1, 1]
     assert model.score(X[TRUTH == 0], np.full(30, -1)) == 1
-    assert Classifier(unlabeled=None).fit(X, 2 * TRUTH - 1).classes_.tolist() == [-1, 1]
+    assert MBO(unlabeled=None).fit(X, 2 * TRUTH - 1).classes_.tolist() == [-1, 1]
 
 
-def test_score_reads_minus_one_as_the_fit_did(Classifier):
-    model = Classifier().fit(X, Y)
+def test_score_reads_minus_one_as_the_fit_did():
+    model = MBO().fit(X, Y)
     assert model.score(X, np.where(TRUTH == 1, 1, -1)) == 1
 
 
 @pytest.mark.parametrize("y", [coded(WORDS, "unknown"), np.array(coded([0, 1], 255), np.uint8)])
-def test_a_likely_marker_is_pointed_out(Classifier, y):
+def test_a_likely_marker_is_pointed_out(y):
     with pytest.warns(UserWarning, match="pass unlabeled="):
-        assert len(Classifier().fit(X, y).classes_) == 3
+        assert len(MBO().fit(X, y).classes_) == 3
 
 
 @pytest.mark.parametrize("names", [["Cat", "cat"], ["cat", "cat "], ["e\u0301", "\u00e9"]])
-def test_lookalike_classes_stay_apart(Classifier, names):
+def test_lookalike_classes_stay_apart(names):
     with pytest.warns(UserWarning, match="look like one"):
-        assert Classifier().fit(X, coded(names, None)).classes_.tolist() == names
+        assert MBO().fit(X, coded(names, None)).classes_.tolist() == names
 
 
-def test_a_column_vector_works(Classifier):
+def test_a_column_vector_works():
     with pytest.warns(DataConversionWarning):
-        assert_array_equal(Classifier().fit_predict(X, Y[:, None]), TRUTH)
+        assert_array_equal(MBO().fit_predict(X, Y[:, None]), TRUTH)
 
 
-def test_every_row_may_be_labelled(Classifier):
+def test_every_row_may_be_labelled():
     y = np.random.default_rng(0).integers(3, size=len(X))
     with pytest.warns(UserWarning, match="no better than chance"):
-        model = Classifier().fit(X, y)
+        model = MBO().fit(X, y)
     assert_array_equal(model.transduction_, y)
     assert_allclose(model.class_masses_, np.bincount(y) / len(y))
 
 
-def test_one_label_a_class_is_enough(Classifier):
+def test_one_label_a_class_is_enough():
     X, y, truth = blobs(per_class=1)
-    assert_array_equal(Classifier().fit_predict(X, y), truth)
+    assert_array_equal(MBO().fit_predict(X, y), truth)
 
 
 @pytest.mark.parametrize(
@@ -127,9 +128,9 @@ def test_one_label_a_class_is_enough(Classifier):
         (np.eye(2)[TRUTH], "1d array"),
     ],
 )
-def test_unusable_labels_are_refused(Classifier, y, message):
+def test_unusable_labels_are_refused(y, message):
     with pytest.raises(ValueError, match=message):
-        Classifier().fit(X, y)
+        MBO().fit(X, y)
 
 
 @pytest.mark.parametrize(
@@ -145,23 +146,23 @@ def test_unusable_labels_are_refused(Classifier, y, message):
         ("balanced", "must be one of"),
     ],
 )
-def test_a_bad_prior_is_refused(Classifier, prior, message):
+def test_a_bad_prior_is_refused(prior, message):
     with pytest.raises(ValueError, match=message):
-        Classifier(class_prior=prior).fit(X, Y)
+        MBO(class_prior=prior).fit(X, Y)
 
 
 @pytest.mark.parametrize(
     "prior", [[0.25, 0.75], [15, 45], {"dog": 75, "cat": 25}, pd.Series({"dog": 3, "cat": 1})]
 )
-def test_counts_and_percentages_are_normalised(Classifier, prior):
-    model = Classifier(class_prior=prior).fit(X, coded(WORDS, None))
+def test_counts_and_percentages_are_normalised(prior):
+    model = MBO(class_prior=prior).fit(X, coded(WORDS, None))
     assert_allclose(model.class_masses_, [0.25, 0.75])
     assert_allclose(model.state_.mean(axis=0), [0.25, 0.75])
 
 
 @pytest.mark.parametrize("share", [0, 0.01])
-def test_a_prior_below_the_labels_is_raised(Classifier, share):
+def test_a_prior_below_the_labels_is_raised(share):
     with pytest.warns(UserWarning, match=r"classes \[0\] less mass"):
-        model = Classifier(class_prior=[share, 1 - share]).fit(X, Y)
+        model = MBO(class_prior=[share, 1 - share]).fit(X, Y)
     assert_allclose(model.state_.sum(axis=0), [3, 57])
     assert_allclose(model.class_masses_, [0.05, 0.95])
