@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from skmbo._backends.arrays import is_tensor, to_numpy
+from skmbo._backends.arrays import to_numpy
 from skmbo._backends.base import Backend, Rows
 from skmbo._backends.threads import Pool
 from skmbo._messages import plain

@@ -1,7 +1,7 @@
+"""The stacking and the share estimate, on scores whose true likelihoods are known."""
+
 import json
 from importlib.resources import files
-
-"""The stacking and the share estimate, on scores whose true likelihoods are known."""
 
 import numpy as np
 import pytest
