@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.neighbors import BallTree
 
@@ -17,6 +18,7 @@ from skmbo._learners.task import Scores
 from skmbo._model.stacking import fitted_coefficients
 from skmbo.graph._index import INDEXES
 from skmbo.graph._index.base import NeighborIndex
+from skmbo.graph._metrics import from_base
 from skmbo.graph._neighbors import Neighbors, without_self
 from tests.chunks import chunked
 from tests.data import accuracy, digits, table
@@ -53,8 +55,11 @@ class BallTreeIndex(NeighborIndex):
         return replace(index, lists=without_self(found))
 
     def query(self, queries, backend, n_neighbors):
-        distances, indices = BallTree(self.points, self.leaf_size).query(queries, n_neighbors)
-        return Neighbors(indices, distances)
+        tree = BallTree(self.points, self.leaf_size)
+        distances, indices = tree.query(
+            dense(queries), n_neighbors
+        )
+        return Neighbors(indices, from_base(distances, self.metric))
 
 
 @pytest.fixture
@@ -86,5 +91,11 @@ def test_a_new_index_serves_fits_queries_added_rows_caches_and_saving(monkeypatc
     assert_allclose(found.label_distributions_, expected.label_distributions_, atol=1e-4)
     loaded = pickle.loads(pickle.dumps(found))
     assert_array_equal(loaded.predict(chunked(X + 1, 200)).compute(), expected.predict(X + 1))
-    with pytest.raises(ValueError, match="'ball_tree' cannot search this X"):
-        found.fit(chunked(X, 200), y)
+    for rows, metric in (chunked(X, 200), "l2"), (sp.csr_array(X), "l2"), (X, "manhattan"):
+        with pytest.raises(ValueError, match="'ball_tree' cannot search"):
+            found.set_params(metric=metric).fit(rows, y)
+
+
+def test_a_model_that_could_not_be_told_from_another_when_loaded_is_refused():
+    with pytest.raises(TypeError, match="needs a `kind` of its own"):
+        type("Copy", (Linear,), {})

@@ -28,8 +28,8 @@ class RowModel(ABC):
     by_kind: ClassVar[dict[str, type["RowModel"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        if "kind" in vars(cls):
-            cls.by_kind[cls.kind] = cls
+        if hasattr(cls, "kind") and cls.by_kind.setdefault(cls.kind, cls) is not cls:
+            raise TypeError(f"{cls.__name__} needs a `kind` of its own, by which it is saved.")
 
     @abstractmethod
     def scores(self, rows: Any) -> NDArray:

@@ -71,9 +71,16 @@ def test_it_finds_the_nearest_points_of_its_own_and_of_queries(case, metric):
     assert np.mean(listed <= np.sort(distances)[:, [N_NEIGHBORS - 1]]) >= case.least_recall
 
 
-def test_queries_are_answered_alike_in_a_batch_in_pairs_and_on_dask(case):
+def test_it_finds_them_far_from_the_origin(case):
+    (found,) = case.query(points := case.points(X + 1e9), QUERIES + 1e9)
+    assert recall(found, cdist(QUERIES, X)) >= case.least_recall
+    assert recall(points.lists, all_distances(X, "euclidean")) >= case.least_recall
+
+
+def test_queries_are_answered_alike_in_a_batch_in_pairs_sparse_and_on_dask(case):
     points = case.points(X)
     (batch,) = case.query(points, QUERIES)
+    assert_array_equal(case.query(points, sp.csr_array(QUERIES))[0].indices, batch.indices)
     pairs = [found for rows in np.split(QUERIES[:6], 3) for found in case.query(points, rows)]
     assert_array_equal(stack_lists(pairs).indices, batch.indices[:6])
     assert_array_equal(stack_lists(case.query(points, chunked(QUERIES, 8))).indices, batch.indices)

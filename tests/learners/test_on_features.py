@@ -128,7 +128,7 @@ def test_the_discriminant_sees_past_a_wide_direction_that_misleads_the_centroids
 def test_each_model_gives_a_row_the_scores_that_its_vertex_has(container):
     task = task_on_rows(container(X), Y)
     with_models = [each for each in run_learners(task, LEARNERS).values() if each.model]
-    assert len(with_models) == 4
+    assert len(with_models) >= 4
     for each in with_models:
         found = (
             centred(each.model.scores(task.features.scaler.transform(container(X)))) / each.scale

@@ -31,8 +31,8 @@ def choose_index(algorithm: str, rows: Rows, metric: str, backend: Backend) -> N
         if (index := Index(rows, metric)).is_suited:
             return index
     raise ValueError(
-        f"neighbors_algorithm={algorithm!r} cannot search this X under the metric {metric!r}. "
-        "Pass 'auto'."
+        f"neighbors_algorithm={algorithm!r} cannot search either this kind of X, if it is sparse "
+        f"or not in memory, or the metric {metric!r}. Pass 'auto'."
     )
 
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._backends.base import Backend, Rows
+from skmbo.graph._metrics import base_metric
 from skmbo.graph._neighbors import Neighbors
 
 
@@ -16,16 +18,42 @@ class NeighborIndex(ABC):
     """Points that are prepared for a metric, in a form that finds the nearest of them.
 
     A subclass writes `build` and `query`. Whatever else it keeps are fields with defaults, which
-    hold plain arrays and numbers, and are saved under its `kind`.
+    hold plain arrays and numbers, and are saved under its `kind`. A library's own object belongs
+    in a `cached_property`, which is not saved.
 
     Attributes
     ----------
     rows : Rows
-        The points. Under "cosine" they have unit length.
+        The points. Under "cosine" they have unit length, so a Euclidean search orders them
+        rightly. They may lie far from 0: centre them before a cast to single precision.
     metric : str
-        Of the distances that the index returns. `graph/_metrics.py` converts them.
+        Of the distances that the index returns. Convert Euclidean ones by `from_base`.
     lists : Neighbors or None
         Each point's nearest other points, once the index is built.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> import numpy as np
+    >>> from scipy.spatial import KDTree
+    >>> from skmbo._backends.arrays import dense
+    >>> from skmbo._backends.base import SERIAL
+    >>> from skmbo.graph._metrics import from_base
+    >>> from skmbo.graph._neighbors import without_self
+    >>> class TreeIndex(NeighborIndex):
+    ...     kind = "tree"
+    ...
+    ...     def build(self, n_neighbors, random_seed, backend):
+    ...         found = self.query(self.points, backend, n_neighbors + 1)
+    ...         return replace(self, lists=without_self(found))
+    ...
+    ...     def query(self, queries, backend, n_neighbors):
+    ...         ranks = range(1, n_neighbors + 1)
+    ...         distances, indices = KDTree(self.points).query(dense(queries), ranks)
+    ...         return Neighbors(indices, from_base(distances, self.metric))
+    >>> index = TreeIndex(Rows.of(np.array([[0.0], [1.0], [3.0]])), "sqeuclidean")
+    >>> index.build(1, 0, SERIAL).lists.distances.ravel()
+    array([1., 1., 4.])
     """
 
     rows: Rows
@@ -67,8 +95,9 @@ class NeighborIndex(ABC):
 
     @property
     def is_suited(self) -> bool:
-        """Say whether this class can search such points under this metric."""
-        return self.rows.in_memory
+        """Say whether this class can search such points: by default, dense and Euclidean ones."""
+        is_dense = self.rows.in_memory and not sp.issparse(self.points)
+        return is_dense and base_metric(self.metric) == "euclidean"
 
     @property
     def is_cheap(self) -> bool:

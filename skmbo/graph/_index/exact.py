@@ -74,6 +74,11 @@ class ExactIndex(NeighborIndex):
         return replace(self, lists=lists)
 
     @property
+    def is_suited(self) -> bool:
+        """Take sparse points too, and every metric."""
+        return self.rows.in_memory
+
+    @property
     def is_cheap(self) -> bool:
         """Judge by the search that would run: sparse products, a tree or all pairs."""
         points, metric = self.points, self.metric

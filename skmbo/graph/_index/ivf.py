@@ -23,7 +23,7 @@ from skmbo._backends.threads import Pool, blocks, kernel, split_range
 from skmbo.graph._index.base import NeighborIndex
 from skmbo.graph._index.exact import search_exactly
 from skmbo.graph._index.selection import Tile, for_kernels, numbers, offer_listed
-from skmbo.graph._metrics import base_metric, from_squares, to_squares
+from skmbo.graph._metrics import from_squares, to_squares
 from skmbo.graph._neighbors import (
     Neighbors,
     absorb,
@@ -118,12 +118,6 @@ class IVFIndex(NeighborIndex):
             index = replace(self, lists=lists, n_probes=old.n_probes, **grown)
             put(lists, new, without_self(index.query(points[new], backend, length + 1), new))
         return replace(index)  # without the links that it has cached
-
-    @property
-    def is_suited(self) -> bool:
-        """Ask for what k-means and the matrix products need."""
-        is_dense = self.rows.in_memory and not sp.issparse(self.points)
-        return is_dense and base_metric(self.metric) == "euclidean"
 
     @property
     def regions(self) -> NDArray:
