@@ -56,9 +56,7 @@ class BallTreeIndex(NeighborIndex):
 
     def query(self, queries, backend, n_neighbors):
         tree = BallTree(self.points, self.leaf_size)
-        distances, indices = tree.query(
-            dense(queries), n_neighbors
-        )
+        distances, indices = tree.query(dense(queries), n_neighbors)
         return Neighbors(indices, from_base(distances, self.metric))
 
 

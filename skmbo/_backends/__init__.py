@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from skmbo._backends.arrays import to_numpy
+from skmbo._backends.arrays import is_tensor, to_numpy
 from skmbo._backends.base import Backend, Rows
 from skmbo._backends.threads import Pool
 from skmbo._messages import plain
@@ -29,12 +29,12 @@ def open_backend(
 
     A device that is missing, and not `is_required`, leaves the work to the CPU.
     """
-    if not (device is None or isinstance(device, str) or _is_torch(device, "device")):
+    if not (device is None or isinstance(device, str) or _is_device(device)):
         raise ValueError(
             f"device must be None, or a PyTorch device such as 'cuda', but is {plain(device)!r}."
         )
     name, opened = device, Backend.open
-    if _is_torch(X, "Tensor") and X.device.type != "cpu" and str(device) in ("None", X.device.type):
+    if is_tensor(X) and X.device.type != "cpu" and str(device) in ("None", X.device.type):
         name = X.device
     try:
         opened = opened if name is None else _opener_of(name)
@@ -60,7 +60,7 @@ def open_rows(
     Its chunks pass `check_chunk` whenever they are read. Counting a frame's rows takes a pass.
     """
     if not _is_dask(X):
-        return Rows.of(check(to_numpy(X) if _is_torch(X, "Tensor") else X))
+        return Rows.of(check(to_numpy(X)))
     from skmbo._backends.dask_rows import open_collection
 
     return open_collection(X, check, check_chunk, counts_rows)
@@ -90,7 +90,7 @@ def to_plain(value: Any) -> Any:
         return {key: to_plain(entry) for key, entry in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(to_plain, value))
-    return str(value) if _is_torch(value, "device") else to_numpy(value)
+    return str(value) if _is_device(value) else to_numpy(value)
 
 
 def _is_dask(value: Any) -> bool:
@@ -101,8 +101,8 @@ def _is_dask(value: Any) -> bool:
     return dask.is_dask_collection(value)
 
 
-def _is_torch(value: Any, kind: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get("torch"), kind, ()))
+def _is_device(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("torch"), "device", ()))
 
 
 def _opener_of(device: Any) -> Any:

@@ -140,11 +140,10 @@ class DaskRows(Rows):
         source, *added = self.sources
         if added or not isinstance(queries, DaskRows) or queries.sources[0].name != source.name:
             return None
-        sizes = [size for size in source.chunks[0] if size]
-        plan, chunks = Plan(), np.split(positions, np.cumsum(sizes)[:-1])
+        plan, chunks = Plan(), np.split(positions, np.cumsum(source.chunks[0])[:-1])
         unchanged = plan.barrier(self.blocks)
         recalled = [plan.call(_first, table[chunk], unchanged) for chunk in chunks]
-        return replace(self, blocks=plan.finish(recalled), sizes=sizes)
+        return replace(queries, blocks=plan.finish(recalled))
 
     def for_saving(self) -> Any:
         """Read the rows, since a recipe would not outlive Dask's next release."""
@@ -252,9 +251,9 @@ def open_collection(X: Any, check: Callable, check_chunk: Callable, counts_rows:
         raise ValueError("X has 0 sample(s). Check the filters that made it.")
 
     plan, n_columns = Plan(), array.shape[1]
-    chunks = [
-        pair for pair in zip(array.to_delayed().ravel(), array.chunks[0], strict=True) if pair[1]
-    ]
+    chunks = list(zip(array.to_delayed().ravel(), array.chunks[0], strict=True))
+    if counts_rows:  # queries keep their empty chunks, so that the answers line up with a frame
+        chunks = [(chunk, size) for chunk, size in chunks if size]
     parts = [plan.call(_read_chunk, check_chunk, chunk, (n, n_columns)) for chunk, n in chunks]
     sizes = [size for _, size in chunks]
     row_bytes = n_columns * (4 if np.can_cast(array.dtype, np.float32) else 8)
@@ -306,10 +305,11 @@ def _as_array(X: Any) -> Any:
 
 
 def _with_plain_columns(frame: Any) -> Any:
-    """Cast pandas' own types, so that pd.NA becomes NaN and is reported as such."""
+    """Cast what would make an array of objects. So pd.NA becomes NaN, and is reported as such."""
     if dates := [name for name, dtype in frame.dtypes.items() if dtype.kind in "mM"]:
         raise ValueError(f"The columns {dates} of X hold times. Drop them, or make them numbers.")
-    if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
+    kinds = {dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes}
+    if kinds <= set("iufc") or kinds == {"b"}:
         return frame
     return frame.map_partitions(_as_floats, meta=dict.fromkeys(frame.columns, "float64"))
 

@@ -63,7 +63,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
             All rows, labelled or not. With a "precomputed" `metric` or `affinity`, a square
             matrix of distances or of edge weights. A networkx graph is read as edge weights, and
             its nodes are the rows, in the graph's own order. A PyTorch tensor on a GPU has
@@ -126,7 +126,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_new, n_features)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_new, n_features)
             The new rows alone. They come last in `transduction_` and the other attributes. If `fit`
             had labels by name, the index of X must not repeat an old name.
         y : array-like of shape (n_new,), or mapping, default=None
@@ -165,7 +165,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
             As in `fit`.
         y : array-like of shape (n_samples,)
             As in `fit`.
@@ -191,7 +191,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_queries, n_features)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_queries, n_features)
             New rows. On a given graph, their distances or edge weights to the training rows.
 
         Returns
@@ -211,7 +211,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_queries, n_features)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_queries, n_features)
             As in `predict_proba`.
 
         Returns
@@ -228,7 +228,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array or scaler} of shape (n_queries, n_features)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_queries, n_features)
             As in `predict_proba`.
         y : array-like of shape (n_queries,)
             Labels, marked as in `fit`.

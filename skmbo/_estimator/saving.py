@@ -88,6 +88,7 @@ def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
     if given is not None:
         given = GivenGraph(**given | {"lists": given["lists"] and Neighbors(**given["lists"])})
     if points is not None:
+        # Where Dask only moves a model between its workers, the rows stay a recipe.
         rows = points["rows"] if isinstance(points["rows"], Rows) else Rows.of(points["rows"])
         indexed = without_blanks(rows, points["is_blank"])
         index = load_index(rows=indexed, metric=settings.metric, **points["index"])

@@ -15,7 +15,6 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from skmbo._backends import open_rows, to_indexable, to_memory
-from skmbo._backends.arrays import stack_blocks
 from skmbo._backends.base import Rows
 from skmbo._messages import named, plain, warn
 
@@ -78,8 +77,8 @@ def read_features(
 
 def column_names(table: Any, n_columns: int) -> Sequence[Any]:
     """Return what the user calls each column: its name, or else its position."""
-    frame = _as_frame(table)
-    return list(getattr(table if frame is None else frame, "columns", ())) or range(n_columns)
+    names = getattr(table, "column_names" if _is_arrow_frame(table) else "columns", ())
+    return list(names) or range(n_columns)
 
 
 def index_names(table: Any) -> list[Any]:
@@ -114,9 +113,9 @@ def as_array(values: Any) -> NDArray:
         return as_array(column[:, 0].to_native())[:, None]
     # NumPy makes floats of integers that have gaps, and the last category of Arrow's nulls.
     if isinstance(column, nw.Series):
-        if column.null_count() and not column.dtype.is_float():
+        if column.null_count() and not (column.dtype.is_float() or column.dtype.is_temporal()):
             return np.array(column.to_list(), dtype=object)
-    elif hasattr(values, "tolist") and not isinstance(values, np.ndarray):
+    elif hasattr(values, "tolist") and not isinstance(getattr(values, "dtype", None), np.dtype):
         return np.array(values.tolist(), dtype=object)
     array = np.asarray(values)
     return array.astype(object) if array.dtype.kind == "T" else array
@@ -141,6 +140,8 @@ def take_rows(table: Any, rows: NDArray) -> Any:
     """Return the rows at these positions, in the same kind of container."""
     if isinstance(table, list | tuple):
         return [table[row] for row in rows]
+    if _is_pandas(table) or _is_arrow_frame(table):
+        return table.take(rows)
     if (known := _as_narwhals(table)) is not None:
         return known[rows].to_native()
     table = table.tocsr() if sp.issparse(table) else to_indexable(table)
@@ -151,15 +152,22 @@ def stack_rows(top: Any, bottom: Any) -> Any:
     """Return the rows of both. Two data frames stay one, and are matched by column name."""
     if isinstance(top, list) and isinstance(bottom, list):
         return top + bottom
-    upper, lower = _as_frame(top), _as_frame(bottom)
-    if upper is None or lower is None or upper.implementation != lower.implementation:
-        return stack_blocks([to_memory(top, "X"), to_memory(bottom, "X_unlabeled")])
-    types, others = upper.schema, lower.schema
-    mixed = [name for name, dtype in types.items() if dtype.is_numeric() and dtype != others[name]]
-    parts = [_cast(part, mixed, nw.Float64) for part in (upper, lower)]
-    # pandas drops the type of a column whose categories differ, and a selector would then skip it.
-    categories = [name for name, dtype in types.items() if dtype == nw.Categorical]
-    return _cast(nw.concat(parts, how="diagonal"), categories, nw.Categorical).to_native()
+    top, bottom = to_memory(top, "X"), to_memory(bottom, "X_unlabeled")
+    if sp.issparse(top) or sp.issparse(bottom):
+        return sp.vstack([top, bottom], format="csr")
+    # Each library's own concat finds a type that holds both parts of a column. narwhals' does not.
+    if _is_pandas(top) and _is_pandas(bottom):
+        both = sys.modules["pandas"].concat([top, bottom])
+        if top.ndim == 1:
+            return both
+        # pandas drops the type of a column whose categories differ, and a selector would skip it.
+        return both.astype(dict.fromkeys(top.select_dtypes("category").columns, "category"))
+    if all(map(nw.dependencies.is_polars_dataframe, (top, bottom))):
+        return sys.modules["polars"].concat([top, bottom], how="diagonal_relaxed")
+    if _is_arrow_frame(top) and _is_arrow_frame(bottom):
+        tables = [_as_narwhals(part).to_arrow() for part in (top, bottom)]
+        return sys.modules["pyarrow"].concat_tables(tables, promote_options="permissive")
+    return np.concatenate([np.asarray(top), np.asarray(bottom)])
 
 
 def read_row_numbers(name: str, rows: Any, n_rows: int) -> NDArray:
@@ -180,6 +188,10 @@ def read_row_numbers(name: str, rows: Any, n_rows: int) -> NDArray:
 
 def _as_narwhals(table: Any) -> Any:
     """Return a frame or a column in memory, of any library that narwhals knows, or else None."""
+    if _is_arrow_frame(table):
+        table = sys.modules["pyarrow"].table(table)
+    elif nw.dependencies.is_pandas_dataframe(table) and not table.columns.is_unique:
+        table = table.set_axis(range(table.shape[1]), axis=1)  # narwhals refuses repeated names
     is_known = nw.dependencies.is_into_dataframe(table) or nw.dependencies.is_into_series(table)
     return nw.from_native(table, allow_series=True) if is_known else None
 
@@ -188,8 +200,13 @@ def _as_frame(table: Any) -> nw.DataFrame | None:
     return frame if isinstance(frame := _as_narwhals(table), nw.DataFrame) else None
 
 
-def _cast(frame: nw.DataFrame, names: list, dtype: Any) -> nw.DataFrame:
-    return frame.with_columns(*(frame.get_column(name).cast(dtype) for name in names))
+def _is_pandas(table: Any) -> bool:
+    return nw.dependencies.is_pandas_dataframe(table) or nw.dependencies.is_pandas_series(table)
+
+
+def _is_arrow_frame(table: Any) -> bool:
+    pyarrow = sys.modules.get("pyarrow")
+    return pyarrow is not None and isinstance(table, pyarrow.Table | pyarrow.RecordBatch)
 
 
 def _checked(check: Callable[[Any], Any], is_given: bool, name: str, X: Any) -> Any:
@@ -208,7 +225,7 @@ def _checked(check: Callable[[Any], Any], is_given: bool, name: str, X: Any) -> 
 
 def _hides_gaps(X: Any) -> bool:
     """Say whether X has empty cells that a conversion to NumPy turns into numbers."""
-    if nw.dependencies.is_pyarrow_table(X):
+    if _is_arrow_frame(X):
         return any(column.null_count for column in X.columns)
     return isinstance(X, np.ma.MaskedArray) and bool(np.ma.is_masked(X))
 

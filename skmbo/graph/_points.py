@@ -79,7 +79,8 @@ class Points:
         if memory is None:
             return replace(self, index=build())
         is_exact = index.is_cheap or algorithm == "exact"
-        search = type(index).__name__, index.metric, length, is_exact or (random_seed, backend.size)
+        chance = None if is_exact else (random_seed, backend.size)
+        search = type(index).__name__, index.metric, length, chance
         key = _CACHE_VERSION, search, self.prints, rows.shape, sp.issparse(rows.blocks[0])
         built = memory.cache(_fields_of_index, ignore=["build"])(key, build)
         return replace(self, index=replace(index, **built))

@@ -132,6 +132,19 @@ def test_a_frame_with_an_empty_partition_is_predicted():
     assert_array_equal(found, model.predict(X[100:] + 1))
 
 
+def test_the_training_frame_takes_its_predictions_though_a_partition_is_empty():
+    frame = dd.from_pandas(pd.DataFrame(X).rename(columns=str), npartitions=3)
+    frame = frame[(frame.index.to_series() // 200) != 1]
+    model = MBO().fit(frame, np.r_[Y[:200], Y[400:]])
+    assert_array_equal(frame.assign(y=model.predict(frame)).compute().y, model.transduction_)
+
+
+def test_a_frame_with_dummy_columns_is_scored():
+    table = pd.get_dummies(pd.DataFrame(X).rename(columns=str).assign(kind=["u", "v"] * 300))
+    frame = dd.from_pandas(table, npartitions=3)
+    assert MBO().fit(frame, Y).score(frame, TRUTH) == MBO().fit(table, Y).score(table, TRUTH)
+
+
 def test_dask_names_a_model_without_reading_its_rows():
     model, other = (MBO().fit(chunked(X), y) for y in (Y, TRUTH))
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):

@@ -4,11 +4,14 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import psutil
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.feature_extraction.text import TfidfTransformer
+from sklearn.neighbors import kneighbors_graph
 
+from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator import base
 from skmbo._estimator.seam import read_labeled_graph
 from tests.data import accuracy, blobs, digits, hide
@@ -179,6 +182,22 @@ def test_features_must_be_finite_numbers(Classifier, value, message):
         model.predict(X)
     with pytest.raises(ValueError, match=message):
         model.fit(X, y)
+
+
+def test_a_given_graph_may_repeat_the_names_of_its_columns():
+    X, y, truth = blobs()
+    edges = kneighbors_graph(X, 10).toarray()
+    edges = np.maximum(edges, edges.T) + 1e-3
+    named = MBO().fit(X, y, adjacency=pd.DataFrame(edges, columns=truth))
+    assert_array_equal(named.transduction_, MBO().fit(X, y, adjacency=edges).transduction_)
+
+
+def test_an_arrow_batch_is_read_as_a_table_is():
+    X, y, truth = blobs()
+    batch = pa.RecordBatch.from_pandas(pd.DataFrame(X).add_prefix("x"))
+    assert MBO().fit(batch, y).score(batch, truth) == MBO().fit(X, y).score(X, truth)
+    with pytest.raises(ValueError, match="in column 'gap', at row 0"):
+        MBO().fit(pa.record_batch({"x": X[:, 0], "gap": [None, *X[1:, 1]]}), y)
 
 
 def test_a_frame_without_columns_is_refused(Classifier):

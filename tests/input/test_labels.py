@@ -99,6 +99,12 @@ def test_lookalike_classes_stay_apart(names):
         assert MBO().fit(X, coded(names, None)).classes_.tolist() == names
 
 
+@pytest.mark.parametrize("container", [pd.Series, pd.Index, pl.Series])
+def test_dates_may_be_classes(container):
+    days = np.array(["2020-01-01", "2020-01-02", "NaT"], "datetime64[us]")
+    assert_array_equal(MBO().fit(X, container(days[Y])).transduction_, days[TRUTH])
+
+
 def test_a_column_vector_works():
     with pytest.warns(DataConversionWarning):
         assert_array_equal(MBO().fit_predict(X, Y[:, None]), TRUTH)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
@@ -16,6 +17,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.semi_supervised import LabelSpreading
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._input.tables import stack_rows
 from skmbo.model_selection import WithUnlabeled
 from tests.data import skewed
 
@@ -81,6 +83,33 @@ def test_a_column_stays_categorical_where_the_unlabelled_rows_add_a_category():
     encoder = make_column_transformer((OneHotEncoder(), columns))
     model = WithUnlabeled(make_pipeline(encoder, MBO()), others).fit(known, NAMES[:150])
     assert_array_equal(model.predict(others[:-1]), NAMES[150:])
+
+
+@pytest.mark.parametrize(
+    ("top", "bottom", "dtype"),
+    [
+        (pd.Series([1, 2]), pd.Series([3], dtype="int32"), "int64"),
+        (pd.Series([np.nan, np.nan]), pd.Series(["a"]), "object"),
+        (*(pd.Categorical([name], ordered=True) for name in "ab"), "category"),
+        (pl.Series([1, 2]), pl.Series([3], dtype=pl.Int32), "Int64"),
+        (pl.Series([None, None]), pl.Series([0.5]), "Float64"),
+        (pl.Series([True, False]), pl.Series([3]), "Int64"),
+    ],
+)
+def test_a_column_gets_the_type_that_holds_both_of_its_parts(top, bottom, dtype):
+    Frame = pl.DataFrame if isinstance(top, pl.Series) else pd.DataFrame
+    both = stack_rows(Frame({"a": top, "b": 0}), Frame({"b": 1, "a": bottom}))
+    assert str(both["a"].dtype) == dtype
+    assert list(both["b"]) == [0] * len(top) + [1]
+
+
+@pytest.mark.parametrize(
+    "part",
+    [pd.Series(["a", "b"]), sp.csr_matrix(X[:2]), sp.csr_array(X[:2]), pa.table({"a": [1, 2]})],
+)
+def test_a_pipeline_gets_the_container_that_it_was_written_for(part):
+    both = stack_rows(part, part)
+    assert (type(both), both.shape[0]) == (type(part), 4)
 
 
 def test_a_marker_left_in_y_draws_a_warning():

@@ -85,8 +85,9 @@ class NeighborIndex(ABC):
     def to_arrays(self) -> dict[str, Any]:
         """Return the saved form, without the points and the metric."""
         lists = self.lists and vars(self.lists).copy()
-        own = {field.name: getattr(self, field.name) for field in fields(self)[3:]}
-        return {"kind": self.kind, "lists": lists, **own}
+        state = self.__getstate__()
+        del state["rows"], state["metric"]
+        return {"kind": self.kind, **state, "lists": lists}
 
     @property
     def points(self) -> Any:
