@@ -153,7 +153,7 @@ def test_a_worker_lost_while_lists_come_back_changes_no_label(client, local_mode
     assert_array_equal(model.label_distributions_, local_model.label_distributions_)
 
 
-@pytest.mark.parametrize("container", [np.asarray, chunked])
+@pytest.mark.parametrize("container", [np.asarray, partial(chunked, chunks=300)])
 def test_grid_search_under_joblibs_dask_backend(client, container):
     search = GridSearchCV(MBO(), {"tau": [1, 5]}, cv=SemiSupervisedKFold(2), error_score="raise")
     expected = search.fit(X, Y).cv_results_["mean_test_score"]
