@@ -53,7 +53,7 @@ def two_threads():
 
 @pytest.mark.usefixtures("two_threads")
 def test_blas_is_restored_when_the_first_thread_to_come_is_not_the_last_to_leave():
-    before, pools = blas_threads(), [Backend.open(1), Backend.open(1)]
+    pools = [Backend.open(1), Backend.open(1)]
     with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
         first.submit(pools[0].__enter__).result()
         second.submit(pools[1].__enter__).result()
