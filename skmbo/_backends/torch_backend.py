@@ -134,10 +134,8 @@ class _TorchSeries:
     """Chebyshev series in one matrix, which stays on the device."""
 
     def __init__(self, matrix: sp.csr_array, device: TorchBackend) -> None:
-        self._device, matrix = (
-            device,
-            matrix if matrix.has_sorted_indices else matrix.sorted_indices(),
-        )
+        self._device = device
+        matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
         with device.working():
             self._matrix = _csr_tensor(matrix, device.place)
 

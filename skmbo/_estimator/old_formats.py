@@ -77,10 +77,8 @@ def from_format_7(saved: dict[str, Any]) -> dict[str, Any]:
     attributes, graph, features = dict(saved["attributes"]), saved["graph"], saved["features"]
     labeling = None
     if graph is not None:
-        probabilities, calibrations = (
-            attributes.pop("_vertex_probabilities"),
-            attributes.pop("_tilts"),
-        )
+        probabilities = attributes.pop("_vertex_probabilities")
+        calibrations = attributes.pop("_tilts")
         shares = attributes["class_masses_"]
         labeling = {
             "codes": attributes.pop("_label_codes"),

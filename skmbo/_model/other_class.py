@@ -144,12 +144,9 @@ class NoveltyThreshold:
 
 def _spacings(graph: SampleGraph, vertices: NDArray, backend: Backend) -> NDArray:
     """Return how far these vertices are from their last neighbours, where that is known."""
-    if (points := graph.points) is not None and len(
-        kept := np.intersect1d(vertices, points.located)
-    ):
-        return last_distances(
-            points.nearest(kept, points.located, graph.settings.n_neighbors, backend)
-        )
+    points, n_neighbors = graph.points, graph.settings.n_neighbors
+    if points is not None and len(kept := np.intersect1d(vertices, points.located)):
+        return last_distances(points.nearest(kept, points.located, n_neighbors, backend))
     if graph.given is not None and graph.given.spacings is not None:
         return graph.given.spacings[vertices]
     return np.empty(0)

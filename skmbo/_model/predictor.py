@@ -184,10 +184,8 @@ class LabeledGraph:
         X = X if graph.absent_rows is None else X[:, graph.present]
         has_edges = graph.settings.affinity == "precomputed"
         found = scaled_edges(X) if has_edges else least_entries(X, graph.settings.n_neighbors)
-        answers, vertices = (
-            self.rule.combine(self.tables, found),
-            graph.given.recognize(X, own, backend),
-        )
+        answers = self.rule.combine(self.tables, found)
+        vertices = graph.given.recognize(X, own, backend)
         answers[vertices >= 0] = own[vertices[vertices >= 0]]
         return answers
 

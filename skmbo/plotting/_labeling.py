@@ -3,12 +3,12 @@
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 from sklearn.decomposition import PCA
 from sklearn.utils import check_array
 
 from skmbo._backends import to_memory
+from skmbo._backends.arrays import dense
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
 from skmbo._input.tables import column_names
 from skmbo.plotting._style import PLAIN_TEXT, class_style, get_axes
@@ -157,5 +157,5 @@ class LabelingDisplay:
 def _to_plane(X: Any) -> NDArray:
     if X.shape[1] > 2 and X.shape[0] > 2:
         return PCA(2, random_state=0).fit_transform(X)
-    X = X[:, :2].toarray() if sp.issparse(X) else X[:, :2]
+    X = dense(X[:, :2])
     return X if X.shape[1] == 2 else np.c_[X, np.arange(len(X))]

@@ -19,6 +19,7 @@ from skmbo.graph._index.descent import descend
 from skmbo.graph._index.exact import all_pairs_are_cheap, search_exactly
 from skmbo.graph._index.ivf import (
     count_cells,
+    draw_rows,
     in_tree_order,
     k_means,
     nearest_cells,
@@ -111,15 +112,14 @@ class BlockIVFIndex(BlockIndex):
 
     def build(self, n_neighbors: int, random_seed: int, backend: Backend) -> Self:
         """Put each point in as many cells as it takes for true neighbours to share one."""
-        n_points, rng = self.rows.shape[0], np.random.default_rng(random_seed)
+        n_points = self.rows.shape[0]
         if _are_few(n_points, n_neighbors):
             return super().build(n_neighbors, random_seed, backend)
         # Finding its cells costs a row as much as there are, so from millions of rows on they grow.
         cell_rows = max(self.rows.block_rows, 2 * math.isqrt(n_points), 8 * (n_neighbors + 1))
         n_cells = math.ceil(_USUAL_OVERLAP * n_points / cell_rows)
         size = min(max(_SAMPLE_PER_CELL * n_cells, _MIN_SAMPLE), n_points // 8)
-        drawn = rng.choice(n_points, size, replace=False)
-        sample = self.rows.select(np.sort(drawn)).gather()[drawn.argsort().argsort()]
+        drawn, sample = draw_rows(self.rows, size, random_seed)
         cells = _EvenCells.fit(sample, n_cells, self.metric, backend)
 
         # With more overlap than the root of their number, cells would cost more than all pairs.

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import manhattan_distances
 
-from skmbo._backends.arrays import compact, shift_and_scale, typical_row, unit_scale
+from skmbo._backends.arrays import compact, dense, shift_and_scale, typical_row, unit_scale
 from skmbo._backends.base import Backend
 from skmbo._backends.threads import Pool, blocks
 from skmbo.graph._index.base import NeighborIndex
@@ -289,7 +289,7 @@ def _by_metric(points: Any, metric: str) -> Searcher:
 
 
 def _dense(rows: Any) -> NDArray:
-    return np.array(rows.toarray() if sp.issparse(rows) else rows, dtype=np.float64, order="C")
+    return np.array(dense(rows), dtype=np.float64, order="C")
 
 
 def _all_rows(rows: Any) -> NDArray:

@@ -240,10 +240,15 @@ def place_centroids(rows: Rows, random_seed: int, backend: Backend) -> tuple[NDA
     """Run k-means on a sample. Return its centroids, and some more points as test queries."""
     n_points, n_cells = rows.shape[0], count_cells(rows.shape[0])
     size = min(_SAMPLE_PER_CELL * n_cells + _N_TEST_QUERIES, n_points)
-    drawn = np.random.default_rng(random_seed).choice(n_points, size, replace=False)
-    sample = rows.select(np.sort(drawn)).gather()[drawn.argsort().argsort()]
+    _, sample = draw_rows(rows, size, random_seed)
     centroids, _ = k_means(sample[: _SAMPLE_PER_CELL * n_cells], n_cells, _ROUNDS, backend)
     return in_tree_order(centroids), sample[-_N_TEST_QUERIES:]
+
+
+def draw_rows(rows: Rows, size: int, random_seed: int) -> tuple[NDArray, NDArray]:
+    """Return the numbers of some rows in random order, and those rows."""
+    drawn = np.random.default_rng(random_seed).choice(rows.shape[0], size, replace=False)
+    return drawn, rows.select(np.sort(drawn)).gather()[drawn.argsort().argsort()]
 
 
 def k_means(rows: NDArray, k: int, n_rounds: int, backend: Backend) -> tuple[NDArray, NDArray]:

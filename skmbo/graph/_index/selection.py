@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from skmbo._backends.arrays import dense
 from skmbo._backends.threads import kernel, subroutine, summing_subroutine
 from skmbo.graph._neighbors import Neighbors
 
@@ -64,7 +64,7 @@ class Tile:
 
 def for_kernels(rows: Any, like: NDArray | None = None) -> NDArray:
     """Return dense, read-only rows, at least as precise as `like`, so that kernels compile once."""
-    rows = rows.toarray() if sp.issparse(rows) else rows
+    rows = dense(rows)
     dtype = rows.dtype if like is None else np.result_type(rows, like)
     view = np.ascontiguousarray(rows, dtype).view()
     view.flags.writeable = False
