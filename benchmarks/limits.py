@@ -45,7 +45,7 @@ def classes(tiny):
     table = {
         name: {
             "peak": peak_bytes(model, X, y),
-            "checked": bytes_needed(parse_labels(y), model.pin_labels),
+            "checked": bytes_needed(parse_labels(y), model.pin_labels, len(y)),
         }
         for name, (model, y) in cases.items()
     }

@@ -21,6 +21,6 @@ def graph_of(X, adjacency=None, **params):
 def label_by(coefficients, graph, y, **params):
     """Return the class of every row, as a classifier would find it with these coefficients."""
     model = MBO(n_jobs=1, **params)
-    labels, prior = read_targets(model, parse_labels(y), None)
+    labels, prior = read_targets(model, parse_labels(y), None, lambda: graph.n_vertices)
     outcome = relabel(model, graph, labels, prior, coefficients)
     return labels.classes[winners_of(outcome.tables[0])[graph.vertex_of_row]]

@@ -18,8 +18,7 @@ from skmbo._learners.task import Scores
 from skmbo._model.stacking import fitted_coefficients
 from skmbo.graph._index import INDEXES
 from skmbo.graph._index.base import NeighborIndex
-from skmbo.graph._metrics import from_base
-from skmbo.graph._neighbors import Neighbors, without_self
+from skmbo.graph._neighbors import Neighbors, from_base, without_self
 from tests.chunks import chunked
 from tests.data import accuracy, digits, table
 

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import narwhals as nw
+
 from skmbo._backends.arrays import is_tensor, to_numpy
 from skmbo._backends.base import Backend, Rows
 from skmbo._backends.threads import Pool
@@ -76,12 +78,24 @@ def to_memory(values: Any, name: str) -> Any:
 
 
 def to_indexable(X: Any) -> Any:
-    """Give a Dask collection a known `shape`, and rows by position. All else stays as it is."""
+    """Give a Dask collection a known `shape`, and rows by position. A tensor becomes an array."""
     if not _is_dask(X):
-        return X
+        return to_numpy(X)
     from skmbo._backends.dask_rows import IndexableCollection
 
     return IndexableCollection(X)
+
+
+def index_of(table: Any) -> Any:
+    """Return the pandas index of a frame or a column, in memory. None if it has none."""
+    if _is_dask(table) and hasattr(type(table), "index"):
+        from skmbo._backends.dask_tasks import compute
+
+        return compute(table.index)[0]
+    is_pandas = nw.dependencies.is_pandas_dataframe(table) or nw.dependencies.is_pandas_series(
+        table
+    )
+    return table.index if is_pandas else None
 
 
 def to_plain(value: Any) -> Any:

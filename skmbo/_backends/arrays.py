@@ -41,16 +41,23 @@ def for_torch(array: Any) -> NDArray:
 
 
 def to_numpy(value: Any) -> Any:
-    """Return a tensor as a NumPy or a CSR array, which may share its memory; all else as it is."""
+    """Return a tensor as a NumPy or a CSR array, which may share its memory; all else as it is.
+
+    The tensors in a list are converted too.
+    """
+    if type(value) in (list, tuple) and "torch" in sys.modules:
+        return type(value)(to_numpy(each) if is_tensor(each) else each for each in value)
     if not is_tensor(value):
         return value
     torch, tensor = sys.modules["torch"], value.detach()
+    if tensor.layout != torch.strided and (tensor.dense_dim() or tensor.ndim != 2):
+        tensor = tensor.cpu().to_dense()
     if tensor.layout != torch.strided:
         entries = tensor.to_sparse_coo().coalesce()
         return sp.csr_array((to_numpy(entries.values()), to_numpy(entries.indices())), tensor.shape)
     if tensor.is_floating_point() and tensor.itemsize < 4:  # NumPy lacks most of these types
         tensor = tensor.cpu().float()  # in this order the device needs no room for it
-    return tensor.numpy(force=True)
+    return tensor.numpy(force=True)[()]
 
 
 def dense(rows: Any) -> Any:
@@ -70,6 +77,13 @@ def squared_lengths(rows: Any) -> NDArray:
     if isinstance(rows, np.ndarray):
         return np.einsum("ij,ij->i", rows, rows)
     return (rows * rows).sum(axis=1)
+
+
+def largest_entries(rows: Any) -> NDArray:
+    """Return each row's largest absolute value."""
+    if sp.issparse(rows):
+        return abs(rows).max(axis=1).toarray().ravel()
+    return np.maximum(rows.max(axis=1), -rows.min(axis=1))
 
 
 def cache_blocks(array: Any, block_size: int) -> list[slice]:

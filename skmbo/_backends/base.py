@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._backends.arrays import stack_blocks
+from skmbo._backends.arrays import sample_stride, stack_blocks
 from skmbo._backends.series import Series
 from skmbo._backends.threads import Pool, blocks
 
@@ -90,6 +90,10 @@ class Rows:
         narrowed = replace(self, blocks=list(touched), sizes=[len(part) for part in parts])
         selected = narrowed.map(_keep, np.concatenate(parts))
         return replace(selected, sizes=[int(part.sum()) for part in parts])
+
+    def sample(self) -> Any:
+        """Return a few hundred evenly spaced rows, in memory."""
+        return self.select(np.arange(0, self.shape[0], sample_stride(self.shape[0]))).gather()
 
     def followed_by(self, other: "Rows") -> "Rows":
         """Return these rows and then the others, where these lie."""

@@ -35,7 +35,10 @@ _BLOCK_ROWS, _BLOCK_BYTES, _MIN_BLOCKS = 4096, 2**24, 8
 _WAVE_OF_MEMORY, _WAVE_OF_DATA, _SMALL_WAVE = 0.2, 1 / 3, 2**26  # two shares, and bytes
 _LISTS_AT_ONCE = 8
 _N_SUMS, _ROUNDING = 4, 1e-5  # of a checksum, and of a column's largest entry
-_REORDERING_STEP = re.compile("Shuffle|Join|GroupBy")
+# A frame's steps, and the inner tasks of those, which an array of it has until it is persisted
+_REORDERING_STEP = re.compile(
+    r"Shuffle|Join|(shuffle|join)-transfer|shuffle-partition|group-\w+shuffle|inter-broadcastjoin"
+)
 
 
 @dataclass(frozen=True)
@@ -227,7 +230,7 @@ class IndexableCollection:
     """A Dask array or frame whose rows have been counted. A selection of them stays lazy."""
 
     def __init__(self, X: Any) -> None:
-        _warn_of_row_order(X, "X")
+        _check_row_order(X, "X")
         self._array = _with_lengths(_as_array(X) if _is_frame(X) else X)
         self._columns, self.shape = getattr(X, "columns", None), self._array.shape
 
@@ -238,7 +241,7 @@ class IndexableCollection:
 
 def open_collection(X: Any, check: Callable, check_chunk: Callable, counts_rows: bool) -> DaskRows:
     """Return a Dask array or frame as rows, after the checks that take no reading."""
-    _warn_of_row_order(X, "X")
+    _check_row_order(X, "X", is_strict=counts_rows)  # each query is answered on its own
     array = _as_array(X)
     header = np.zeros((2, array.shape[1]))
     if _is_frame(X):
@@ -264,7 +267,7 @@ def open_collection(X: Any, check: Callable, check_chunk: Callable, counts_rows:
 
 def compute_column(collection: Any, name: str) -> Any:
     """Bring a value for each row to the client."""
-    _warn_of_row_order(collection, name)
+    _check_row_order(collection, name)
     return compute(collection)[0]
 
 
@@ -272,17 +275,22 @@ def _is_frame(collection: Any) -> bool:
     return hasattr(type(collection), "to_dask_array")  # a Delayed itself has every attribute
 
 
-def _warn_of_row_order(collection: Any, name: str) -> None:
-    """Warn of a frame that Dask may order in another way for each selection of its columns."""
-    if not _is_frame(collection):
+def _check_row_order(collection: Any, name: str, *, is_strict: bool = True) -> None:
+    """Refuse rows that Dask may order in another way for each selection of their columns."""
+    if _is_frame(collection):
+        steps = {type(step).__name__ for step in collection.optimize(fuse=False).expr.walk()}
+    else:
+        steps = {key[0] if isinstance(key, tuple) else key for key in collection.__dask_graph__()}
+    if not any(_REORDERING_STEP.search(str(step)) for step in steps):
         return
-    steps = collection.optimize(fuse=False).expr.walk()
-    if any(_REORDERING_STEP.search(type(step).__name__) for step in steps):
-        warn(
-            f"{name} comes from a Dask merge, sort, groupby or other shuffle, which has no fixed "
-            "row order. So the rows of X, of y and of the results may not line up. Call persist() "
-            "on the whole frame, or write it to disk, before you select X and y from it."
-        )
+    message = (
+        f"{name} comes from a Dask merge, sort, groupby or other shuffle, which has no fixed row "
+        "order. So the rows of X, of y and of the results may not line up. Call persist() on the "
+        "whole frame, or write it to disk, before you select X and y from it."
+    )
+    if is_strict:
+        raise ValueError(message)
+    warn(message)
 
 
 def _as_array(X: Any) -> Any:

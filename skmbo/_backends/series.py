@@ -153,7 +153,8 @@ def _load(_: Any, array: Any, offset: Any, width: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _pointer(context, builder, signature, arguments, lanes)
-        return builder.load(pointer, align=array.dtype.bitwidth // 8)
+        vector_type = context.get_value_type(lanes)
+        return builder.load(pointer, align=array.dtype.bitwidth // 8, typ=vector_type)
 
     return lanes(array, offset, width), generate
 
@@ -174,7 +175,7 @@ def _prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Start to bring this place of a flat array into the cache."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        address, flag = context.get_value_type(types.voidptr), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address, flag, flag, flag])
         function = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
         pointer = _pointer(context, builder, signature, arguments, _Lanes(array.dtype, 1))
@@ -219,9 +220,10 @@ def _flushed(_: Any, lanes: Any) -> Any:
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, lanes: _Lanes) -> Any:
+    """Name every type, and let numba make the pointer's, so that it may be typed or opaque."""
     start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    vector_type = context.get_value_type(lanes)
-    return builder.bitcast(builder.gep(start, [arguments[1]]), vector_type.as_pointer())
+    place = builder.gep(start, [arguments[1]], source_etype=context.get_value_type(lanes.dtype))
+    return builder.bitcast(place, context.get_value_type(types.CPointer(lanes)))
 
 
 @kernel

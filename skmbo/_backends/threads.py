@@ -17,7 +17,7 @@ from typing import Any, Self, TypeVar, cast
 import joblib
 import numba
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController, register
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,7 +26,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _ENTRIES_PER_BLOCK = 2**17  # enough to pay for waking a thread, and few enough for its cache
 
 _logger = logging.getLogger("skmbo")
-_count_cores, _libraries = cache(joblib.cpu_count), cache(ThreadpoolController)
+_count_cores = cache(joblib.cpu_count)
 _limits_lock = threading.Lock()
 
 
@@ -143,6 +143,28 @@ def summing_subroutine(function: Function) -> Function:
     return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **_OPTIONS)(function))
 
 
+class _Accelerate(LibController):
+    """Apple's BLAS, which threadpoolctl does not know. From macOS 15, each thread has a switch."""
+
+    user_api, internal_api = "blas", "accelerate"
+    filename_prefixes, check_symbols = ("accelerate",), ("BLASSetThreading",)
+
+    def get_num_threads(self) -> int:
+        return 1 if self.dynlib.BLASGetThreading() else _count_cores()
+
+    def set_num_threads(self, num_threads: int) -> None:
+        self.dynlib.BLASSetThreading(int(num_threads == 1))
+
+    def get_version(self) -> None:
+        return None
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    register(_Accelerate)
+    return ThreadpoolController()
+
+
 def _one_blas_thread() -> Any:
     """Leave out what another fit has limited, or the later of the two would restore that limit."""
     with _limits_lock:
@@ -152,4 +174,5 @@ def _one_blas_thread() -> Any:
 
 def _set_up_thread(error_handling: Any) -> None:
     np.seterr(**error_handling)
-    _libraries().select(internal_api=["mkl", "openmp"]).limit(limits=1)  # each thread has its own
+    by_thread = ["accelerate", "mkl", "openmp"]  # each thread has a limit of its own
+    _libraries().select(internal_api=by_thread).limit(limits=1)

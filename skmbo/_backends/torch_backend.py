@@ -23,9 +23,8 @@ _BYTES_PER_SERIES_ENTRY = 48  # of the values, in all their copies
 # What a pass may need for each row: copies of it, and of its distances to the landmarks.
 _BYTES_PER_COLUMN, _BYTES_PER_ROW = 40, 16_000
 _OUT_OF_MEMORY = "out of memory", "can't allocate memory", "not enough memory", "ALLOC_FAILED"
-_HALF_SUMS = "allow_fp16_reduced_precision_reduction", "allow_fp16_accumulation"
 
-# One step at a time, so that the free memory and PyTorch's switches stay as a step found them.
+# One step at a time, so that the free memory stays as a step found it.
 _lock = threading.RLock()
 
 
@@ -63,7 +62,7 @@ class TorchBackend(Backend):
     def working(self) -> Iterator[None]:
         """Hold the device for one step, in which no setting of the user's lowers the precision."""
         as_typed = torch.autocast(self.place.type, enabled=False)
-        with _lock, _clear_memory_errors(self.place), as_typed, _single_precision_sums():
+        with _lock, _clear_memory_errors(self.place), as_typed:
             yield
             # The next step may be on another stream.
             torch.get_device_module(self.place).synchronize(self.place)
@@ -162,11 +161,15 @@ class _TorchSeries:
 def _free_bytes(module: Any, place: torch.device) -> int:
     if not hasattr(module, "mem_get_info"):
         return _ASSUMED_FREE
-    free, total = module.mem_get_info(place)
-    usable = free + module.memory_reserved(place)  # PyTorch keeps what it has freed
-    if hasattr(module, "get_per_process_memory_fraction"):
-        usable = min(usable, int(total * module.get_per_process_memory_fraction(place)))
-    return max(usable - module.memory_allocated(place), 0)
+    with module.device(place):  # asking for the fraction would switch the current card
+        free, total = module.mem_get_info(place)
+        try:
+            usable = free + module.memory_reserved(place)  # PyTorch keeps what it has freed
+            if hasattr(module, "get_per_process_memory_fraction"):
+                usable = min(usable, int(total * module.get_per_process_memory_fraction(place)))
+            return max(usable - module.memory_allocated(place), 0)
+        except RuntimeError:  # another allocator, such as RMM's, tells nothing of its pool
+            return max(free, _ASSUMED_FREE)
 
 
 def _csr_tensor(matrix: sp.csr_array, place: torch.device) -> torch.Tensor:
@@ -186,20 +189,6 @@ def _try_out(place: torch.device) -> None:
         identity = _csr_tensor(sp.eye_array(2, format="csr"), place)
         ones = torch.ones(2, 2, dtype=torch.float64, device=place)
         ones.addmm(identity, ones).cpu()
-
-
-@contextmanager
-def _single_precision_sums() -> Iterator[None]:
-    """Have CUDA add half-precision products in single precision, as the search's bounds assume."""
-    switches = torch.backends.cuda.matmul
-    lax = [name for name in _HALF_SUMS if getattr(switches, name)]
-    try:
-        for name in lax:
-            setattr(switches, name, False)
-        yield
-    finally:
-        for name in lax:
-            setattr(switches, name, True)
 
 
 @contextmanager

@@ -22,38 +22,70 @@ from skmbo._backends.threads import blocks
 
 _N_EXTRA, _ALIGNMENT = 4, 8  # columns; tensor cores take rows of whole 16 bytes
 _USUAL_LENGTH = 16  # in half precision it leaves room above, for outliers, and below
+_RADIUS = 120.0  # a longer row is far: its products might overflow, so it is not compared
+_OUT_OF_RANGE = 4.1 * _RADIUS**2  # the least product of a far point, and more than any other's
+_HALF, _SINGLE = np.finfo(np.float16), np.finfo(np.float32)
 _MAX_SCALE = 2.0**1000
 _MAX_GROUP_SIZE = 64
 _PADDING = 4 * _MAX_GROUP_SIZE  # CUDA reduces four groups at once, if they come in fours
 _GROUPS_PER_NEIGHBOR = 32  # so that few neighbours share a group
 _SLACK = 1 + 1e-6  # the lists count distances as tied that are closer than this
 _MAX_PRODUCTS, _MAX_QUERIES = 2**31 - 1, 2048  # at once
-_BYTES_PER_CANDIDATE, _BYTES_PER_ROUNDED_ENTRY = 64, 48  # in all their copies
+_BYTES_PER_PRODUCT, _BYTES_PER_CANDIDATE, _BYTES_PER_ROUNDED_ENTRY = (
+    5,
+    64,
+    48,
+)  # in all their copies
+_REGION_SIZES = _MAX_QUERIES, 128
 _FEW_QUERIES = 4  # these do not repay a second copy of the points
 
 
 def screen_on_device(lists: NearestLists, device: Any) -> NDArray:
-    """Screen in half precision, and then in double. Return the queries that neither settles."""
-    unsettled = _fill(lists, np.arange(len(lists.queries)), HALF, device)
-    if len(unsettled) > _FEW_QUERIES:
-        lists.clear(unsettled)
-        unsettled = _fill(lists, unsettled, DOUBLE, device)
+    """Screen all queries, and then the unsettled ones by regions. Return those that are left.
+
+    Rounding errs by a share of the distance from the centre. So where neighbours are near and the
+    data is wide, as in a table of mixed units, each region of queries gets a centre of its own.
+    """
+    unsettled = _fill(lists, np.arange(len(lists.queries)), _all_screens(lists, device), device)
+    for size in _REGION_SIZES:
+        left = [unsettled[:0]]
+        for rows in _regions(lists.queries, unsettled, size):
+            if len(rows) > _FEW_QUERIES:
+                lists.clear(rows)
+                screens = _screens(lists.points, Centring.of(lists.queries[rows]), device)
+                rows = _fill(lists, rows, screens, device)
+            left.append(rows)
+        unsettled = np.sort(np.concatenate(left))
     return unsettled
 
 
-def _fill(lists: NearestLists, rows: NDArray, precision: "Precision", device: Any) -> NDArray:
+def _regions(queries: NDArray, rows: NDArray, size: int) -> Iterator[NDArray]:
+    """Cut the rows at the mean of their widest column, until each part has at most `size`."""
+    parts = [rows]
+    while parts:
+        if len(rows := parts.pop()) > size:
+            sample = queries[rows[:: sample_stride(len(rows))]] / len(rows)  # no sum overflows
+            column = np.ptp(sample, axis=0).argmax()
+            is_low = queries[rows, column] / len(rows) < sample[:, column].mean()
+            if is_low.any() and not is_low.all():
+                parts += [rows[is_low], rows[~is_low]]
+                continue
+        yield rows
+
+
+def _fill(lists: NearestLists, rows: NDArray, screens: Iterator["Screen"], device: Any) -> NDArray:
     """Offer all points to these queries. Return those whose lists cannot be trusted."""
-    radii = np.full(len(lists.queries), np.inf)  # NaN marks a query with too many candidates
-    for screen in _screens(lists, precision, device):
-        open_rows, measuring = rows[~np.isnan(radii[rows])], deque[Any]()
-        if len(open_rows) == 0:
+    radii = np.full(len(rows), np.inf)  # NaN marks a query with too many candidates
+    for screen in screens:
+        open_, measuring = np.flatnonzero(~np.isnan(radii)), deque[Any]()
+        if len(open_) == 0:
             break
-        for cut in blocks(len(open_rows), screen.queries_at_once(lists.n_neighbors, device)):
-            block = open_rows[cut]
+        for cut in blocks(len(open_), screen.queries_at_once(lists.n_neighbors, device)):
+            block = rows[open_[cut]]
             # Only this thread uses the device: each that did would get its own workspace there.
             with device.working():
                 queries = device.read(lists.queries, block)
-                owners, points, radii[block] = screen.sift(
+                owners, points, radii[open_[cut]] = screen.sift(
                     queries, lists.n_neighbors, lists.radii(block)
                 )
             if device.executor is None:
@@ -66,91 +98,60 @@ def _fill(lists: NearestLists, rows: NDArray, precision: "Precision", device: An
         for future in measuring:
             future.result()
     # The bounds rest on how a device adds. If it breaks one, none of them is believed.
-    return rows if (lists.radii(rows) > radii[rows]).any() else rows[np.isnan(radii[rows])]
+    return rows if (lists.radii(rows) > radii).any() else rows[np.isnan(radii)]
 
 
-def _screens(lists: NearestLists, precision: "Precision", device: Any) -> Iterator["Screen"]:
-    """Yield screens that cover the points. One in half precision that covers all is kept."""
-    if precision is HALF and device.place in lists.kept:
+def _all_screens(lists: NearestLists, device: Any) -> Iterator["Screen"]:
+    """Yield screens around the centre of the points. One that covers them all is kept."""
+    if device.place in lists.kept:
         yield lists.kept[device.place]
         return
-    points, centring = lists.points, Centring.of(lists.points)
-    device.keep(points)
-    runs = blocks(len(points), Screen.capacity(precision, points.shape[1], device))
-    for rows in runs:
-        with device.working():
-            screen = Screen.cut(points, rows, precision, centring, device)
-        if precision is HALF and len(runs) == 1:
+    for screen in _screens(lists.points, Centring.of(lists.points), device):
+        if screen.rows == slice(0, len(lists.points)):
             lists.kept[device.place] = screen
         yield screen
 
 
-@dataclass(frozen=True)
-class Precision:
-    """A type of number that rows are rounded to.
-
-    Attributes
-    ----------
-    dtype, sum_dtype : dtype
-        Those of the rows and their products, and of the sums on the way.
-    radius : float
-        A longer row is far: its products might overflow, so it is not compared in this type.
-    """
-
-    dtype: np.dtype
-    sum_dtype: np.dtype
-    radius: float
-
-    @property
-    def out_of_range(self) -> float:
-        """Return the least product that a far point has: more than any other's."""
-        return 4.1 * self.radius**2
-
-    def empty_points(self, n_rows: int, like: Tensor) -> Tensor:
-        """Return room for rounded points as wide as `like`. Until it is filled, all are far."""
-        points = self._zeros(n_rows, like)
-        points[:, like.shape[1]] = self.out_of_range
-        return points
-
-    def round_points(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Return centred rows as points, and a mask of the far ones."""
-        points, is_far, width = *self._round(rows), rows.shape[1]
-        self._put_square(points[:, :width], points[:, width : width + 2])
-        points[:, width].masked_fill_(is_far, self.out_of_range)
-        points[:, width + 2 : width + 4] = 1
-        return points, is_far
-
-    def round_queries(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Return centred rows as queries, and their lengths. That of a far one is infinite."""
-        queries, is_far, width = *self._round(rows), rows.shape[1]
-        self._put_square(queries[:, :width], queries[:, width + 2 : width + 4])
-        queries[:, :width] *= -2
-        queries[:, width : width + 2] = 1
-        return queries, _lengths(rows).masked_fill_(is_far, np.inf)
-
-    def width(self, n_features: int) -> int:
-        """Count the columns of a rounded row."""
-        return -(-(n_features + _N_EXTRA) // _ALIGNMENT) * _ALIGNMENT
-
-    def _zeros(self, n_rows: int, like: Tensor) -> Tensor:
-        dtype = getattr(torch, self.dtype.name)
-        return like.new_zeros((n_rows, self.width(like.shape[1])), dtype=dtype)
-
-    def _round(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        rounded, is_far = self._zeros(len(rows), rows), ~(_lengths(rows) <= self.radius)
-        rounded[:, : rows.shape[1]] = rows
-        return rounded.masked_fill_(is_far[:, None], 0), is_far
-
-    @staticmethod
-    def _put_square(rounded: Tensor, parts: Tensor) -> None:
-        squares = rounded.double().square().sum(dim=1)
-        parts[:, 0] = squares
-        parts[:, 1] = squares - parts[:, 0].double()
+def _screens(points: NDArray, centring: "Centring", device: Any) -> Iterator["Screen"]:
+    device.keep(points)
+    for rows in blocks(len(points), Screen.capacity(points.shape[1], device)):
+        with device.working():
+            screen = Screen.cut(points, rows, centring, device)
+        yield screen
 
 
-HALF = Precision(np.dtype(np.float16), np.dtype(np.float32), radius=120.0)
-# Single precision would add little: its sums are as coarse as those of HALF.
-DOUBLE = Precision(np.dtype(np.float64), np.dtype(np.float64), radius=1e150)
+def round_points(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Return centred rows as points in half precision, and a mask of the far ones."""
+    points, is_far, width = *_round(rows), rows.shape[1]
+    _put_square(points[:, :width], points[:, width : width + 2])
+    points[:, width].masked_fill_(is_far, _OUT_OF_RANGE)
+    points[:, width + 2 : width + 4] = 1
+    return points, is_far
+
+
+def round_queries(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Return centred rows as queries, and their lengths. That of a far one is infinite."""
+    queries, is_far, width = *_round(rows), rows.shape[1]
+    _put_square(queries[:, :width], queries[:, width + 2 : width + 4])
+    queries[:, :width] *= -2
+    queries[:, width : width + 2] = 1
+    return queries, _lengths(rows).masked_fill_(is_far, np.inf)
+
+
+def _round(rows: Tensor) -> tuple[Tensor, Tensor]:
+    rounded = rows.new_zeros((len(rows), _width(rows.shape[1])), dtype=torch.half)
+    rounded[:, : rows.shape[1]], is_far = rows, ~(_lengths(rows) <= _RADIUS)
+    return rounded.masked_fill_(is_far[:, None], 0), is_far
+
+
+def _put_square(rounded: Tensor, parts: Tensor) -> None:
+    squares = rounded.double().square().sum(dim=1)
+    parts[:, 0] = squares
+    parts[:, 1] = squares - parts[:, 0].double()
+
+
+def _width(n_features: int) -> int:
+    return -(-(n_features + _N_EXTRA) // _ALIGNMENT) * _ALIGNMENT
 
 
 @dataclass(frozen=True)
@@ -159,22 +160,19 @@ class Bounds:
 
     Attributes
     ----------
-    precision : Precision
-        What the rows were rounded to.
     n_features : int
-        Their width.
+        The width of the rows.
     lengths : Tensor of shape (n_queries,)
         Those of the centred queries.
     """
 
-    precision: Precision
     n_features: int
     lengths: Tensor
 
     def farthest(self, products: Tensor) -> Tensor:
         """Return the largest true distance of a point that has this product."""
         distances = self._allow_for_rows(self._allow_for_sums(products).sqrt())
-        return distances.masked_fill_(products >= 4.05 * self.precision.radius**2, np.inf)
+        return distances.masked_fill_(products >= 4.05 * _RADIUS**2, np.inf)
 
     def largest_product(self, distances: Tensor) -> Tensor:
         """Return the largest product of a point, not far, that lies at this true distance."""
@@ -182,19 +180,17 @@ class Bounds:
 
     def _allow_for_rows(self, distances: Tensor) -> Tensor:
         """Go from a true distance to that of the rounded rows, or back."""
-        info = np.finfo(self.precision.dtype)
         # Half an ulp, and two roundings in double precision on the way there.
-        share = 0.501 * float(info.eps) + 2 * np.finfo(float).eps
-        flushed = float(info.tiny) * self.n_features**0.5  # some devices have no subnormals
+        share = 0.501 * float(_HALF.eps) + 2 * np.finfo(float).eps
+        flushed = float(_HALF.tiny) * self.n_features**0.5  # some devices have no subnormals
         return (distances + 2 * (share * self.lengths + flushed)) * (1 + 2 * share)
 
     def _allow_for_sums(self, squares: Tensor) -> Tensor:
         """Go from a product to the squared distance of the rounded rows, or back."""
-        info = np.finfo(self.precision.dtype)
         # Each term may lose an ulp of a sum that is at most (|q| + |p|)² ≤ 5|q|² + 5d².
-        share = 5 * (self.n_features + 16) * float(np.finfo(self.precision.sum_dtype).eps)
-        slack = share * self.lengths.square() + 8 * float(info.tiny)
-        factor = (1 + float(info.eps)) / (1 - share) if share < 1 else np.inf
+        share = 5 * (self.n_features + 16) * float(_SINGLE.eps)
+        slack = share * self.lengths.square() + 8 * float(_HALF.tiny)
+        factor = (1 + float(_HALF.eps)) / (1 - share) if share < 1 else np.inf
         return (squares.clamp(min=0) + slack) * factor
 
 
@@ -236,43 +232,37 @@ class Screen:
         Whether any of the true points is far.
     """
 
-    precision: Precision
     centring: Centring
     rows: slice
     rounded: Tensor
     has_far: bool
 
     @staticmethod
-    def capacity(precision: Precision, n_features: int, device: Any) -> int:
+    def capacity(n_features: int, device: Any) -> int:
         """Count the points that one screen has room for, and one query's products with them."""
-        size = max(precision.width(n_features) * precision.dtype.itemsize, _BYTES_PER_CANDIDATE)
+        size = max(2 * _width(n_features), _BYTES_PER_CANDIDATE)
         return max(device.room() // size, _PADDING)
 
     @classmethod
-    def cut(
-        cls,
-        points: NDArray,
-        rows: slice,
-        precision: Precision,
-        centring: Centring,
-        device: Any,
-    ) -> Self:
+    def cut(cls, points: NDArray, rows: slice, centring: Centring, device: Any) -> Self:
         """Copy the points, a block at a time."""
         n_rows, has_far = rows.stop - rows.start, False
         n_padded = -(-n_rows // _PADDING) * _PADDING
-        rounded = precision.empty_points(n_padded, like=device.read(points, slice(0, 1)))
+        shape = n_padded, _width(points.shape[1])
+        rounded = torch.zeros(shape, dtype=torch.half, device=device.place)
+        rounded[:, points.shape[1]] = _OUT_OF_RANGE
         at_once = 1 + device.room() // (_BYTES_PER_ROUNDED_ENTRY * rounded.shape[1])
         for block in blocks(n_rows, at_once):
             source = device.read(points, slice(rows.start + block.start, rows.start + block.stop))
-            rounded[block], is_far = precision.round_points(centring.apply(source))
+            rounded[block], is_far = round_points(centring.apply(source))
             has_far |= bool(is_far.any())
-        return cls(precision, centring, rows, rounded, has_far)
+        return cls(centring, rows, rounded, has_far)
 
     def queries_at_once(self, n_neighbors: int, device: Any) -> int:
         """Count the queries that `sift` has room for, whatever they find."""
         n_points, width = self.rounded.shape
         most_listed = _most_groups(n_neighbors) * self._group_size(n_neighbors)
-        size = n_points * (self.precision.dtype.itemsize + 1) + width * _BYTES_PER_ROUNDED_ENTRY
+        size = n_points * _BYTES_PER_PRODUCT + width * _BYTES_PER_ROUNDED_ENTRY
         size += min(most_listed, n_points) * _BYTES_PER_CANDIDATE
         return max(1, min(device.room() // size, _MAX_PRODUCTS // n_points, _MAX_QUERIES))
 
@@ -282,8 +272,8 @@ class Screen:
         Return the queries and the points of those pairs, and how far each query's last neighbour
         is at most. That is NaN for a query that has too many candidates, and so gets no pair.
         """
-        rounded, lengths = self.precision.round_queries(self.centring.apply(queries))
-        bounds = Bounds(self.precision, queries.shape[1], lengths)
+        rounded, lengths = round_queries(self.centring.apply(queries))
+        bounds = Bounds(queries.shape[1], lengths)
         # A group's members lie far apart in X, where rows that follow each other are often near.
         products = self._multiply(rounded).view(len(queries), self._group_size(n_neighbors), -1)
         minima = products.amin(dim=1)
@@ -295,7 +285,7 @@ class Screen:
         radii *= _SLACK
         limits = bounds.largest_product(radii)
         if self.has_far:
-            limits.masked_fill_((lengths + radii) * _SLACK >= self.precision.radius, np.inf)
+            limits.masked_fill_((lengths + radii) * _SLACK >= _RADIUS, np.inf)
         limits = limits.to(products.dtype)[:, None]  # rounding keeps the order
 
         is_near = minima <= limits
@@ -308,7 +298,12 @@ class Screen:
         return to_numpy(owners[hits].int())[is_true], points[is_true], radii
 
     def _multiply(self, queries: Tensor) -> Tensor:
-        return queries @ self.rounded.T
+        """Add in single precision. cuBLAS may add parts in half, if that is the result's type."""
+        if not (queries.is_cuda and torch.version.cuda):
+            return queries @ self.rounded.T
+        if torch.backends.cuda.matmul.allow_fp16_accumulation:  # it then refuses `out_dtype`
+            return queries.float() @ self.rounded.float().T
+        return torch.mm(queries, self.rounded.T, out_dtype=torch.float32)
 
     def _group_size(self, n_neighbors: int) -> int:
         """Return a power of two."""

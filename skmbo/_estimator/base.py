@@ -1,8 +1,11 @@
 """The fit and the prediction that the three classifiers share."""
 
+import threading
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +17,10 @@ from skmbo._backends import open_backend, to_indexable, to_memory
 from skmbo._backends.base import Backend, Rows
 from skmbo._estimator.alarms import follows_counts, warn_of_labels, warn_of_outcome
 from skmbo._estimator.saving import pack, unpack
-from skmbo._input.labels import Labels, labeled_rows, labels_by_row, labels_for, parse_labels
+from skmbo._input.labels import Labels, labeled_rows, parse_labels
+from skmbo._input.names import align
 from skmbo._input.networks import edges_to_training_nodes
-from skmbo._input.parameters import draw_seed, read_memory, read_verbose
+from skmbo._input.parameters import clone_without_tensors, draw_seed, read_memory, read_verbose
 from skmbo._input.tables import Columns, count_rows, is_graph, read_features, take_rows, takes_graph
 from skmbo._input.targets import Prior, read_targets, read_training_labels
 from skmbo._input.training import TrainingData, as_weights, read_added_data, read_training_data
@@ -27,9 +31,12 @@ from skmbo.graph._sample_graph import (
     GraphSettings,
     SampleGraph,
     build_graph,
+    count_vertices,
     grow_graph,
     refuse_to_grow,
 )
+
+_locks: WeakKeyDictionary = WeakKeyDictionary()  # outside the models, which are copied and saved
 
 
 class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
@@ -69,8 +76,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             its nodes are the rows, in the graph's own order. A PyTorch tensor on a GPU has
             that GPU used: see `device`.
         y : array-like of shape (n_samples,), or mapping
-            The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`. A mapping
-            gives the labelled rows alone, by their nodes or by the index of X.
+            The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`. A Series or a
+            mapping is matched with the index of X, or its nodes, and may leave such rows out.
         sample_weight : array-like of shape (n_samples,), default=None
             How many rows each row stands for, labelled or not: a weight of 2 is the same as two
             copies. A row of weight 0 takes no part, and is classified as a new row would be.
@@ -86,9 +93,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             The fitted model. If the fit fails, the model stays as it was.
         """
         scheme = self._scheme_settings()
-        with self._open_backend(X) as backend:
+        with self._lock(), self._open_backend(X) as backend:
             data = read_training_data(self, X, y, sample_weight, adjacency)
-            labels, prior = read_targets(self, data.labels, data.weights)
+            count = partial(count_vertices, data, self._graph_settings(), backend)
+            labels, prior = read_targets(self, data.labels, data.weights, count)
             graph = self._build_graph(data, backend)
             return self._label(data.columns, graph, labels, prior, scheme, backend)
 
@@ -108,13 +116,13 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         self
             The refitted model.
         """
-        graph, scheme = read_labeled_graph(self).graph, self._scheme_settings()
-        self._check_settings_of(graph)
-        with self._open_backend() as backend:
-            y = labels_by_row(y, graph.row_names, are_nodes=graph.are_nodes)
+        with self._lock(), self._open_backend() as backend:
+            graph, scheme = read_labeled_graph(self).graph, self._scheme_settings()
+            self._check_settings_of(graph)
+            (y,) = graph.names.align(y, self.unlabeled)
             has_other = self.other_class is not None
             labels = read_training_labels(y, self.unlabeled, len(graph.vertex_of_row), has_other)
-            labels, prior = read_targets(self, labels, graph.row_weights)
+            labels, prior = read_targets(self, labels, graph.row_weights, lambda: graph.n_vertices)
             return self._label(Columns.of(self), graph, labels, prior, scheme, backend)
 
     def add_rows(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
@@ -123,12 +131,12 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         With the exact search, the result is that of a fit on the old rows followed by the new.
         With an approximate one it is close to that. A model that was fitted on Dask searches all
         of its rows again, and one that was fitted on given edges or distances takes no new rows.
+        Calls from several threads take turns.
 
         Parameters
         ----------
         X : {array-like, sparse matrix, Dask array or frame} of shape (n_new, n_features)
-            The new rows alone. They come last in `transduction_` and the other attributes. If `fit`
-            had labels by name, the index of X must not repeat an old name.
+            The new rows alone. They come last in `transduction_` and the other attributes.
         y : array-like of shape (n_new,), or mapping, default=None
             Their labels, marked as in `fit`. They may name new classes. None leaves all new rows
             unlabelled.
@@ -148,13 +156,14 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         >>> model.add_rows([[3], [13]]).transduction_
         array([0, 0, 0, 1, 1, 1, 0, 1])
         """
-        fitted, scheme = read_labeled_graph(self), self._scheme_settings()
-        self._check_settings_of(graph := fitted.graph)
-        refuse_to_grow(graph)
-        with self._open_backend(X) as backend:
+        with self._lock(), self._open_backend(X) as backend:
+            fitted, scheme = read_labeled_graph(self), self._scheme_settings()
+            self._check_settings_of(graph := fitted.graph)
+            refuse_to_grow(graph)
             old = fitted.labels, graph.row_weights, graph.row_names
             data = read_added_data(self, X, y, sample_weight, *old)
-            labels, prior = read_targets(self, data.labels, data.weights)
+            count = partial(count_vertices, data, graph.settings, backend, graph.n_vertices)
+            labels, prior = read_targets(self, data.labels, data.weights, count)
             graph = grow_graph(graph, data, draw_seed(self.random_state), backend)
             return self._label(data.columns, graph, labels, prior, scheme, backend)
 
@@ -242,7 +251,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """
         model = self._snapshot()
         table = to_indexable(model._as_table(X))
-        y = labels_for(X, y, is_network=takes_graph(model))
+        y, sample_weight = align(
+            X, y, model.unlabeled, is_network=takes_graph(model), sample_weight=sample_weight
+        )
         labels, n_rows = parse_labels(y, model.unlabeled, model.classes_), count_rows(table)
         rows = labeled_rows(labels, n_rows)
         if isinstance(labels.classes[0], str) != isinstance(model.classes_[0], str):
@@ -317,6 +328,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         self.__dict__ = attributes  # one assignment, so that no fit is ever half there
         return self
 
+    def _lock(self) -> Any:
+        """Return what a call holds while it makes the next state from the present one."""
+        return _locks.setdefault(self, threading.RLock())
+
     def _snapshot(self) -> Self:
         """Return a twin that keeps the present state if another thread refits the model."""
         twin = object.__new__(type(self))
@@ -335,7 +350,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             rows = read_features(
                 X, self, is_given=takes_graph(self), counts_rows=False, reset=False
             )
-            return self._labeled_graph.answer(rows, backend)
+            return self._labeled_graph.answer(rows, backend, warns=True)
+
+    __sklearn_clone__ = clone_without_tensors
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -108,7 +108,7 @@ def _graph(old: dict[str, Any]) -> dict[str, Any]:
     if old["points"] is None:
         given = {name: old[name] for name in ("prints", "spacings", "lists")}
     else:
-        is_blank = find_blanks(Rows.of(old["points"]), old["settings"]["metric"])
+        is_blank = _blanks(Rows.of(old["points"]), old["settings"]["metric"])
         points = {"rows": old["points"], "is_blank": is_blank, "stride": old["point_stride"]}
         points["index"] = _index(old["lists"], old["cells"], is_blank)
     kept = "settings", "twin_groups", "row_weights", "absent_rows", "row_names", "are_nodes"
@@ -117,8 +117,15 @@ def _graph(old: dict[str, Any]) -> dict[str, Any]:
         "vertex_of_row": vertex_of_row,
         "given": given,
         "points": points,
+        "extent": None,
     }
     return {name: old[name] for name in kept} | new
+
+
+def _blanks(rows: Rows, metric: str) -> NDArray | None:
+    """Format 7 looked for rows of one Euclidean or Manhattan length, under most metrics."""
+    tried = [metric] if metric in ("cosine", "dice", "jaccard") else ["euclidean", "manhattan"]
+    return next((found for each in tried if (found := find_blanks(rows, each)) is not None), None)
 
 
 def _index(lists: Any, cells: Any, is_blank: NDArray | None) -> dict[str, Any]:

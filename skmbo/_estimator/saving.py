@@ -22,7 +22,7 @@ from skmbo.graph._given import GivenGraph
 from skmbo.graph._index import load_index
 from skmbo.graph._neighbors import Neighbors
 from skmbo.graph._points import Points, without_blanks
-from skmbo.graph._sample_graph import GraphSettings, SampleGraph
+from skmbo.graph._sample_graph import Extent, GraphSettings, SampleGraph
 
 FORMAT_VERSION = 8
 
@@ -75,6 +75,7 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
     saved = _fields(graph) | {"settings": asdict(graph.settings)}
+    saved["extent"] = graph.extent and tuple(graph.extent)
     if (given := graph.given) is not None:
         saved["given"] = _fields(given) | {"lists": given.lists and _fields(given.lists)}
     if (points := graph.points) is not None:
@@ -93,7 +94,10 @@ def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
         indexed = without_blanks(rows, points["is_blank"])
         index = load_index(rows=indexed, metric=settings.metric, **points["index"])
         points = Points(**points | {"rows": rows, "index": index})
-    return replace(SampleGraph(**saved), settings=settings, given=given, points=points)
+    extent = saved["extent"] and Extent(*saved["extent"])
+    return replace(
+        SampleGraph(**saved), settings=settings, given=given, points=points, extent=extent
+    )
 
 
 def _pack_rule(rule: Predictor | MixingRule) -> dict[str, Any]:

@@ -97,5 +97,7 @@ class SharedGraphs:
             graph, scheme = self.graphs[classifier._graph_settings()], classifier._scheme_settings()
             if isinstance(graph, Exception):
                 raise graph
-            labels, prior = read_targets(classifier, labels, graph.row_weights)
+            labels, prior = read_targets(
+                classifier, labels, graph.row_weights, lambda: graph.n_vertices
+            )
             return classifier._label(self.columns, graph, labels, prior, scheme, backend)

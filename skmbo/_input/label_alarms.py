@@ -27,6 +27,11 @@ _MARKUP = re.compile(r"\x1b\[[\d;]*m|\x00|<(\w+)>(.+)</\1>|(\*+|[`'])(\w.*?)\3")
 _ACCENTS = re.compile("(?<=[a-z])[\u0300-\u036f]+")
 _JOINTS = re.compile(r"(?<=[^\W\d_])[-_–—](?=[^\W\d_])|\s")
 _STRAY_MARKS = '.,;:!?"“”。'  # not + - # * ', which tell grades and languages apart
+# Between the labels in one cell. The later marks may also stand inside a name.
+_LIST_MARKS = [
+    re.compile(rf"\s*(?:{marks})\s*")
+    for marks in (r"[,;|\n\t、，；]", r"[,;|/+&]|\b(?:and|or)\b", r"\s")
+]
 _WHOLE_NUMBER = re.compile(r"\+?(-?)0*(\d+?)([.,]0{0,2})?")
 _LONG_WORD, _MANY_LABELS = 6, 3  # from which a single label with a slip is taken for a typo
 _ENOUGH_LABELS = 3  # for a true class to show that it is one
@@ -81,6 +86,37 @@ def warn_of_minus_one(labels: Labels, unlabeled: Any) -> None:
             warn_of_lost_class("y has missing values too")
         elif -2 in numbers:
             warn_of_lost_class("y has the class -2")
+
+
+def warn_of_cast_gaps(labels: Labels) -> None:
+    """Say how a word such as "nan" was read, where y has no need of it as a marker."""
+    if labels.cast_gaps:
+        warn(
+            f"y holds {listing(labels.cast_gaps)}, which was read as a missing value that had been "
+            f"cast to text. To confirm that, pass unlabeled={[*labels.markers, *labels.cast_gaps]}."
+            " If it is a class, mark the unlabelled rows by None, and pass unlabeled=None."
+        )
+
+
+def warn_of_joined_classes(labels: Labels, unlabeled: Any) -> None:
+    """Name the classes that are lists of other classes, such as "cat,dog"."""
+    if unlabeled is None or labels.classes.dtype.kind not in "OSU":
+        return
+    names = labels.classes.tolist()
+    known = set(map(spelling, names))
+
+    def is_list(name: Any) -> bool:
+        text = str(as_word(name)).strip("[](){}")
+        lists = ({spelling(part) for part in mark.split(text) if part} for mark in _LIST_MARKS)
+        return any(len(parts) > 1 and parts <= known for parts in lists)
+
+    if joined := list(filter(is_list, names)):
+        warn(
+            f"y holds {listing(joined)}, which names several classes, and was read as one more. A "
+            "row can have only one label: give it one, or leave it unlabelled by passing "
+            f"unlabeled={[*labels.markers, *joined]}. If it is a class of its own, mark the "
+            "unlabelled rows by None, and pass unlabeled=None."
+        )
 
 
 def warn_of_lost_class(reason: str) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any, Self
-from unicodedata import category
+from unicodedata import category, normalize
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sklearn.exceptions import DataConversionWarning
 
 from skmbo._backends import to_memory
-from skmbo._input.tables import as_array, index_names, is_graph, is_missing, name_rows
+from skmbo._input.tables import as_array, is_missing
 from skmbo._messages import listing, plain, warn
 
 CAST_GAPS = {"nan", "NaN", "<NA>"}  # what missing values become when cast to strings
@@ -36,6 +36,8 @@ class Labels:
         The values of y that were read as "unlabelled", other than the missing and blank ones.
     has_gaps : bool
         Whether y had missing or blank values.
+    cast_gaps : tuple
+        Words such as "nan" that were read as missing, although y marks unlabelled rows otherwise.
     """
 
     classes: NDArray
@@ -43,6 +45,7 @@ class Labels:
     other: int | None = None
     markers: tuple = ()
     has_gaps: bool = False
+    cast_gaps: tuple = ()
 
     @property
     def labeled(self) -> NDArray:
@@ -86,6 +89,9 @@ def parse_labels(y: Any, unlabeled: Any = "auto", known_classes: NDArray | None 
     values, present = _present_values(y)
     distinct, inverse = _distinct_values(values[present])
     known = None if known_classes is None else known_classes.tolist()
+    if distinct.dtype.kind in "OU":
+        distinct, merged = _distinct_values(_without_strays(distinct, known or []))
+        inverse = merged[inverse]
     is_blank, is_marker = _find_markers(distinct.tolist(), unlabeled, known, bool(present.all()))
 
     kept = np.flatnonzero(~is_blank & ~is_marker)
@@ -96,7 +102,12 @@ def parse_labels(y: Any, unlabeled: Any = "auto", known_classes: NDArray | None 
     code_of_distinct[kept[order]] = np.arange(len(kept))
     codes = np.full(len(values), -1)
     codes[present] = code_of_distinct[inverse]
-    return Labels(classes[order], codes, None, markers, bool(is_blank.any() or not present.all()))
+    words = tuple(plain(name) for name in distinct[is_blank] if as_word(name))
+    is_marked_otherwise = bool(markers) or is_blank.sum() > len(words) or not present.all()
+    has_gaps = bool(is_blank.any() or not present.all())
+    return Labels(
+        classes[order], codes, None, markers, has_gaps, words if is_marked_otherwise else ()
+    )
 
 
 def labeled_rows(labels: Labels, n_rows: int) -> NDArray:
@@ -112,28 +123,6 @@ def labeled_rows(labels: Labels, n_rows: int) -> NDArray:
             "cv=skmbo.model_selection.SemiSupervisedKFold(), which tests on labelled rows."
         )
     return np.flatnonzero(labels.labeled)
-
-
-def labels_for(X: Any, y: Any, *, is_network: bool = False) -> Any:
-    """Put labels that come by name in the order of the rows of X."""
-    return labels_by_row(y, name_rows(X, y, is_network=is_network), are_nodes=is_graph(X))
-
-
-def labels_by_row(y: Any, names: Collection | None, *, are_nodes: bool) -> Any:
-    """Turn labels by name into one entry for each row. Any other y is returned as it is."""
-    if names is None or len(names) == 0:
-        return y
-    if index_names(y) and y.ndim == 1:
-        y = _read_series(y, list(names), are_nodes)
-    if not isinstance(y, Mapping):
-        return y
-    known = set(names)
-    if unknown := [name for name in y if name not in known]:
-        raise ValueError(
-            f"y has labels for {listing(unknown)}, but the rows are called {listing(names)}. Use "
-            "those names, or pass a list in that order."
-        )
-    return [y.get(name) for name in names]
 
 
 def read_markers(unlabeled: Any) -> list:
@@ -167,19 +156,6 @@ def as_word(name: Any) -> str | None:
     if not isinstance(name, str):
         return None
     return "".join(letter for letter in name if category(letter) != "Cf").strip()
-
-
-def _read_series(y: Any, names: list, are_nodes: bool) -> Any:
-    """Return a Series as a mapping if its index names the nodes of X, and does not just count."""
-    index, known, numbers = y.index.tolist(), set(names), list(range(len(names)))
-    if are_nodes and index != numbers and len(known.intersection(index)) > len(index) / 2:
-        return dict(zip(index, y.tolist(), strict=True))
-    if index != names and set(index) == known and (are_nodes or numbers not in (index, names)):
-        warn(
-            "y was read by position, though its index names the rows in another order. To go by "
-            "the index, pass y.to_dict(). To go by position, pass y.to_numpy()."
-        )
-    return y
 
 
 def _present_values(y: Any) -> tuple[NDArray, NDArray]:
@@ -229,14 +205,33 @@ def _distinct_values(values: NDArray) -> tuple[NDArray, NDArray]:
     return np.fromiter(positions, object, len(positions)), np.array(inverse, int)
 
 
+def _without_strays(names: NDArray, known: list) -> NDArray:
+    """Give words that look the same, as "cat" and "cat " do, one spelling: known, or else plain."""
+    words = [name for name in names.tolist() if isinstance(name, str) and as_word(name)]
+    spellings = {_look(word): word for word in sorted(words, key=len, reverse=True)}
+    spellings |= {_look(name): name for name in known if isinstance(name, str)}
+    changes = {word: spellings[_look(word)] for word in set(words).difference(known)}
+    merged = np.fromiter((changes.get(name, name) for name in names.tolist()), object, len(names))
+    return (
+        merged
+        if names.dtype == object
+        else merged.astype(np.result_type(names, merged.astype(str)))
+    )
+
+
+def _look(word: str) -> str:
+    return normalize("NFC", " ".join(str(as_word(word)).split()))
+
+
 def _find_markers(
     names: list, unlabeled: Any, known_classes: list | None, is_complete: bool
 ) -> tuple[NDArray, NDArray]:
     """Mark the blank values, and the markers, among the distinct values of y."""
-    blanks = {""} if unlabeled is None else {"", *CAST_GAPS}
+    markers = read_markers(unlabeled)
+    named = set(map(as_word, [*markers, *(known_classes or [])]))
+    blanks = {""} if unlabeled is None else {"", *(CAST_GAPS - named)}
     is_blank = np.array([as_word(name) in blanks for name in names], bool)
     if not is_auto(unlabeled):
-        markers = read_markers(unlabeled)
         is_marker = [any(_matches(name, marker) for marker in markers) for name in names]
     elif known_classes is not None:
         is_marker = [is_minus_one(name) and name not in known_classes for name in names]

@@ -1,4 +1,4 @@
-"""Check parameters."""
+"""Check parameters, and copy them."""
 
 import os
 from collections.abc import Collection
@@ -6,10 +6,19 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_memory
 
+from skmbo._backends import to_plain
 from skmbo._messages import plain
+
+
+def clone_without_tensors(model: Any) -> Any:
+    """Serve as `__sklearn_clone__`. A tensor that came out of a network cannot be copied."""
+    twin = object.__new__(type(model))
+    twin.__dict__ = vars(model) | to_plain(model.get_params(deep=False))
+    return BaseEstimator.__sklearn_clone__(twin)
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

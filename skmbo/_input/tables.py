@@ -2,7 +2,7 @@
 
 import datetime
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -11,12 +11,14 @@ import narwhals as nw
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from sklearn import config_context
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from skmbo._backends import open_rows, to_indexable, to_memory
+from skmbo._backends.arrays import to_numpy
 from skmbo._backends.base import Rows
-from skmbo._messages import named, plain, warn
+from skmbo._messages import named, plain
 
 _REMEDIES = {
     "NaN, or empty cells,": "Drop rows and columns that are wholly empty, and put SimpleImputer() "
@@ -63,6 +65,7 @@ def read_features(
     """Return X as finite numbers. `checks` are for `validate_data`, which `model` is passed to."""
     if (frame := _as_frame(X)) is not None and not frame.columns:
         raise ValueError("X has no columns. If it comes from a CSV file, check the separator.")
+    X = _spread_vectors(X)
     check = partial(check_array, ensure_min_samples=2, input_name="X")
     if model is not None:
         check = partial(validate_data, model, **checks)
@@ -87,23 +90,6 @@ def index_names(table: Any) -> list[Any]:
     return index.tolist() if index is not None and index.is_unique else []
 
 
-def name_rows(X: Any, y: Any, *, is_network: bool) -> list[Any]:
-    """Return the nodes of a graph; or, if y comes by name, the index of X or the row numbers."""
-    if is_graph(X):
-        return list(X)
-    if not isinstance(y, Mapping):
-        return []
-    names = index_names(X)
-    if not (names or is_network):
-        warn(
-            "The keys of y were read as row numbers, since X has no index here. If they come from "
-            "the index of a data frame, which a Pipeline drops, pass "
-            "[y.get(name) for name in frame.index]. Otherwise pass "
-            "[y.get(row) for row in range(len(X))]."
-        )
-    return names or list(range(count_rows(X)))
-
-
 def as_array(values: Any) -> NDArray:
     """Convert a column as NumPy would, but keep its integers and its nulls."""
     if isinstance(values, list | tuple):
@@ -121,6 +107,14 @@ def as_array(values: Any) -> NDArray:
     return array.astype(object) if array.dtype.kind == "T" else array
 
 
+def as_columns(table: Any) -> list[NDArray]:
+    """Return the columns of a dense table in memory. A vector is one column."""
+    if (frame := _as_frame(table)) is not None:
+        return [as_array(column.to_native()) for column in frame.iter_columns()]
+    array = as_array(_spread_vectors(table))
+    return list(array.reshape(len(array), -1).T)
+
+
 def is_missing(value: Any) -> bool:
     """Recognise None, NaN, NaT, pd.NA, and a masked entry."""
     try:
@@ -133,18 +127,21 @@ def count_rows(table: Any) -> int:
     """Return the number of rows."""
     if isinstance(table, list | tuple) or is_graph(table):
         return len(table)
+    if isinstance(n_rows := (getattr(table, "shape", None) or [None])[0], int):
+        return n_rows
     return int((to_indexable(table) if hasattr(table, "shape") else np.asarray(table)).shape[0])
 
 
 def take_rows(table: Any, rows: NDArray) -> Any:
     """Return the rows at these positions, in the same kind of container."""
     if isinstance(table, list | tuple):
-        return [table[row] for row in rows]
+        return to_numpy([table[row] for row in rows])
     if _is_pandas(table) or _is_arrow_frame(table):
         return table.take(rows)
     if (known := _as_narwhals(table)) is not None:
         return known[rows].to_native()
-    table = table.tocsr() if sp.issparse(table) else to_indexable(table)
+    table = to_indexable(table)
+    table = table.tocsr() if sp.issparse(table) else table
     return (table if hasattr(table, "shape") else np.asarray(table))[rows]
 
 
@@ -200,6 +197,18 @@ def _as_frame(table: Any) -> nw.DataFrame | None:
     return frame if isinstance(frame := _as_narwhals(table), nw.DataFrame) else None
 
 
+def _spread_vectors(X: Any) -> Any:
+    """Return a lone column of vectors, as embeddings are often kept, as a table."""
+    column = _as_narwhals(X)
+    if isinstance(column, nw.DataFrame) and len(column.columns) == 1:
+        column = column[:, 0]
+    if not isinstance(column, nw.Series) or len(column) == 0 or column.dtype.is_numeric():
+        return X
+    cells = to_numpy(list(column.to_numpy()))
+    shapes = set(map(np.shape, cells))
+    return np.stack(cells) if len(shapes) == 1 and shapes != {()} else X
+
+
 def _is_pandas(table: Any) -> bool:
     return nw.dependencies.is_pandas_dataframe(table) or nw.dependencies.is_pandas_series(table)
 
@@ -212,7 +221,8 @@ def _is_arrow_frame(table: Any) -> bool:
 def _checked(check: Callable[[Any], Any], is_given: bool, name: str, X: Any) -> Any:
     """Run one of scikit-learn's checks. Where cells fail it, or slip past it, say which."""
     try:
-        with np.errstate(all="ignore"):  # the check for infinity sums X
+        # The check for infinity sums X. Nothing later would notice what it lets through.
+        with np.errstate(all="ignore"), config_context(assume_finite=False):
             array = check(X)
     except (TypeError, ValueError) as error:
         if "feature names" in str(error) or not (faults := _describe_faults(X, name, is_given)):
@@ -236,8 +246,8 @@ def _describe_faults(X: Any, name: str, is_given: bool) -> str:
         entries = X.tocoo()
         kinds, rows, columns = _kinds(entries.data), entries.row, entries.col
     else:
-        if (frame := _as_frame(X)) is not None:
-            cells = [as_array(column.to_native()) for column in frame.iter_columns()]
+        if _as_frame(X) is not None:
+            cells = as_columns(X)
         else:
             table = np.where(X.mask, np.nan, X.data) if np.ma.is_masked(X) else as_array(X)
             cells = list(table.T) if table.ndim == 2 else []

@@ -1,5 +1,6 @@
 """Join y, `sample_weight`, `other_class` and `class_prior` into what a fit learns from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,12 @@ from numpy.typing import NDArray
 
 from skmbo._backends import to_plain
 from skmbo._constants import N_SAMPLED
-from skmbo._input.label_alarms import warn_of_lookalikes, warn_of_minus_one
+from skmbo._input.label_alarms import (
+    warn_of_cast_gaps,
+    warn_of_joined_classes,
+    warn_of_lookalikes,
+    warn_of_minus_one,
+)
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.parameters import check_choice
 from skmbo._input.tables import is_missing
@@ -19,6 +25,7 @@ MAX_CLASSES = 4096  # the dual variables of K classes take K×K arrays
 MAX_ROWS = 2**31 - 2  # vertices are numbered in 32 bits
 # The peak for each row and class, as `benchmarks/limits.py` measures it.
 BYTES_PER_ENTRY, MORE_IF_LABELED, MORE_IF_UNPINNED = 100, 50, 15
+BYTES_PER_REPEAT = 16  # of a row that shares its vertex, and so has only its results
 MORE_IF_STACKED = 410  # for each of the labels that the stacking is fitted on
 
 _ADVICE = "Check that y holds classes and not identifiers, or merge rare classes."
@@ -74,20 +81,29 @@ def read_training_labels(y: Any, unlabeled: Any, n_rows: int, has_other: bool = 
             f"y has {len(labels.classes):,} classes in {n_rows:,} rows, and looks like an "
             "identifier or a measurement. Check that y is the column of classes."
         )
+    warn_of_cast_gaps(labels)
     warn_of_lookalikes(labels)
+    warn_of_joined_classes(labels, unlabeled)
     return labels
 
 
-def read_targets(model: Any, labels: Labels, weights: NDArray | None) -> tuple[Labels, Prior]:
-    """Return the labels that count under the model's parameters, and its prior."""
+def read_targets(
+    model: Any, labels: Labels, weights: NDArray | None, count_vertices: Callable[[], int]
+) -> tuple[Labels, Prior]:
+    """Return the labels that count under the model's parameters, and its prior.
+
+    `count_vertices` may take a pass over X, so it is called only if memory could run out.
+    """
     has_other = model.other_class is not None
     _require_two_classes(labels, model.unlabeled, has_other)
     if weights is not None:
         labels = _with_weight(labels, weights, has_other)
     if has_other:
         labels = _with_other(labels, model.other_class, model.unlabeled)
-    pin_labels = bool(model.pin_labels)
-    if (needed := bytes_needed(labels, pin_labels)) > (limit := psutil.virtual_memory().total):
+    pin_labels, limit = bool(model.pin_labels), psutil.virtual_memory().total
+    if (needed := bytes_needed(labels, pin_labels, len(labels.codes))) > limit:
+        needed = bytes_needed(labels, pin_labels, count_vertices())
+    if needed > limit:
         raise ValueError(
             f"{len(labels.codes):,} rows and {len(labels.classes):,} classes need about "
             f"{needed / 1e9:,.1f} GB, and the limit is this machine's memory, {limit / 1e9:,.3g} "
@@ -104,7 +120,8 @@ def read_prior(
     totals = labels.totals(weights)
     if hasattr(class_prior, "items"):
         all_rows = len(labels.codes) if weights is None else weights.sum()
-        return _read_mapping(dict(class_prior.items()), labels, pin_labels * totals / all_rows)
+        mapping = dict(class_prior.items())
+        return _read_mapping(mapping, labels, pin_labels * totals / all_rows, all_rows)
     if not isinstance(class_prior, str):
         return Prior(_read_shares(class_prior, names))
     check_choice("class_prior", class_prior, {"auto", "graph", "labeled", "uniform"})
@@ -133,12 +150,12 @@ def check_size(n_rows: int, n_classes: int) -> None:
         )
 
 
-def bytes_needed(labels: Labels, pin_labels: bool) -> int:
+def bytes_needed(labels: Labels, pin_labels: bool, n_vertices: int) -> int:
     """Return the memory that the labelling takes at its peak, beside X and the graph."""
-    for_each_row = BYTES_PER_ENTRY + (0 if pin_labels else MORE_IF_UNPINNED)
-    n_labels = int(labels.labeled.sum())
-    for_each_class = for_each_row * len(labels.codes) + MORE_IF_LABELED * n_labels
-    for_each_class += MORE_IF_STACKED * min(n_labels, N_SAMPLED)
+    n_seeds = min(int(labels.labeled.sum()), n_vertices)
+    for_each_class = (BYTES_PER_ENTRY + (0 if pin_labels else MORE_IF_UNPINNED)) * n_vertices
+    for_each_class += BYTES_PER_REPEAT * (len(labels.codes) - n_vertices)
+    for_each_class += MORE_IF_LABELED * n_seeds + MORE_IF_STACKED * min(n_seeds, N_SAMPLED)
     return for_each_class * len(labels.classes)
 
 
@@ -226,20 +243,30 @@ def _read_shares(class_prior: Any, names: list) -> NDArray:
     return shares / shares.sum()
 
 
-def _read_mapping(mapping: dict, labels: Labels, labeled_shares: NDArray) -> Prior:
+def _read_mapping(mapping: dict, labels: Labels, labeled_shares: NDArray, n_rows: float) -> Prior:
     """Normalise a number for every class. Read anything less as shares of all rows."""
     names = labels.classes.tolist()
     given = _by_class(mapping, labels)
     is_open, is_range = np.isnan(given[:, 0]), given[:, 0] < given[:, 1]
     if np.flatnonzero(is_open).tolist() == [labels.other] and len(names) > 2 and not is_range.any():
-        # Once all classes of a prior have been found, it leaves nothing, even if it holds counts.
-        given[is_open] = max(1 - given[~is_open, 0].sum(), 0)
+        given[is_open] = _left_for_other(given[~is_open, 0].sum(), n_rows, names[is_open.argmax()])
     if not (np.isnan(given).any() or is_range.any()):
         return Prior(_read_shares(given[:, 0], names))
 
     given[is_open] = 0, 1
     _check_ranges(given, names, np.where(is_range, labeled_shares, 0))
     return Prior(None, trusts_counts=True, ranges=given)
+
+
+def _left_for_other(total: float, n_rows: float, other: Any) -> float:
+    """Return what shares leave. Counts tell it only if they cover all rows, and leave 0."""
+    if total > 1 + _SLACK and not np.isclose(total, n_rows):
+        raise ValueError(
+            f"class_prior holds counts that add up to {total:g}, and leaves out "
+            f"other_class={other!r}, whose size does not follow from them. Give it a count too, "
+            "even if that is 0. Or give shares of all rows, from 0 to 1, and it takes the rest."
+        )
+    return max(1 - total, 0)
 
 
 def _by_class(mapping: dict, labels: Labels) -> NDArray:

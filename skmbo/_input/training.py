@@ -1,5 +1,6 @@
 """Read all that `fit` or `add_rows` is given, once, into one record."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,8 +17,9 @@ from skmbo._input.alarms import (
     warn_of_dominant_columns,
     warn_of_edge_weights,
 )
-from skmbo._input.label_alarms import warn_of_lookalikes
-from skmbo._input.labels import Labels, labels_by_row, labels_for, parse_labels
+from skmbo._input.label_alarms import warn_of_cast_gaps, warn_of_joined_classes, warn_of_lookalikes
+from skmbo._input.labels import Labels, parse_labels
+from skmbo._input.names import RowNames, align, read_index
 from skmbo._input.networks import graph_matrix, matrix_in_memory, read_network
 from skmbo._input.tables import (
     Columns,
@@ -25,12 +27,11 @@ from skmbo._input.tables import (
     column_names,
     index_names,
     is_graph,
-    name_rows,
     read_features,
     takes_graph,
 )
 from skmbo._input.targets import check_size, read_training_labels
-from skmbo._messages import named, plain
+from skmbo._messages import plain
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class TrainingData:
     weights : ndarray of shape (n_rows,) or None
         How many rows each row stands for. None stands for ones.
     names : ndarray of shape (n_rows,) or None
-        What the rows are called, if they are named nodes or y came by name.
+        The nodes, or the index of X.
     adjacency : CSR array or None
         The edges of a network whose node features are X.
     are_nodes : bool
@@ -73,9 +74,9 @@ def read_training_data(
     rows = read_features(table, recorder, is_given=is_given, ensure_min_samples=2, estimator=model)
     n_rows, n_columns = rows.shape
 
-    edges, names = None, list[Any]()
+    edges, nodes = None, list[Any]()
     if adjacency is not None:
-        edges, names = read_network(adjacency, index_names(X), n_rows)
+        edges, nodes = read_network(adjacency, index_names(X), n_rows)
         warn_of_edge_weights(edges, "adjacency")
     if str(model.metric) == "precomputed":
         warn_of_distances(matrix_in_memory(rows))
@@ -85,12 +86,13 @@ def read_training_data(
         sample = rows.select(sample_for_alarms(rows.sizes)).gather()
         warn_of_dominant_columns(sample, column_names(X, n_columns), str(model.metric))
 
-    names = names or name_rows(X, y, is_network=is_given or edges is not None)
+    names = RowNames.of(X, y, is_network=is_given or edges is not None)
+    if nodes and (names.values is None or isinstance(y, Mapping) or nodes != list(range(n_rows))):
+        names = replace(names, values=np.fromiter(nodes, object))
+    y, sample_weight = names.align(y, model.unlabeled, sample_weight=sample_weight)
     weights = read_weights(sample_weight, n_rows)
-    y = labels_by_row(y, names, are_nodes=are_nodes)
     labels = read_training_labels(y, model.unlabeled, n_rows, model.other_class is not None)
-    row_names = np.fromiter(names, object) if names else None
-    return TrainingData(rows, Columns.of(recorder), labels, weights, row_names, edges, are_nodes)
+    return TrainingData(rows, Columns.of(recorder), labels, weights, names.values, edges, are_nodes)
 
 
 def read_added_data(
@@ -105,18 +107,14 @@ def read_added_data(
     """Return the new X, with the model's `labels`, `weights` and `names` followed by the new."""
     rows, n_old = read_features(X, model, reset=False), len(labels.codes)
     n_new = rows.shape[0]
+    y, sample_weight = align(X, y, model.unlabeled, sample_weight=sample_weight)
     if weights is not None or sample_weight is not None:
         added = as_weights(1 if sample_weight is None else sample_weight, n_new)
         weights = _check_total(np.r_[np.ones(n_old) if weights is None else weights, added])
-    labels = _join_labels(labels, None if y is None else labels_for(X, y), n_new, model.unlabeled)
+    labels = _join_labels(labels, y, n_new, model.unlabeled)
     if names is not None:
-        added_names, known = index_names(X) or range(n_old, n_old + n_new), set(names.tolist())
-        if taken := [name for name in added_names if name in known]:
-            raise ValueError(
-                f"The model knows its rows by name, and already has the {named('row', taken)}. "
-                "Pass X as a data frame whose index gives each new row a name of its own."
-            )
-        names = np.fromiter([*names, *added_names], object)
+        index = read_index(X)
+        names = np.concatenate([names, np.arange(n_old, n_old + n_new) if index is None else index])
     return TrainingData(rows, Columns.of(model), labels, weights, names)
 
 
@@ -165,6 +163,7 @@ def _join_labels(old: Labels, y: Any, n_rows: int, unlabeled: Any) -> Labels:
         new = Labels(given.classes[:0], np.full(n_rows, -1))
     else:
         new = parse_labels(y, unlabeled, old.classes)
+        warn_of_cast_gaps(new)
     if len(new.codes) != n_rows:
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {n_rows} and {len(new.codes)}. Give "
@@ -180,6 +179,7 @@ def _join_labels(old: Labels, y: Any, n_rows: int, unlabeled: Any) -> Labels:
     )
     if len(classes) > len(given.classes):
         warn_of_lookalikes(joined)
+        warn_of_joined_classes(joined, unlabeled)
     return joined
 
 

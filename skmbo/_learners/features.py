@@ -117,7 +117,8 @@ class Features:
             direction /= _HEADROOM * np.abs(direction).sum()
             heights = points.select(seeds).map(partial(_project, direction)).gather()
         sampled = even_sample(heights, classes, N_SAMPLED)
-        landmarks = even_sample(heights[sampled], classes[sampled], N_LANDMARKS)
+        n_landmarks = max(N_LANDMARKS, len(np.unique(classes)))  # one for each class, at least
+        landmarks = even_sample(heights[sampled], classes[sampled], n_landmarks)
         labeled = points.select(seeds[sampled]).gather()
         if (scaler := Scaler.fit(labeled[landmarks])) is None:
             return None

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from skmbo._constants import ROUNDS
 from skmbo._learners.task import Scores, Seeds, Task
-from skmbo.dynamics._diffusion import Diffusion
+from skmbo.dynamics._laplacian import Diffusion
 
 _TOLERANCE = 5e-3
 _N_PROBES = 8  # of the resolvent's diagonal; twice as many are no more accurate

@@ -14,8 +14,7 @@ from skmbo._backends.base import Backend
 from skmbo._constants import DECAY, LONG_TIME, MIN_DECAY, SHORT_TIME
 from skmbo._input.labels import Labels
 from skmbo._learners.features import Features, RowModel
-from skmbo.dynamics._diffusion import Diffusion
-from skmbo.dynamics._laplacian import laplacian_of_merged
+from skmbo.dynamics._laplacian import Diffusion, laplacian_of_merged
 from skmbo.graph._sample_graph import SampleGraph
 
 _WEIGHT_RANGE = 1e6  # around the median; more would be lost to rounding

@@ -15,7 +15,7 @@ from skmbo._constants import MIN_GUESSES, NOVELTY_LEVEL, SHORT_TIME
 from skmbo._input.targets import Prior
 from skmbo._learners.poisson import solve_potential
 from skmbo._learners.task import Seeds
-from skmbo.dynamics._diffusion import Diffusion
+from skmbo.dynamics._laplacian import Diffusion
 from skmbo.graph._neighbors import Neighbors, last_distances
 from skmbo.graph._sample_graph import SampleGraph
 
@@ -146,7 +146,8 @@ def _spacings(graph: SampleGraph, vertices: NDArray, backend: Backend) -> NDArra
     """Return how far these vertices are from their last neighbours, where that is known."""
     points, n_neighbors = graph.points, graph.settings.n_neighbors
     if points is not None and len(kept := np.intersect1d(vertices, points.located)):
-        return last_distances(points.nearest(kept, points.located, n_neighbors, backend))
+        # Each finds itself first, as a new row would not.
+        return last_distances(points.nearest(kept, points.located, n_neighbors + 1, backend))
     if graph.given is not None and graph.given.spacings is not None:
         return graph.given.spacings[vertices]
     return np.empty(0)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._backends.arrays import to_numpy
+from skmbo._backends.arrays import largest_entries, to_numpy
 from skmbo._backends.base import Backend, Rows
 from skmbo._backends.threads import blocks
 from skmbo._input.labels import Labels
@@ -26,7 +26,7 @@ from skmbo.dynamics._projection import project
 from skmbo.graph._edges import copy_weights, interpolation_weights
 from skmbo.graph._given import least_entries, scaled_edges
 from skmbo.graph._neighbors import Neighbors
-from skmbo.graph._sample_graph import SampleGraph
+from skmbo.graph._sample_graph import Extent, SampleGraph
 
 _DENSE_ENTRIES_AT_ONCE = 2**20
 _STEEPNESS = 8.0
@@ -162,11 +162,14 @@ class LabeledGraph:
         """Count the unlabelled rows that have a vertex."""
         return int(np.count_nonzero(~self.labels.labeled[self.graph.present]))
 
-    def answer(self, X: Rows, backend: Backend) -> Rows:
-        """Answer checked new rows."""
+    def answer(self, X: Rows, backend: Backend, *, warns: bool = False) -> Rows:
+        """Answer checked new rows. It `warns` of far ones, unless `other_class` takes them."""
         graph, points, tables = self.graph, self.graph.points, self.tables
+        extent = graph.extent if warns else None
+        if extent is not None and self.labels.other is not None:
+            extent = Extent(extent.least)
         if points is None:
-            return X.apply(self._answer_on_given_graph, backend)
+            return X.apply(partial(self._answer_on_given_graph, extent=extent), backend)
         if graph.twin_groups is not None:  # a query cannot tell them apart
             tables = tuple(_group_means(table, graph.twin_groups) for table in tables)
         if graph.absent_rows is None and (
@@ -176,14 +179,18 @@ class LabeledGraph:
         queries, row_logits = points.prepare(X, backend), self.rule.row_logits
         scores = [] if row_logits is None else [queries.apply(row_logits, backend)]
         found = points.query(queries, graph.settings.n_neighbors, backend)
+        if extent is not None:
+            found = found.map(extent.check, queries.map(largest_entries))
         return found.map(partial(self.rule.combine, tables), *scores)
 
-    def _answer_on_given_graph(self, X: Any, backend: Backend) -> NDArray:
+    def _answer_on_given_graph(self, X: Any, backend: Backend, extent: Extent | None) -> NDArray:
         graph, own = self.graph, self.tables[0]
         assert graph.given is not None
         X = X if graph.absent_rows is None else X[:, graph.present]
         has_edges = graph.settings.affinity == "precomputed"
         found = scaled_edges(X) if has_edges else least_entries(X, graph.settings.n_neighbors)
+        if extent is not None and isinstance(found, Neighbors):
+            extent.check(found)
         answers = self.rule.combine(self.tables, found)
         vertices = graph.given.recognize(X, own, backend)
         answers[vertices >= 0] = own[vertices[vertices >= 0]]

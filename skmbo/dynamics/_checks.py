@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from skmbo._backends.arrays import to_numpy
 from skmbo._input.parameters import check_choice, check_number
 from skmbo.dynamics._laplacian import Laplacian
 from skmbo.dynamics._wells import WELLS, Well
@@ -14,6 +15,7 @@ def check_values(laplacian: Laplacian, values: ArrayLike) -> NDArray:
     """Return a copy of a function on the vertices, as float64."""
     if not isinstance(laplacian, Laplacian):
         raise TypeError("The first argument must be a Laplacian. Pass Laplacian(graph).")
+    values = to_numpy(values)
     if np.iscomplexobj(values) or np.ma.is_masked(values):
         raise ValueError("The array has complex or masked entries. Pass a real number for each.")
     array = np.array(values, dtype=np.float64, order="C")
@@ -67,7 +69,7 @@ def check_well(name: str) -> Well:
 def check_pinned(pinned: ArrayLike | None, n_vertices: int) -> NDArray:
     """Return a mask, from a mask or from vertex numbers."""
     mask = np.zeros(n_vertices, bool)
-    if pinned is None or (given := np.asarray(pinned)).size == 0:
+    if pinned is None or (given := np.asarray(to_numpy(pinned))).size == 0:
         return mask
     distinct = set(given.ravel().tolist())
     if given.dtype != bool and distinct <= {0, 1} and len(distinct) < given.size == n_vertices:
@@ -90,7 +92,7 @@ def check_masses(
 ) -> NDArray:
     """Return one mass for each class. A single number is the mass of the first of two."""
     total = vertex_weights.sum()
-    array = np.asarray(masses, dtype=np.float64)
+    array = np.asarray(to_numpy(masses), dtype=np.float64)
     if array.ndim == 0:
         array = np.array([array, total - array])
     if array.shape != state.shape[1:]:

@@ -20,8 +20,7 @@ from skmbo.dynamics._checks import (
     check_values,
     check_well,
 )
-from skmbo.dynamics._diffusion import Diffusion
-from skmbo.dynamics._laplacian import Laplacian
+from skmbo.dynamics._laplacian import Diffusion, Laplacian
 from skmbo.dynamics._scheme import Iterate, Problem, iterate
 from skmbo.dynamics._wells import dense_force
 

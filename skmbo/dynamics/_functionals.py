@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 from skmbo._input.parameters import check_number
 from skmbo.dynamics._checks import check_state, check_step_ratio, check_values, check_well
-from skmbo.dynamics._diffusion import Diffusion
-from skmbo.dynamics._laplacian import Laplacian
+from skmbo.dynamics._laplacian import Diffusion, Laplacian
 from skmbo.dynamics._scheme import scheme_energy
 from skmbo.dynamics._wells import ActiveSet
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo.dynamics._descent import Descent
-from skmbo.dynamics._diffusion import Diffusion
+from skmbo.dynamics._laplacian import Diffusion
 from skmbo.dynamics._projection import FreeRows, project_rows
 from skmbo.dynamics._threshold import threshold
 from skmbo.dynamics._wells import QUADRATIC, ActiveSet, Well

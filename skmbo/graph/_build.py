@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from skmbo._backends import open_backend
+from skmbo._backends.arrays import to_numpy
 from skmbo._input.networks import graph_matrix, matrix_in_memory
 from skmbo._input.parameters import check_choice, draw_seed
 from skmbo._input.tables import is_graph, read_features
@@ -28,8 +29,8 @@ def nearest_neighbors(
 ) -> Neighbors:
     """Find each row's nearest other rows.
 
-    An all-zero row has no neighbours, and is nobody's, under cosine or where the other rows share
-    one length, as TF-IDF's do: it is then equally far from all of them.
+    An all-zero row has no neighbours, and is nobody's, if the metric puts it equally far from all
+    other rows. Cosine always does, and the Euclidean distance does for unit rows, as of TF-IDF.
 
     Parameters
     ----------
@@ -112,7 +113,9 @@ def affinity_graph(neighbors: Neighbors, affinity: str = "shared_neighbors") -> 
            [0. , 0.5, 0. ]])
     """
     check_choice("affinity", affinity, AFFINITIES)
-    indices, distances = np.asarray(neighbors.indices), np.asarray(neighbors.distances)
+    indices, distances = (
+        np.asarray(to_numpy(each)) for each in (neighbors.indices, neighbors.distances)
+    )
     if not (
         indices.ndim == 2
         and indices.shape == distances.shape

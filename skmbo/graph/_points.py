@@ -13,17 +13,31 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._backends.arrays import compact, dense, row_of_entries, sample_stride, unit_scale
+from skmbo._backends.arrays import (
+    compact,
+    dense,
+    largest_entries,
+    row_of_entries,
+    unit_scale,
+)
 from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._backends.threads import Pool, blocks, kernel
 from skmbo.graph._index import choose_index
 from skmbo.graph._index.base import NeighborIndex
-from skmbo.graph._metrics import unit_rows
-from skmbo.graph._neighbors import Neighbors, empty_lists, renumber, scatter, stack_lists
+from skmbo.graph._neighbors import (
+    Neighbors,
+    base_metric,
+    empty_lists,
+    renumber,
+    scatter,
+    stack_lists,
+    unit_rows,
+)
 
 _ENTRIES_AT_ONCE = 2**18
 _MAX_RESCALING = 2**20  # beside a new value that is so much larger, old distances may be rounded
-_CACHE_VERSION = 6  # raise it when a search would find other lists
+_ALWAYS_BLANK = {"cosine", "correlation", "braycurtis", "dice", "jaccard"}
+_CACHE_VERSION = 7  # raise it when a search would find other lists
 
 
 @dataclass(frozen=True)
@@ -178,15 +192,19 @@ def prepare(X: Any, pool: Pool, metric: str, copy: bool = True) -> Any:
 
 
 def find_blanks(rows: Rows, metric: str) -> NDArray | None:
-    """Mark the zero rows under cosine, or if a sample of the others has one length, as TF-IDF."""
-    if metric not in ("cosine", "dice", "jaccard"):
-        n_rows, n_columns = rows.shape
-        if n_columns < 3:
+    """Mark the zero rows if all others are equally far from them under the metric, as in TF-IDF."""
+    if metric not in _ALWAYS_BLANK:
+        if rows.n_columns < 3:
             return None
-        sample = rows.select(np.arange(0, n_rows, sample_stride(n_rows))).gather()
+        sample = rows.sample()
         magnitudes = abs(sample.astype(np.float64) * unit_scale(sample))
-        lengths = [sums[sums > 0] for sums in ((magnitudes**2).sum(axis=1), magnitudes.sum(axis=1))]
-        if not any(len(each) > 2 and each.min() > 0.999 * each.max() for each in lengths):
+        if base_metric(metric) == "chebyshev":
+            lengths = largest_entries(magnitudes)
+        else:
+            power = {"euclidean": 2, "manhattan": 1}.get(base_metric(metric))
+            lengths = (magnitudes > 0 if power is None else magnitudes**power).sum(axis=1)
+        lengths = lengths[lengths > 0]
+        if not (len(lengths) > 2 and lengths.min() > 0.999 * lengths.max()):
             return None
     return rows.map(_zero_rows).gather()
 

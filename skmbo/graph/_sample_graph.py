@@ -2,23 +2,36 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._backends.arrays import compact, stack_blocks
+from skmbo._backends.arrays import compact, largest_entries, stack_blocks
 from skmbo._backends.base import Backend, Rows
+from skmbo._constants import NOVELTY_LEVEL
+from skmbo._input.names import RowNames, rough_points, surroundings
 from skmbo._input.networks import matrix_in_memory
 from skmbo._input.parameters import check_choice, check_count
 from skmbo._input.training import TrainingData
+from skmbo._messages import warn
 from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
 from skmbo.graph._given import GivenGraph
 from skmbo.graph._index import INDEXES
-from skmbo.graph._metrics import METRICS, UNLIKE_EUCLIDEAN
-from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._neighbors import (
+    IGNORE_LENGTHS,
+    METRICS,
+    UNLIKE_EUCLIDEAN,
+    Neighbors,
+    last_distances,
+    take,
+)
 from skmbo.graph._points import Points, group_rows, merge_copies, read_points
+
+_MAX_SPACINGS = 2000
+_NEARLY_ALL, _MIN_BATCH = 0.9, 10  # fewer rows may all be far by chance
+_SCALE_MARGIN = 4.0  # beyond the sizes in a sample of the training rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +69,60 @@ class GraphSettings:
         return self.metric not in UNLIKE_EUCLIDEAN
 
 
+class Extent(NamedTuple):
+    """How far the training rows reach.
+
+    Attributes
+    ----------
+    least, greatest : float
+        The range of the rows' largest entries, in a sample that holds no zero row.
+    radius : float
+        Nearly every row has all its neighbours within this distance.
+    """
+
+    least: float = 0.0
+    greatest: float = np.inf
+    radius: float = np.inf
+
+    @classmethod
+    def of(cls, graph: "SampleGraph") -> Self:
+        """Measure what the graph can tell, and leave the rest open."""
+        extent, points = cls(), graph.points
+        if points is not None and graph.settings.metric not in IGNORE_LENGTHS:
+            sizes = largest_entries(points.rows.sample())
+            extent = (
+                cls(float(sizes[sizes > 0].min()), float(sizes.max())) if sizes.any() else extent
+            )
+        if (lists := graph.lists) is not None:
+            spacings = last_distances(
+                take(lists, slice(None, None, 1 + graph.n_vertices // _MAX_SPACINGS))
+            )
+            if (is_known := (spacings > 0) & np.isfinite(spacings)).any():
+                return extent._replace(radius=float(np.quantile(spacings[is_known], NOVELTY_LEVEL)))
+        return extent
+
+    def check(self, found: Neighbors, sizes: NDArray | None = None) -> Neighbors:
+        """Warn if nearly all of some queries lie outside, and return what they `found`."""
+        nearest, sign = found.distances[found.indices[:, 0] >= 0, 0], ""
+        if len(nearest) >= _MIN_BATCH and np.mean(nearest > self.radius) > _NEARLY_ALL:
+            sign = "They are far from every training row"
+        if sizes is not None and len(sizes := sizes[sizes > 0].astype(np.float64)):
+            is_outside = (sizes < self.least / _SCALE_MARGIN) | (
+                sizes / _SCALE_MARGIN > self.greatest
+            )
+            if is_outside.mean() > _NEARLY_ALL:
+                sign = (
+                    f"Their largest entries are about {np.median(sizes):.3g}, and those of the "
+                    f"training rows {self.least:.3g} to {self.greatest:.3g}"
+                )
+        if sign:
+            warn(
+                f"The rows of X lie outside the training rows, so their answers are guesses. "
+                f"{sign}. Give them the units, column order and preprocessing that fit saw."
+            )
+        return found
+
+
 @dataclass(frozen=True)
 class SampleGraph:
     """The training rows as a graph. It has either `points` or a `given` matrix.
@@ -77,9 +144,11 @@ class SampleGraph:
     absent_rows : array, CSR array or None
         Those of X. They are answered as new rows are.
     row_names : ndarray of shape (n_rows,) or None
-        What the user calls the rows, if they are named nodes or y came by name.
+        The nodes, or the index of X.
     are_nodes : bool
         Whether X came as a networkx graph.
+    extent : Extent or None
+        What tells a batch of new rows that has nothing to do with these.
     """
 
     settings: GraphSettings
@@ -92,6 +161,7 @@ class SampleGraph:
     absent_rows: Any = None
     row_names: NDArray | None = None
     are_nodes: bool = False
+    extent: Extent | None = None
 
     @cached_property
     def present(self) -> NDArray:
@@ -139,6 +209,18 @@ class SampleGraph:
         values = np.r_[edges.data, np.ones(2 * len(copies))]
         return compact(sp.csr_array((values, (rows, columns)), shape=(n_rows, n_rows)))
 
+    @property
+    def names(self) -> RowNames:
+        """Return what matches a Series with the rows."""
+        return RowNames(self.row_names, self._rough_points)
+
+    def _rough_points(self, rows: NDArray) -> Any:
+        vertices = self.vertex_of_row[rows].clip(min=0)
+        if self.points is None:
+            return surroundings(self.edges, vertices)
+        kept, places = np.unique(vertices // self.points.stride, return_inverse=True)
+        return rough_points(self.points.rows.select(kept).gather(), places)
+
     def sizes_of(self, marked: NDArray) -> NDArray:
         """Count the marked rows that each vertex stands for."""
         weights = marked if self.row_weights is None else marked * self.row_weights
@@ -165,6 +247,15 @@ def build_graph(
     else:
         graph = _graph_of_features(X, settings, random_seed, memory, backend)
     return _with_rows(graph, data, absent)
+
+
+def count_vertices(
+    data: TrainingData, settings: GraphSettings, backend: Backend, n_old: int = 0
+) -> int:
+    """Count the vertices that X would get, beside `n_old` others."""
+    if data.adjacency is not None or settings.suiting(data.are_nodes).is_given:
+        return data.X.shape[0]
+    return n_old + len(group_rows(read_points(data.X, settings.metric, backend)[1])[0])
 
 
 def grow_graph(
@@ -278,4 +369,5 @@ def _with_rows(graph: SampleGraph, data: TrainingData, absent: Any) -> SampleGra
         absent_rows=absent,
         row_names=data.names,
         are_nodes=data.are_nodes,
+        extent=Extent.of(graph),
     )

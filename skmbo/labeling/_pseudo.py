@@ -13,12 +13,12 @@ from skmbo._backends.threads import blocks
 from skmbo._estimator.seam import fitted_classifier
 from skmbo._input.parameters import check_flag, check_number
 from skmbo._learners.features import effective_number
-from skmbo.model_selection._cross_validation import HeldOut, sample_weights
+from skmbo.model_selection._cross_validation import HeldOut
+from skmbo.model_selection._importance import Importance
 
 _N_DRAWS = 200
 _TINY = 1e-6
 _ROWS_AT_ONCE = 4096
-_UNCHECKED = "No class has two labels, so no prediction can be checked. Label more rows."
 # How far the log-odds of an error are expected from what the model says
 _ERROR_SPREAD, _ERROR_SLOPE_SPREAD, _CLASS_ERROR_SPREAD = 0.7, 0.3, 0.7
 _PSEUDO_CAUTION = 2.0  # in standard errors of the error rate
@@ -67,6 +67,14 @@ class _ErrorModel:
         noise = np.random.default_rng(0).standard_normal((len(best), _N_DRAWS // 2))
         return cls(best[:, None] + np.linalg.solve(root.T, np.c_[noise, -noise]))
 
+    def unsure_of_shares(self, importance: Importance) -> Self:
+        """Give each draw class shares of its own: a rarer class is more often predicted wrongly."""
+        rng, codes, n_classes = np.random.default_rng(0), importance.held.codes, len(self.draws) - 2
+        weights = (importance.draw(rng) for _ in range(_N_DRAWS))
+        shares = np.array([np.bincount(codes, each, n_classes) for each in weights])
+        shifts = _odds(shares.mean(axis=0)) - _odds(shares)
+        return type(self)(np.r_[self.draws[:2], self.draws[2:] + shifts.T])
+
     def chances(self, odds: NDArray, winners: NDArray) -> NDArray:
         """Return the chance of an error for each row, under each draw."""
         return expit(odds[:, None] + _design(odds, winners, len(self.draws) - 2) @ self.draws)
@@ -74,7 +82,11 @@ class _ErrorModel:
 
 def _error_odds(probabilities: NDArray, winners: NDArray) -> NDArray:
     """Return the log-odds that the model gives to its decisions being wrong."""
-    return logit(np.clip(1 - probabilities[np.arange(len(winners)), winners], _TINY, 1 - _TINY))
+    return _odds(1 - probabilities[np.arange(len(winners)), winners])
+
+
+def _odds(chances: NDArray) -> NDArray:
+    return logit(np.clip(chances, _TINY, 1 - _TINY))
 
 
 def _design(odds: NDArray, winners: NDArray, n_classes: int) -> sp.csr_array:
@@ -113,13 +125,19 @@ class PseudoLabels:
 
 
 def pseudo_labels(
-    model: Any, error_rate: Any = 0.05, *, per_class: bool = False, n_splits: int = 5
+    model: Any,
+    error_rate: Any = 0.05,
+    *,
+    per_class: bool = False,
+    n_splits: int = 5,
+    groups: Any = None,
 ) -> PseudoLabels:
     """Take as many of the surest predictions as keep the share of wrong ones under a limit.
 
     The predictions of `held_out_proba` show how often the model errs at each level of confidence.
-    The limit must hold with room for what so few labels leave unknown. So more labels let more
-    rows through, and with few, none may pass. The model is not changed.
+    The limit must hold with room for what so few labels leave unknown, of those errors and of the
+    class shares. So more labels let more rows through, and with few, none may pass. The model is
+    not changed.
 
     Parameters
     ----------
@@ -133,6 +151,8 @@ def pseudo_labels(
         and those of a rare class may be wrong more often.
     n_splits : int, default=5
         The number of folds. Each costs one `update_labels`.
+    groups : array-like of shape (n_samples,), default=None
+        As in `skmbo.model_selection.held_out_proba`.
 
     Returns
     -------
@@ -155,7 +175,7 @@ def pseudo_labels(
     check_flag("per_class", per_class)
     classes = fitted_classifier(model).classes_
     limits = _read_limits(error_rate, classes.tolist(), per_class)
-    return _take_trusted(HeldOut.predict(model, n_splits), limits)
+    return _take_trusted(HeldOut.predict(model, n_splits, groups), limits)
 
 
 def _take_trusted(
@@ -165,11 +185,14 @@ def _take_trusted(
     """Take rows under each of the `limits`: the positions of some classes, and their error rate."""
     model, classes, tested = held.classifier, held.fitted.labels.classes, held.is_tested
     if not tested.any():
-        return PseudoLabels(np.empty(0, int), classes[:0], np.nan, _UNCHECKED)
-    weights = sample_weights(held)[tested]
-    weights *= effective_number(weights) / weights.sum()
+        lack = "two labels" if held.fitted.labels.counts.max() == 1 else "labels in two groups"
+        reason = f"No class has {lack}, so no prediction can be checked. Label more rows."
+        return PseudoLabels(np.empty(0, int), classes[:0], np.nan, reason)
+    importance = Importance.of(held)
+    weights = importance.mean[tested]
+    weights *= effective_number(np.bincount(held.groups[tested], weights)) / weights.sum()
     answers = held.probabilities[tested], held.winners[tested]
-    errors = _ErrorModel.fit(*answers, held.codes[tested], weights)
+    errors = _ErrorModel.fit(*answers, held.codes[tested], weights).unsure_of_shares(importance)
 
     graph, winners = held.fitted.graph, model.state_.argmax(axis=1)
     odds = _error_odds(model.label_distributions_, winners)
@@ -184,9 +207,9 @@ def _take_trusted(
 
     rows = np.flatnonzero(~np.isnan(expected))
     wanted = [code for members, _ in limits for code in members]
-    reason = _reason(held, np.setdiff1d(wanted, winners[rows]), len(rows))
+    why = _reason(held, np.setdiff1d(wanted, winners[rows]), len(rows))
     error_rate = np.average(expected[rows], weights=sizes[rows]) if len(rows) else np.nan
-    return PseudoLabels(rows, classes[winners[rows]], float(error_rate), reason)
+    return PseudoLabels(rows, classes[winners[rows]], float(error_rate), why)
 
 
 def _surest(

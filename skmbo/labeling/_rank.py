@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit, softmax
 
 from skmbo.model_selection._cross_validation import HeldOut
+from skmbo.model_selection._groups import as_one_case
 
 _SLIP_RATES = np.geomspace(1e-3, 0.45, 30)
 _SLOPES = np.geomspace(0.25, 8, 25)
@@ -50,7 +51,7 @@ class LabelRanking:
     chance_wrong: NDArray
 
 
-def rank_labels(model: Any, n_splits: int | None = None) -> LabelRanking:
+def rank_labels(model: Any, n_splits: int | None = None, *, groups: Any = None) -> LabelRanking:
     """Rank the given labels by the chance that they are wrong.
 
     Each label is predicted from the others, by the model's own leave-one-out scores. How often
@@ -62,7 +63,10 @@ def rank_labels(model: Any, n_splits: int | None = None) -> LabelRanking:
     model : classifier
         A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
     n_splits : int, default=None
-        A number of folds, to predict the labels by as many whole refits instead.
+        A number of folds, to predict the labels by as many whole refits instead. Groups of
+        several rows need that, and get ten folds by default.
+    groups : array-like of shape (n_samples,), default=None
+        As in `skmbo.model_selection.held_out_proba`.
 
     Returns
     -------
@@ -82,13 +86,15 @@ def rank_labels(model: Any, n_splits: int | None = None) -> LabelRanking:
     >>> int(ranking.rows[0]), int(ranking.suggested[0]), bool(ranking.chance_wrong[0] > 0.5)
     (20, 0, True)
     """
-    held = HeldOut.leave_one_out(model) if n_splits is None else HeldOut.predict(model, n_splits)
+    held = HeldOut.for_ranking(model, n_splits, groups)
     classes, given, tested = held.fitted.labels.classes, held.codes, held.is_tested
     suggested = np.where(tested, held.winners, given)
     disagreement, chances = np.full((2, len(given)), np.nan)
     probabilities = held.probabilities[tested]
     disagreement[tested] = _disagreement(probabilities, given[tested])
-    chances[tested] = _chance_wrong(probabilities, given[tested], disagreement[tested])
+    ones = np.ones(len(given))
+    weights = (as_one_case(ones, held.groups) if groups is None else ones)[tested]
+    chances[tested] = _chance_wrong(probabilities, given[tested], disagreement[tested], weights)
     order = np.argsort(-disagreement, kind="stable")
     return LabelRanking(
         held.rows[order],
@@ -110,6 +116,7 @@ def _chance_wrong(
     probabilities: NDArray,
     given: NDArray,
     disagreement: NDArray,
+    weights: NDArray,
 ) -> NDArray:
     """Return a chance for each label, which rises with its `disagreement`.
 
@@ -125,7 +132,7 @@ def _chance_wrong(
     evidence = rate_prior - (offsets / _MARGIN_SPREAD) ** 2 / 2
     for column, slope in enumerate(_SLOPES):
         own = softmax(slope * logs, axis=1)[np.arange(len(given)), given]
-        evidence[:, column] += np.log((1 - rates) * own + rates * (1 - own) / n_rivals).sum(axis=1)
+        evidence[:, column] += np.log((1 - rates) * own + rates * (1 - own) / n_rivals) @ weights
     slip_odds = logit(rates) - np.log(n_rivals)
     chances = np.zeros(len(given))
     for beliefs, slope in zip(softmax(evidence).T, _SLOPES, strict=True):

@@ -9,11 +9,14 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils.parallel import Parallel, delayed
 
 from skmbo._input.label_alarms import warn_of_markers
-from skmbo._input.labels import Labels, is_auto, labels_for
+from skmbo._input.labels import Labels, is_auto
+from skmbo._input.names import align
 from skmbo._input.parameters import draw_seed
 from skmbo._input.tables import count_rows, take_rows
 from skmbo._input.targets import read_training_labels
+from skmbo._input.training import as_weights
 from skmbo._messages import warn
+from skmbo.model_selection._groups import as_one_case
 from skmbo.model_selection._labeled_only import LabeledOnly
 from skmbo.model_selection._scoring import (
     Predictions,
@@ -21,9 +24,8 @@ from skmbo.model_selection._scoring import (
     interval,
     read_scorer,
     resampled_scores,
-    score_predictions,
 )
-from skmbo.model_selection._split import read_folds, read_groups
+from skmbo.model_selection._split import read_folds
 from skmbo.model_selection._with_unlabeled import (
     fit_copy,
     last_step,
@@ -97,9 +99,11 @@ def compare(
     cv : int, splitter or iterable, default=5
         As in `TransductiveGridSearchCV`.
     groups : array-like of shape (n_samples,), default=None
-        The group of each row, for the splitter. The intervals then draw whole groups.
+        The group of each row, for the splitter. The intervals then draw whole groups. By default,
+        near copies among the labelled rows form the groups.
     params : dict, default=None
         Keywords for `fit`, by the estimator's name, such as ``{"skmbo": {"adjacency": edges}}``.
+        A `sample_weight` among them weighs all scores too.
     unlabeled : object, default="auto"
         The marker of unlabelled rows. "auto" takes that of an estimator which names one.
     n_jobs : int, default=None
@@ -130,14 +134,17 @@ def compare(
     markers = [unlabeled, *map(marker_of, named.values())]
     marker = next((each for each in markers if not is_auto(each)), "auto")
     others = (getattr(last_step(each), "other_class", None) for each in named.values())
-    y = labels_for(X, y)
-    labels = read_training_labels(y, marker, count_rows(X), all(o is not None for o in others))
+    by_row, groups = align(X, y, marker, groups=groups)
+    labels = read_training_labels(by_row, marker, count_rows(X), all(o is not None for o in others))
     warn_of_markers(labels, marker)
-    rows = np.flatnonzero(labels.labeled)
-    folds = [(rows[shown], rows[tested]) for shown, tested in read_folds(cv, labels, rows, groups)]
+    weights = _read_weights(X, y, marker, params)
+    labels = labels.showing(rows := np.flatnonzero(labels.labeled & (weights > 0)))
+    folds, units = read_folds(cv, X, labels, groups)
 
     found = Parallel(n_jobs)(
-        delayed(_answer)(estimator, X, labels.showing(shown), tested, params.get(name, {}))
+        delayed(_answer)(
+            estimator, X, labels.showing(rows[shown]), rows[tested], params.get(name, {})
+        )
         for name, estimator in named.items()
         for shown, tested in folds
     )
@@ -147,9 +154,9 @@ def compare(
         )
         for start in range(0, len(found), len(folds))
     ]
-    rows = np.concatenate([tested for _, tested in folds])
-    units = rows if groups is None else read_groups(groups, len(labels.codes))[rows]
-    sample = Sample.plain(labels.at(rows), units)
+    places = np.concatenate([tested for _, tested in folds])
+    weights = weights[rows] if groups is not None else as_one_case(weights[rows], units)
+    sample = Sample.plain(labels.at(rows[places]), units[places], weights[places])
     figures = _figures(scorer, models, sample, random_seed)
     return Comparison(name=list(named), **dict(zip(_FIGURES, figures.T, strict=True)))
 
@@ -158,8 +165,7 @@ def _figures(
     scorer: Callable, models: list[Predictions], sample: Sample, random_seed: int
 ) -> NDArray:
     """Return a row of `_FIGURES` for each model."""
-    rows = np.arange(len(sample.truth))
-    scores = [score_predictions(scorer, answers, rows, sample.truth) for answers in models]
+    scores = [sample.score(scorer, answers) for answers in models]
     resampled = resampled_scores(scorer, models, sample, random_seed)
     figures = []
     for score, draws in zip(scores, resampled, strict=True):
@@ -221,13 +227,20 @@ def _read_estimators(estimators: Any, params: Mapping[str, Any]) -> dict[str, An
             f"params names {sorted(unknown)}, but the estimators are {list(named)}. Pass a dict of "
             "keywords for each estimator that needs any."
         )
-    if any(key.endswith("sample_weight") for keywords in params.values() for key in keywords):
-        warn(
-            "sample_weight reaches the fits, but the scores count every labelled row alike. Mark "
-            "the rows of weight 0 as unlabelled in y. For weighted scores of skmbo alone, use "
-            "estimate_score."
-        )
     return named
+
+
+def _read_weights(X: Any, y: Any, marker: Any, params: Mapping[str, dict[str, Any]]) -> NDArray:
+    """Return the weights that the fits are given, or ones if they have none, or disagree."""
+    n_rows, found = count_rows(X), []
+    for keywords in params.values():
+        for key, value in keywords.items():
+            if key.endswith("sample_weight") and value is not None:
+                found.append(as_weights(align(X, y, marker, sample_weight=value)[1], n_rows))
+    if any(not np.array_equal(each, found[0]) for each in found):
+        warn("The fits have different sample weights, so the scores count all rows alike.")
+        found = []
+    return found[0] if found else np.ones(n_rows)
 
 
 def _name_of(estimator: Any) -> str:

@@ -1,17 +1,14 @@
-"""Predict each labelled row with its label hidden, and weigh those rows to stand for the others.
+"""Predict each labelled row with its label hidden, and with those of its group."""
 
-A random sample needs no importance weights. Labels that were picked from each class have another
-class mix, and those from `suggest_rows` are harder. Each correction grows with the evidence for it.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from inspect import signature
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import brentq
-from scipy.special import expit, rel_entr, softmax
+from scipy.special import softmax
 from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
@@ -25,17 +22,14 @@ from skmbo._estimator.seam import (
 from skmbo._input.labels import Labels
 from skmbo._input.parameters import check_count
 from skmbo._input.targets import read_prior
-from skmbo._learners.features import effective_number
 from skmbo._messages import warn
 from skmbo._model.pipeline import Transduction
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
+from skmbo.model_selection._groups import as_one_case, find_groups, leave_too_few
+from skmbo.model_selection._split import deal, describe_lone_classes
 
 _NEVER = -1  # the fold of a label that cannot be hidden
-_RANK_VARIANCE = 1 / 12  # of an even spread from 0 to 1
-_MAX_SLOPE = 8.0  # of the logarithm of a weight, with the rank
-_NEGLIGIBLE, _NOTABLE = 0.15, 0.88  # chances: no correction below, and a warning above
-# The log-odds that the labels are a random sample, before they are seen
-_SAMPLE_TRUST, _CHOSEN_TRUST = 4.0, 0.5  # the latter under class_prior="graph"
+_N_REFITS = 10  # in place of leaving one out
 
 
 @dataclass(frozen=True)
@@ -59,8 +53,10 @@ class HeldOut:
     ranks : ndarray of shape (n_labels,)
         The share of the unlabelled rows of which the same fit was less sure. For labels that were
         drawn at random, it is spread evenly from 0 to 1.
-    n_splits : int
-        The number of folds.
+    groups, weights : ndarray of shape (n_labels,)
+        Rows with one number were hidden together. Near copies share the weight of one row.
+    drift : float
+        The share of the unlabelled rows that a fold gives another class than the model does.
     """
 
     classifier: BaseSchemeClassifier
@@ -70,54 +66,114 @@ class HeldOut:
     winners: NDArray
     is_tested: NDArray
     ranks: NDArray
-    n_splits: int
+    groups: NDArray
+    weights: NDArray
+    drift: float
 
     @classmethod
-    def predict(cls, model: Any, n_splits: int) -> Self:
+    def predict(cls, model: Any, n_splits: int, groups: Any = None) -> Self:
         """Hide one fold of the labels at a time, and label the graph again."""
-        classifier = fitted_classifier(model)
         check_count("n_splits", n_splits, least=2)
-        _warn_of_supervised_steps(model)
-        fitted = read_labeled_graph(classifier)
-        rows = np.flatnonzero(fitted.labels.labeled)
-        folds, vertices = _deal(fitted, rows, n_splits), fitted.graph.vertex_of_row[rows]
-        answers, ranks = np.tile(classifier.class_masses_, (len(rows), 2)), np.full(len(rows), 0.5)
+        for step in _supervised_steps(model):
+            if not isinstance(step, FrozenEstimator):
+                raise ValueError(
+                    f"The Pipeline's step {step!r} has learned from all labels, and cannot forget "
+                    "those that are hidden, so the model would look better than it is. For a "
+                    "score, pass the Pipeline to skmbo.model_selection.compare, which fits every "
+                    "step again. For probabilities, pass it inside WithUnlabeled to "
+                    "cross_val_predict. If the step ignores y, pass the classifier alone."
+                )
+            warn(
+                f"The Pipeline's step {step!r} has learned from labels. If they were among this "
+                "model's, it looks better than it is: pass the Pipeline to "
+                "skmbo.model_selection.compare with that step unfrozen."
+            )
+        return cls._unasked(model, groups).by_folds(n_splits)
+
+    @classmethod
+    def for_ranking(cls, model: Any, n_splits: int | None, groups: Any = None) -> Self:
+        """Read the model's own leave-one-out logits if that will do, which takes one labelling.
+
+        The stacking was fitted to them, so they can rank the labels, but would flatter the model.
+        """
+        if n_splits is not None:
+            check_count("n_splits", n_splits, least=2)
+        for step in _supervised_steps(model)[:1]:
+            warn(
+                f"The Pipeline's step {step!r} has learned from all labels, also from wrong ones, "
+                "which then look right. To find them all, rank on a Pipeline without that step."
+            )
+        held = cls._unasked(model, groups)
+        fitted, vertices = held.fitted, held.fitted.graph.vertex_of_row[held.rows]
+        if groups is None and leave_too_few(held.codes, held.groups):
+            held = replace(held, groups=np.arange(len(vertices)))
+        # Exact copies share a vertex, and so are left out together anyway.
+        n_parts = len(np.unique(np.c_[held.groups, vertices], axis=0))
+        if n_splits is not None or n_parts > len(np.unique(held.groups)):
+            return held.by_folds(n_splits or _N_REFITS)
+        outcome = _label_again(held.classifier, fitted, fitted.labels)
+        places = outcome.seeds.vertices.searchsorted(vertices)
+        probabilities = softmax(outcome.left_out[places] + np.log(outcome.seeds.totals), axis=1)
+        winners, is_tested = probabilities.argmax(axis=1), outcome.seeds.can_hide[places]
+        return replace(held, probabilities=probabilities, winners=winners, is_tested=is_tested)
+
+    @classmethod
+    def _unasked(cls, model: Any, groups: Any) -> Self:
+        """Find the groups, and give every row the class masses."""
+        classifier = fitted_classifier(model)
+        fitted, masses = read_labeled_graph(classifier), classifier.class_masses_
+        graph, rows = fitted.graph, np.flatnonzero(fitted.labels.labeled)
+        _, groups = graph.names.align(None, None, groups=groups)
+        units = find_groups(graph, fitted.labels, groups)[rows]
+        weights = np.ones(len(rows)) if graph.row_weights is None else graph.row_weights[rows]
+        return cls(
+            classifier,
+            fitted,
+            rows,
+            probabilities=np.tile(masses, (len(rows), 1)),
+            winners=np.full(len(rows), masses.argmax()),
+            is_tested=np.zeros(len(rows), bool),
+            ranks=np.full(len(rows), 0.5),
+            groups=units,
+            weights=as_one_case(weights, units) if groups is None else weights,
+            drift=0.0,
+        )
+
+    def by_folds(self, n_splits: int) -> Self:
+        """Return the answers of as many labellings."""
+        fitted, folds = self.fitted, deal(self.codes, self.groups, n_splits)
+        for code in np.unique(self.codes):
+            if np.ptp(folds[is_own := self.codes == code]) == 0:
+                folds[np.isin(self.groups, self.groups[is_own])] = _NEVER
+        vertices, sizes = fitted.graph.vertex_of_row[self.rows], fitted.unlabeled_sizes
+        answers, ranks, drifts = np.tile(self.probabilities, 2), self.ranks.copy(), []
         for fold in np.unique(folds[folds != _NEVER]):
             hidden = folds == fold
-            unaware = _label_again(classifier, fitted, fitted.labels.hiding(rows[hidden])).tables[0]
+            labels = fitted.labels.hiding(self.rows[hidden])
+            unaware = _label_again(self.classifier, fitted, labels).tables[0]
             answers[hidden], confidence = (
                 unaware[vertices[hidden]],
                 probabilities_of(unaware).max(1),
             )
-            ranks[hidden] = _confidence_ranks(confidence, vertices[hidden], fitted.unlabeled_sizes)
-        probabilities, winners = probabilities_of(answers).copy(), winners_of(answers)
-        return cls(
-            classifier, fitted, rows, probabilities, winners, folds != _NEVER, ranks, n_splits
+            ranks[hidden] = _confidence_ranks(confidence, vertices[hidden], sizes)
+            differs = winners_of(unaware) != winners_of(fitted.tables[0])
+            drifts.append(sizes @ differs / (sizes.sum() or 1))
+        return replace(
+            self,
+            probabilities=probabilities_of(answers).copy(),
+            winners=winners_of(answers),
+            is_tested=folds != _NEVER,
+            ranks=ranks,
+            drift=sum(drifts) / max(len(drifts), 1),
         )
-
-    @classmethod
-    def leave_one_out(cls, model: Any) -> Self:
-        """Read the model's own leave-one-out logits, which takes one labelling.
-
-        The stacking was fitted to them, so they can rank the labels, but would flatter the model.
-        """
-        classifier = fitted_classifier(model)
-        _warn_of_supervised_steps(model)
-        fitted = read_labeled_graph(classifier)
-        rows = np.flatnonzero(fitted.labels.labeled)
-        outcome = _label_again(classifier, fitted, fitted.labels)
-        places = outcome.seeds.vertices.searchsorted(fitted.graph.vertex_of_row[rows])
-        probabilities = softmax(outcome.left_out[places] + np.log(outcome.seeds.totals), axis=1)
-        winners, is_tested = probabilities.argmax(axis=1), outcome.seeds.can_hide[places]
-        ranks = np.full(len(rows), 0.5)
-        return cls(classifier, fitted, rows, probabilities, winners, is_tested, ranks, len(rows))
 
     def require_tested(self) -> None:
         """Refuse to go on if no label could be hidden."""
         if not self.is_tested.any():
             raise ValueError(
-                "Nothing can be validated: no class has two labels, and a class's only label "
-                "cannot be hidden. Label more rows."
+                f"Nothing can be validated. {self.describe_untested()}, and a class's last label "
+                "cannot be hidden. Label more rows, at random. If rows that lie together are "
+                "separate cases, give each a group of its own in groups."
             )
 
     @property
@@ -125,29 +181,11 @@ class HeldOut:
         """Return the position of each hidden label among the classes."""
         return self.fitted.labels.codes[self.rows]
 
-    @property
-    def untested_classes(self) -> list:
-        """Return the classes that hold a label which could not be hidden."""
-        return self.fitted.labels.classes[np.unique(self.codes[~self.is_tested])].tolist()
-
-
-def _deal(fitted: LabeledGraph, rows: NDArray, n_splits: int) -> NDArray:
-    """Deal each class's labelled rows to the folds in turn.
-
-    Copies of a row go together, or each would give the other away. If there are unlabelled copies
-    too, those have the same help, and it is fair.
-    """
-    codes, vertices = fitted.labels.codes[rows], fitted.graph.vertex_of_row[rows]
-    _, first, inverse = np.unique(vertices, return_index=True, return_inverse=True)
-    leaders = np.where(fitted.unlabeled_sizes[vertices] > 0, np.arange(len(rows)), first[inverse])
-    dealt = np.unique(leaders)
-    folds = np.empty(len(rows), int)
-    folds[dealt[np.argsort(codes[dealt], kind="stable")]] = np.arange(len(dealt)) % n_splits
-    folds = folds[leaders]
-    for code in np.unique(codes):
-        if np.ptp(folds[codes == code]) == 0:
-            folds[np.isin(leaders, leaders[codes == code])] = _NEVER
-    return folds
+    def describe_untested(self) -> str:
+        """Name the classes that have no label which could be hidden."""
+        labels = self.fitted.labels
+        n_tested = np.bincount(self.codes, self.is_tested, len(labels.classes))
+        return describe_lone_classes(labels, (n_tested == 0) & (labels.counts > 0))
 
 
 def _label_again(
@@ -169,100 +207,26 @@ def _confidence_ranks(
     return (below[ranked.searchsorted(own, "left")] + below[ranked.searchsorted(own, "right")]) / 2
 
 
-def _warn_of_supervised_steps(model: Any) -> None:
+def _supervised_steps(model: Any) -> list[Any]:
+    """Return the steps before the classifier that have learned from a y."""
     pipelines = [layer for layer in layers_around(model) if isinstance(layer, Pipeline)]
-    parts = [part for pipeline in pipelines for part in pipeline[:-1].get_params().values()]
-    for part in parts:
-        if isinstance(part, BaseEstimator) and get_tags(part).target_tags.required:
-            warn(
-                f"The Pipeline's step {part!r} has learned from all labels, so hiding them on the "
-                "stored graph makes the model look better than it is. For a fair score, pass the "
-                "Pipeline to skmbo.model_selection.compare, which fits every step again."
-            )
-            return
+    steps = (step for pipeline in pipelines for _, step in pipeline.steps[:-1])
+    return [found for step in steps for found in _supervised_parts(step)]
 
 
-def sample_weights(held: HeldOut) -> NDArray:
-    """Return a weight for each labelled row. They sum to 1."""
-    _warn_of_other(held)
-    row_weights = held.fitted.graph.row_weights
-    weights = _normalized(
-        np.ones(len(held.rows)) if row_weights is None else row_weights[held.rows]
-    )
-    if not held.fitted.unlabeled_sizes.any():
-        return weights
-    weights, has_other_mix = _match_classes(held, weights)
-    weights, is_other_rank, slope = _match_confidence(held, weights)
-    if is_other_rank > _NOTABLE:
-        warn(
-            f"The labelled rows are {'harder' if slope > 0 else 'easier'} than the others, as "
-            "when suggest_rows or a person chooses them. The result is corrected for that, but "
-            "only roughly. For a sure one, label some rows at random, and test on those."
-        )
-    elif has_other_mix > _NOTABLE and not _knows_shares(held):
-        warn(
-            "The labelled rows have another class mix than the model finds among the others. The "
-            "result is corrected for that, and is only as right as class_masses_. Give the shares "
-            "in class_prior, or label rows at random."
-        )
-    return weights
-
-
-def joint_size(held: HeldOut, weights: NDArray) -> float:
-    """Return the size of one sample that varies as much as the labelled and the other rows differ.
-
-    The unlabelled rows are a sample too. Without any, endless new rows stand in for them.
-    """
-    return 1 / (1 / effective_number(weights) + 1 / (held.fitted.n_unlabeled or np.inf))
-
-
-def _match_classes(held: HeldOut, weights: NDArray) -> tuple[NDArray, float]:
-    """Return weights that give the classes the unlabelled rows' mix, and the chance it differs."""
-    fitted = held.fitted
-    present, codes = np.unique(held.codes, return_inverse=True)
-    shares = (fitted.unlabeled_sizes @ fitted.probabilities)[present]
-    shares, fractions = _normalized(shares + 1e-9 * shares.sum()), np.bincount(codes, weights)
-    gain = joint_size(held, weights) * rel_entr(fractions, shares).sum()
-    chance = _belief(gain - (len(present) - 1) - _SAMPLE_TRUST)
-    return _normalized(weights * (shares / fractions)[codes] ** chance), chance
-
-
-def _match_confidence(held: HeldOut, weights: NDArray) -> tuple[NDArray, float, float]:
-    """Return weights that give the rows a mean rank of ½, the chance of a need, and their slope."""
-    offsets = held.ranks - 0.5
-
-    def mean_offset(slope: float) -> float:
-        return float(_normalized(weights * np.exp(slope * offsets)) @ offsets)
-
-    gain = joint_size(held, weights) * mean_offset(0) ** 2 / (2 * _RANK_VARIANCE)
-    # That setting is how a user says that the rows were chosen.
-    is_declared = isinstance(held.classifier.class_prior, str) and (
-        held.classifier.class_prior == "graph"
-    )
-    trust = _CHOSEN_TRUST if is_declared else _SAMPLE_TRUST
-    chance, slope = _belief(gain - trust), -np.sign(mean_offset(0)) * _MAX_SLOPE
-    if mean_offset(0) * mean_offset(slope) < 0:
-        slope = brentq(mean_offset, 0, slope)
-    return _normalized(weights * np.exp(chance * slope * offsets)), chance, float(slope)
-
-
-def _belief(log_odds: float) -> float:
-    """Return a chance that starts at exactly 0, so that an ordinary sample stays as it is."""
-    return max(float(expit(log_odds)) - _NEGLIGIBLE, 0) / (1 - _NEGLIGIBLE)
-
-
-def _knows_shares(held: HeldOut) -> bool:
-    return not isinstance(prior := held.classifier.class_prior, str) or prior == "uniform"
-
-
-def _warn_of_other(held: HeldOut) -> None:
-    labels = held.fitted.labels
-    if labels.other is not None and not labels.counts[labels.other]:
-        warn(
-            "other_class has no label, so the result holds only for rows of the labelled classes. "
-            "Label rows at random, and give those that fit no class the label of other_class."
-        )
-
-
-def _normalized(weights: NDArray) -> NDArray:
-    return weights / weights.sum()
+def _supervised_parts(step: Any) -> list[Any]:
+    """Return the step if it has, or else those of its parts. An imputer's learn from X alone."""
+    if not hasattr(step, "fit") or isinstance(step, type) or hasattr(step, "imputation_order"):
+        return []
+    if isinstance(step, FrozenEstimator):
+        return [step] * bool(_supervised_parts(step.estimator))
+    y = signature(step.fit).parameters.get("y")
+    needs_y = isinstance(step, BaseEstimator) and get_tags(step).target_tags.required
+    # SelectKBest and UMAP can do without y, but use it when they get it.
+    uses_y = hasattr(step, "score_func") or hasattr(step, "target_metric")
+    if needs_y or uses_y or (y is not None and y.default is y.empty):
+        return [step]
+    parts = list(step.get_params(deep=False).values()) if isinstance(step, BaseEstimator) else []
+    entries = (entry for part in parts if isinstance(part, list) for entry in part)
+    parts += [entry[1] for entry in entries if isinstance(entry, tuple) and len(entry) > 1]
+    return [found for part in parts for found in _supervised_parts(part)]

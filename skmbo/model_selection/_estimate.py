@@ -8,17 +8,15 @@ from numpy.typing import NDArray
 
 from skmbo._input.parameters import draw_seed
 from skmbo._messages import warn
-from skmbo.model_selection._cross_validation import HeldOut, joint_size, sample_weights
+from skmbo.model_selection._cross_validation import HeldOut
+from skmbo.model_selection._importance import Importance
 from skmbo.model_selection._scoring import (
     Predictions,
     Sample,
     interval,
     read_scorer,
     resampled_scores,
-    score_predictions,
 )
-
-_COPIES = 10  # of a row of mean weight: any scorer can count copies, and not all take weights
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class ScoreEstimate:
     high: float
 
 
-def held_out_proba(model: Any, *, n_splits: int = 5) -> NDArray:
+def held_out_proba(model: Any, *, n_splits: int = 5, groups: Any = None) -> NDArray:
     """Return the probabilities of each labelled row, as they are when its label is hidden.
 
     A fitted model repeats the labels that it was given, so those rows cannot test it. Here a few
@@ -57,6 +55,9 @@ def held_out_proba(model: Any, *, n_splits: int = 5) -> NDArray:
         A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
     n_splits : int, default=5
         The number of folds. Each costs one `update_labels`.
+    groups : array-like of shape (n_samples,), default=None
+        The group of each training row, such as its patient. A group's labels are hidden together.
+        By default, near copies among the labelled rows form the groups.
 
     Returns
     -------
@@ -79,13 +80,18 @@ def held_out_proba(model: Any, *, n_splits: int = 5) -> NDArray:
     >>> bool(0.9 < np.mean(held_out.argmax(axis=1) == y[y != -1]) < 1)
     True
     """
-    held = HeldOut.predict(model, n_splits)
+    held = HeldOut.predict(model, n_splits, groups)
     _warn_of_untested(held, "Their rows get class_masses_")
     return held.probabilities
 
 
 def estimate_score(
-    model: Any, scoring: Any = "accuracy", *, n_splits: int = 5, random_state: Any = None
+    model: Any,
+    scoring: Any = "accuracy",
+    *,
+    n_splits: int = 5,
+    groups: Any = None,
+    random_state: Any = None,
 ) -> ScoreEstimate:
     """Estimate the score of a fitted model on its unlabelled rows, with a 95% interval.
 
@@ -100,6 +106,8 @@ def estimate_score(
         numbers in place of X.
     n_splits : int, default=5
         The number of folds. Each costs one `update_labels`.
+    groups : array-like of shape (n_samples,), default=None
+        As in `held_out_proba`.
     random_state : int or RandomState, default=None
         Seeds the draws. None is a fixed seed.
 
@@ -110,9 +118,10 @@ def estimate_score(
 
     Notes
     -----
-    Labels that were drawn at random give the surest answer. Where the labelled rows are plainly
-    harder than the others, as those of `suggest_rows` are, or have another class mix, they are
-    weighted to make up for it, and a warning says so. Wrong labels count as the model's errors.
+    Labels that were drawn at random give the surest answer. Where the labelled rows have another
+    class mix than the others, or are harder, as those of `suggest_rows` are, they are weighted to
+    make up for it. The interval allows for what is unknown of that mix. Wrong labels count as the
+    model's errors. A Pipeline in which an earlier step has learned from y is refused.
 
     Examples
     --------
@@ -128,27 +137,25 @@ def estimate_score(
     True
     """
     scorer, random_seed = read_scorer(scoring), draw_seed(random_state)
-    held = HeldOut.predict(model, n_splits)
+    held = HeldOut.predict(model, n_splits, groups)
     held.require_tested()
     _warn_of_untested(held, "The score is a guess for them, and the interval allows for that")
 
-    weights = sample_weights(held)
-    classes = held.fitted.labels.classes
-    truth, predictions = classes[held.codes], classes[held.winners]
-    answers = Predictions(classes, predictions, held.probabilities).among(truth)
-    copies = np.maximum(np.rint(_COPIES * len(weights) * weights), 1).astype(int)
-    rows = np.repeat(np.arange(len(truth)), copies)
-    score = float(score_predictions(scorer, answers, rows, truth[rows]))
-
-    worths = joint_size(held, weights) * weights
-    sample = Sample(truth, np.arange(len(truth)), worths, held.is_tested, 1 / held.n_splits)
+    importance, classes = Importance.of(held), held.fitted.labels.classes
+    truth, n_judged = classes[held.codes], held.fitted.n_unlabeled or np.inf
+    answers = Predictions(classes, classes[held.winners], held.probabilities).among(truth)
+    slack = held.drift + importance.ease
+    sample = Sample(
+        truth, importance.mean, held.groups, held.is_tested, importance.draw, n_judged, slack
+    )
+    score = sample.score(scorer, answers)
     (resampled,) = resampled_scores(scorer, [answers], sample, random_seed)
     return ScoreEstimate(score, *interval(score, resampled))
 
 
 def _warn_of_untested(held: HeldOut, consequence: str) -> None:
-    if names := held.untested_classes:
+    if not held.is_tested.all():
         warn(
-            f"The classes {names} have one label each, which cannot be hidden. {consequence}. "
+            f"{held.describe_untested()}, which cannot be hidden. {consequence}. "
             "Label a second row of each to test them."
         )

@@ -13,8 +13,10 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from skmbo._backends.arrays import to_numpy
 from skmbo._input.label_alarms import warn_of_markers
-from skmbo._input.labels import labeled_rows, labels_for, parse_labels
+from skmbo._input.labels import labeled_rows, parse_labels
+from skmbo._input.names import RowNames, align
 from skmbo._input.tables import count_rows, stack_rows, take_rows
 from skmbo._input.targets import read_training_labels
 
@@ -123,7 +125,8 @@ class LabeledOnly(MetaEstimatorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the estimator's score on the labelled rows. Unlabelled rows are ignored."""
         check_is_fitted(self)
-        labels = parse_labels(labels_for(X, y), self.unlabeled, self.classes_)
+        y, sample_weight = align(X, y, self.unlabeled, sample_weight=sample_weight)
+        labels = parse_labels(y, self.unlabeled, self.classes_)
         rows = labeled_rows(labels, count_rows(X))
         params = {} if sample_weight is None else {"sample_weight": take_rows(sample_weight, rows)}
         truth = labels.at(rows)
@@ -167,21 +170,24 @@ class LabeledOnly(MetaEstimatorMixin, BaseEstimator):
         """Call a fitting `method` of a new copy, and return its result."""
         if get_config()["enable_metadata_routing"]:
             params = process_routing(self, "fit", **params).estimator.fit
-        n_rows = count_rows(X)
-        labels = read_training_labels(labels_for(X, y), self.unlabeled, n_rows)
+        X, n_rows = to_numpy(X), count_rows(X)
+        by_row = {name: value for name, value in params.items() if _is_by_row(value, n_rows)}
+        y, *columns = RowNames.of(X, y).align(y, self.unlabeled, **by_row)
+        by_row = dict(zip(by_row, map(to_numpy, columns), strict=True))
+        labels = read_training_labels(y, self.unlabeled, n_rows)
         warn_of_markers(labels, self.unlabeled)
         rows, estimator = np.flatnonzero(labels.labeled), clone(self.estimator)
         if len(rows) < n_rows:
             X = self._columns(take_rows(X, rows), rows)
-            params = {name: _cut(value, rows, n_rows) for name, value in params.items()}
-        result = getattr(estimator, method)(X, labels.at(rows), **params)
+            by_row = {name: take_rows(value, rows) for name, value in by_row.items()}
+        result = getattr(estimator, method)(X, labels.at(rows), **params | by_row)
         self.estimator_, self.classes_ = estimator, getattr(estimator, "classes_", labels.classes)
         self._rows, self._n_rows = rows, n_rows
         return result
 
     def _ask(self, method: str, X: Any) -> Any:
         check_is_fitted(self)
-        return getattr(self.estimator_, method)(self._columns(X, self._rows))
+        return getattr(self.estimator_, method)(self._columns(to_numpy(X), self._rows))
 
     def _columns(self, X: Any, rows: NDArray) -> Any:
         """Where the columns of X are the training rows, as in a kernel, keep the labelled ones."""
@@ -202,6 +208,6 @@ class LabeledOnly(MetaEstimatorMixin, BaseEstimator):
         return tags
 
 
-def _cut(value: Any, rows: NDArray, n_rows: int) -> Any:
+def _is_by_row(value: Any, n_rows: int) -> bool:
     is_table = isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
-    return take_rows(value, rows) if is_table and count_rows(value) == n_rows else value
+    return is_table and count_rows(value) == n_rows

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin
@@ -21,9 +20,8 @@ _NEVER = -1e300  # a decision value; scorers refuse infinity
 _N_DRAWS = 400
 _TAILS = 0.025, 0.975
 _PSEUDO_ROWS = 3.0  # half of them right and half wrong
+_COPIES = 10  # of a row of mean weight
 _FOLD_WORTH = 0.75  # of a tested row: the folds share their labels, and so their errors
-_LEARNING_GAIN = 0.9  # the most by which errors fall, over the share of labels added
-_LEARNING_LABELS = 100.0  # for each class; beyond them, that fades
 
 
 class Predictions(ClassifierMixin, BaseEstimator):
@@ -171,29 +169,40 @@ class Sample:
 
     Attributes
     ----------
-    truth : ndarray of shape (n_rows,)
-        Their labels.
+    truth, weights : ndarray of shape (n_rows,)
+        Their labels, and the share that each has in a score.
     units : ndarray of shape (n_rows,)
-        Numbered from 0. The rows of one unit, such as a group, are drawn together.
-    worths : ndarray of shape (n_units,)
-        How many independent rows each unit is worth.
+        The rows of one unit, such as a group, are drawn together.
     is_tested : ndarray of shape (n_rows,)
         False where the answer says nothing, so that it may as well be right or wrong.
-    hidden_share : float
-        Of the labels of the model that is judged, the share that the answers had to do without.
+    draw_weights : callable
+        Takes a random generator, and returns weights that may as well be the right ones.
+    n_judged : float
+        The number of rows that the score is for. They are a sample too.
+    slack : float
+        The share of those rows that may be answered rightly where the labelled ones suggest errors.
     """
 
     truth: NDArray
+    weights: NDArray
     units: NDArray
-    worths: NDArray
     is_tested: NDArray
-    hidden_share: float = 0.0
+    draw_weights: Callable[[np.random.Generator], NDArray]
+    n_judged: float = np.inf
+    slack: float = 0.0
 
     @classmethod
-    def plain(cls, truth: NDArray, units: NDArray) -> Self:
-        """Let all units count alike."""
-        names, units = np.unique(units, return_inverse=True)
-        return cls(truth, units, np.ones(len(names)), np.ones(len(truth), bool))
+    def plain(cls, truth: NDArray, units: NDArray, weights: NDArray) -> Self:
+        """Take rows that stand for endless others like them."""
+        weights = weights / weights.sum()
+        return cls(truth, weights, units, np.ones(len(truth), bool), lambda _: weights)
+
+    def score(self, scorer: Callable, answers: Predictions) -> float:
+        """Weigh the rows by copying them, since not all scorers take weights."""
+        rows = np.arange(len(self.truth))
+        if np.ptp(self.weights):
+            rows = rows.repeat(np.rint(_COPIES * len(rows) * self.weights).clip(min=1).astype(int))
+        return float(score_predictions(scorer, answers, rows, self.truth[rows]))
 
 
 def resampled_scores(
@@ -207,22 +216,19 @@ def resampled_scores(
     A plain bootstrap is too sure of few rows: fifty right answers would prove a model perfect. So,
     as Agresti and Coull (1998) do for a proportion, a few pseudo-rows are drawn too. Each is of
     any class, and is answered right or wrong by the toss of a coin. And since the hidden labels
-    would have prevented some errors, each draw forgives a few.
+    would have prevented some errors, each draw mends up to the sample's `slack`.
     """
     _check_is_mean(scorer, models[0], sample.truth)
     rng, classes = np.random.default_rng(random_seed), np.unique(sample.truth)
     codes = np.r_[np.searchsorted(classes, sample.truth), np.arange(len(classes))]
     is_known = np.r_[sample.is_tested, np.zeros(len(classes), bool)]
     pools = [_ByOutcome.of(answers, classes) for answers in models]
-    per_class = len(sample.truth) / len(classes)
-    gain = _LEARNING_GAIN / np.sqrt(1 + per_class / _LEARNING_LABELS)
     scores = np.empty((len(models), _N_DRAWS))
     with config_context(skip_parameter_validation=True):
         for draw, drawn in enumerate(_draws(sample, codes, rng)):
-            forgiven_share = rng.uniform(0, gain * sample.hidden_share)
+            mended, truth = rng.uniform(0, sample.slack), classes[codes[drawn.ravel()]]
             for position, pool in enumerate(pools):
-                rows = pool.answer(drawn, codes[drawn], is_known[drawn], forgiven_share, rng)
-                truth = classes[codes[drawn]]
+                rows = pool.answer(drawn, codes[drawn], is_known[drawn], mended, rng).ravel()
                 scores[position, draw] = score_predictions(scorer, pool.answers, rows, truth)
     return scores
 
@@ -246,18 +252,30 @@ def _check_is_mean(scorer: Callable, answers: Predictions, truth: NDArray) -> No
 
 
 def _draws(sample: Sample, codes: NDArray, rng: np.random.Generator) -> Iterator[NDArray]:
-    """Yield rows that hold every class. A pseudo-row of each class follows those of the sample."""
-    n_classes = codes.max() + 1
-    units = np.r_[sample.units, len(sample.worths) + np.arange(n_classes)]
-    members = sp.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
-    pseudo_counts = np.full(n_classes, _PSEUDO_ROWS / n_classes)
-    worths = np.r_[_FOLD_WORTH * sample.worths, pseudo_counts]
+    """Yield equally many rows of each drawn unit, among which every class occurs.
+
+    A pseudo-row of each class follows those of the sample, as a unit of its own.
+    """
+    n_classes, units = codes.max() + 1, np.unique(sample.units, return_inverse=True)[1]
+    width = round(len(units) / (units.max() + 1))
+    units = np.r_[units, units.max() + 1 + np.arange(n_classes)]
+    order, pseudo_counts = np.argsort(units), np.full(n_classes, _PSEUDO_ROWS / n_classes)
     for _ in range(_N_DRAWS):
-        drawn = rng.choice(len(worths), round(worths.sum()), p=worths / worths.sum())
-        rows = members[drawn].indices
-        for code in np.flatnonzero(np.bincount(codes[rows], minlength=n_classes) == 0):
-            chances = worths[units] * (codes == code)
-            rows = np.append(rows, rng.choice(len(units), p=chances / chances.sum()))
+        weights = sample.draw_weights(rng)
+        shares = np.bincount(units[:-n_classes], weights)
+        size = 1 / (shares @ shares + 1 / sample.n_judged)
+        worths = np.r_[_FOLD_WORTH * size * weights + _TINY, pseudo_counts]
+        totals = np.bincount(units, worths)
+        drawn = rng.choice(len(totals), round(totals.sum()), p=totals / totals.sum())[:, None]
+        # Even steps through a unit's weights take each of its rows about as often as it is due.
+        steps = (rng.random(drawn.shape) + np.arange(width)) / width
+        places = totals.cumsum()[drawn] - totals[drawn] * steps
+        rows = order[worths[order].cumsum()[:-1].searchsorted(places)]
+        for code in np.flatnonzero(np.bincount(codes[rows.ravel()], minlength=n_classes) == 0):
+            chances = worths * (codes == code)
+            rows = np.r_[
+                rows, np.full((1, width), rng.choice(len(units), p=chances / chances.sum()))
+            ]
         yield rows
 
 
@@ -297,7 +315,7 @@ class _ByOutcome:
         rows: NDArray,
         codes: NDArray,
         is_known: NDArray,
-        forgiven_share: float,
+        mended: float,
         rng: np.random.Generator,
     ) -> NDArray:
         """Return the rows whose answers stand for the drawn `rows`, whose classes are `codes`."""
@@ -305,8 +323,8 @@ class _ByOutcome:
         right = self.order[starts + rng.integers(counts)]
         beyond = starts + counts + rng.integers(np.maximum(len(self.order) - counts, 1))
         wrong = self.order[beyond % len(self.order)]
-        luck = rng.random(len(rows))
-        is_forgiven = (self.predicted[rows] != codes) & (luck < forgiven_share)
+        luck, is_wrong = rng.random((len(rows), 1)), self.predicted[rows] != codes
+        is_forgiven = is_wrong & (luck * is_wrong.mean() < mended)
         return np.where(
             is_known, np.where(is_forgiven, right, rows), np.where(luck < 0.5, right, wrong)
         )

@@ -1,6 +1,6 @@
 """A grid search that hides labels, and keeps the graph."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -13,8 +13,11 @@ from sklearn.model_selection import GridSearchCV, ParameterGrid
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from skmbo._backends import to_plain
 from skmbo._estimator.seam import BaseSchemeClassifier, SharedGraphs, read_labeled_graph
-from skmbo._input.labels import Labels, labeled_rows, labels_for, parse_labels
+from skmbo._input.labels import Labels, labeled_rows, parse_labels
+from skmbo._input.names import align
+from skmbo._input.parameters import clone_without_tensors
 from skmbo._input.training import read_training_data, read_weights
 from skmbo._messages import warn
 from skmbo.model_selection._scoring import Predictions, read_scorer, score_predictions
@@ -83,7 +86,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
     >>> from skmbo import MassConservingMBOClassifier
     >>> from skmbo.model_selection import TransductiveGridSearchCV
     >>> X, truth = load_digits(return_X_y=True)
-    >>> y = np.where(np.arange(len(X)) < 100, truth, -1)
+    >>> y = np.where(np.arange(len(X)) % 17 == 0, truth, -1)
     >>> search = TransductiveGridSearchCV(MassConservingMBOClassifier(), {"tau": [1, 10]})
     >>> bool(search.fit(X, y).best_score_ > 0.9)
     True
@@ -134,7 +137,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             The edges of a network whose node features are X, as in the classifiers' `fit`.
         groups : array-like of shape (n_samples,), default=None
             The group of each row, for the splitter. A tested group's rows stay in the graph, with
-            their labels hidden.
+            their labels hidden. By default, near copies among the labelled rows form the groups.
 
         Returns
         -------
@@ -152,10 +155,13 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
                 "is the one that gives that class most rows. Label rows of other_class too."
             )
         rows = np.flatnonzero(labels.labeled if weights is None else labels.labeled * weights)
-        labels, folds = labels.showing(rows), read_folds(self.cv, labels, rows, groups)
-        graphs = SharedGraphs.build(candidates, training, X)
+        labels, graphs = labels.showing(rows), SharedGraphs.build(candidates, training, X)
+        if groups is not None:
+            _, groups = align(X, y, reader.unlabeled, is_network=True, groups=groups)
+        built = (graph for graph in graphs.graphs.values() if not isinstance(graph, Exception))
+        folds, _ = read_folds(self.cv, next(built, None), labels, groups)
 
-        grids = [self.param_grid] if isinstance(self.param_grid, Mapping) else self.param_grid
+        grids = to_plain(ParameterGrid(self.param_grid).param_grid)
         search = GridSearchCV(
             _OnGraph(self.estimator, _TrainingSet(graphs, labels)),
             [{_PREFIX + name: values for name, values in grid.items()} for grid in grids],
@@ -250,6 +256,8 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             clone(self.estimator).set_params(**point) for point in ParameterGrid(self.param_grid)
         ]
 
+    __sklearn_clone__ = clone_without_tensors
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags = get_tags(self.estimator).input_tags
@@ -270,7 +278,8 @@ def _score_labeled_rows(
 ) -> Any:
     """Score the predictions for the rows of X that y labels."""
     probabilities, classes = np.asarray(model.predict_proba(X)), model.classes_
-    labels = parse_labels(labels_for(X, y), model.unlabeled, classes)
+    y, sample_weight = align(X, y, model.unlabeled, sample_weight=sample_weight)
+    labels = parse_labels(y, model.unlabeled, classes)
     rows = labeled_rows(labels, len(probabilities))
     weights = read_weights(sample_weight, len(probabilities))
     has_label = read_labeled_graph(model).labels.counts > 0

@@ -1,7 +1,6 @@
 """Split the labelled rows into folds."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -10,11 +9,12 @@ from numpy.typing import NDArray
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_consistent_length
 
-from skmbo._backends import to_memory
 from skmbo._input.labels import Labels, parse_labels
+from skmbo._input.names import align
 from skmbo._input.parameters import check_count, check_flag, draw_seed
-from skmbo._input.tables import as_array, read_row_numbers
+from skmbo._input.tables import read_row_numbers
 from skmbo._messages import warn
+from skmbo.model_selection._groups import count_groups, find_groups, leave_too_few
 
 
 class SemiSupervisedKFold(BaseCrossValidator):
@@ -24,8 +24,9 @@ class SemiSupervisedKFold(BaseCrossValidator):
     estimator. There are no more folds than the rarest class has labels, so that each fold tests
     each class. A class's only label is never tested: it stays in training.
 
-    With `groups`, each group is tested whole, and its unlabelled rows leave the training rows with
-    it. There are then no more folds than the rarest class has groups.
+    Labelled rows that lie far nearer to each other than to the unlabelled ones, such as augmented
+    copies, are tested together. `groups` takes the place of that rule: each group is tested whole,
+    and its unlabelled rows leave the training rows with it. Either way, a group counts as one.
 
     Parameters
     ----------
@@ -71,7 +72,7 @@ class SemiSupervisedKFold(BaseCrossValidator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            The rows. Only their number is used.
+            The rows, in which near copies are found. They may hold text, categories and gaps.
         y : array-like of shape (n_samples,)
             The labels, with unlabelled rows marked.
         groups : array-like of shape (n_samples,), default=None
@@ -82,15 +83,12 @@ class SemiSupervisedKFold(BaseCrossValidator):
         train, test : ndarray
             Row numbers.
         """
-        labels = parse_labels(y, self.unlabeled)
-        check_consistent_length(X, labels.codes)
+        labels, units = self._read(X, y, groups, warns=True)
         _warn_of_objects(y, labels)
-        units = read_groups(groups, len(labels.codes))
-        folds = self._deal(labels, units, has_groups=groups is not None)
-        if (is_alone := _count_units(labels, units) == 1).any():
+        folds = self._deal(labels, units)
+        if (is_alone := count_groups(labels.codes, units) == 1).any():
             warn(
-                f"The classes {labels.classes[is_alone].tolist()} have "
-                f"{'one label' if groups is None else 'labels in one group'} each. That stays in "
+                f"{describe_lone_classes(labels, is_alone)}. That stays in "
                 "training, so the scores say nothing of them. Label more rows to test them. Until "
                 "then, scorers of probabilities work in TransductiveGridSearchCV and compare, and "
                 "give NaN in scikit-learn's own searches."
@@ -104,8 +102,8 @@ class SemiSupervisedKFold(BaseCrossValidator):
 
         Parameters
         ----------
-        X : None
-            Ignored.
+        X : array-like of shape (n_samples, n_features), default=None
+            As in `split`.
         y : array-like of shape (n_samples,), default=None
             The labels. Without them, `n_splits` is returned.
         groups : array-like of shape (n_samples,), default=None
@@ -118,14 +116,23 @@ class SemiSupervisedKFold(BaseCrossValidator):
         """
         if y is None:
             return self.n_splits
-        labels = parse_labels(y, self.unlabeled)
-        units = read_groups(groups, len(labels.codes))
-        return len(self._deal(labels, units, has_groups=groups is not None))
+        return len(self._deal(*self._read(X, y, groups, warns=False)))
 
-    def _deal(self, labels: Labels, units: NDArray, has_groups: bool) -> list[NDArray]:
-        """Return the tested rows of each fold. A unit is a group, or else a row."""
+    def _read(self, X: Any, y: Any, groups: Any, warns: bool) -> tuple[Labels, NDArray]:
+        labels = parse_labels(y, self.unlabeled)
+        check_consistent_length(X, labels.codes)
+        by_name, groups = align(X, y, self.unlabeled, groups=groups)
+        if not np.array_equal(parse_labels(by_name, self.unlabeled).codes, labels.codes):
+            raise ValueError(
+                "The index of y names the rows in another order than that of X, and scikit-learn "
+                "cuts both by position. Pass y.reindex(X.index)."
+            )
+        return labels, _units(None if X is y else X, labels, groups, warns)
+
+    def _deal(self, labels: Labels, units: NDArray) -> list[NDArray]:
+        """Return the tested rows of each fold. A unit is a group, which may be one row."""
         rows = np.flatnonzero(labels.labeled)
-        is_alone = (_count_units(labels, units) == 1)[labels.codes[rows]]
+        is_alone = (count_groups(labels.codes, units) == 1)[labels.codes[rows]]
         rows = rows[~np.isin(units[rows], units[rows[is_alone]])]
         if len(rows) == 0:
             raise ValueError(
@@ -133,25 +140,24 @@ class SemiSupervisedKFold(BaseCrossValidator):
                 "any, and a class's last label must stay in training. Label more rows, or fit "
                 "with the defaults."
             )
-        counts = _count_units(labels.showing(rows), units)
+        counts = count_groups(labels.showing(rows).codes, units)
         n_folds = int(min(self.n_splits, max(counts.min(), 2), len(np.unique(units[rows]))))
         rng = np.random.default_rng(draw_seed(self.random_state)) if self.shuffle else None
-        if has_groups:
-            return _deal_groups(rows, labels.codes[rows], units[rows], n_folds, rng)
-        if rng is not None:
-            rng.shuffle(rows)
-        rows = rows[np.argsort(labels.codes[rows], kind="stable")]
-        return [rows[fold::n_folds] for fold in range(n_folds)]
+        folds = deal(labels.codes[rows], units[rows], n_folds, rng)
+        return [rows[folds == fold] for fold in np.unique(folds)]
 
 
-def _deal_groups(
-    rows: NDArray, codes: NDArray, groups: NDArray, n_folds: int, rng: np.random.Generator | None
-) -> list[NDArray]:
-    """Give each group to the fold that has fewest labels of its rarest class.
+def deal(
+    codes: NDArray, groups: NDArray, n_folds: int, rng: np.random.Generator | None = None
+) -> NDArray:
+    """Return a fold for each label. A group goes to the one with fewest of its rarest class.
 
     StratifiedGroupKFold may put all groups of a rare class in one fold, and leave none to train on.
     """
     groups = np.unique(groups, return_inverse=True)[1]
+    if groups.max() + 1 == len(groups):  # single rows are dealt in turn
+        order = np.arange(len(codes)) if rng is None else rng.permutation(len(codes))
+        return np.argsort(order[np.argsort(codes[order], kind="stable")]) % n_folds
     counts = np.zeros((groups.max() + 1, codes.max() + 1), int)
     np.add.at(counts, (groups, codes), 1)
     spreads = np.where(counts > 0, np.count_nonzero(counts, axis=0), len(counts) + 1)
@@ -162,36 +168,28 @@ def _deal_groups(
         fold = np.lexsort((filled.sum(axis=1), filled[:, spreads[group].argmin()], takes_all))[0]
         fold_of[group] = fold
         filled[fold] += counts[group]
-    return [rows[fold_of[groups] == fold] for fold in np.unique(fold_of)]
+    return fold_of[groups]
 
 
-def read_groups(groups: Any, n_rows: int) -> NDArray:
-    """Return a number for each row's group. Without any, each row is its own."""
-    if groups is None:
-        return np.arange(n_rows)
-    names = (
-        np.asarray(groups)
-        if isinstance(groups, list | tuple)
-        else as_array(to_memory(groups, "groups"))
-    )
-    if names.shape != (n_rows,):
-        raise ValueError(
-            f"groups has shape {names.shape}, and there are {n_rows:,} rows. Pass one group for "
-            "each row, labelled or not."
+def describe_lone_classes(labels: Labels, is_alone: NDArray) -> str:
+    """Name the classes whose labels would all be hidden at once."""
+    what = "one label" if labels.counts[is_alone].max() == 1 else "labels in one group"
+    copies = "" if what == "one label" else ", such as a row and its near copies"
+    return f"The classes {labels.classes[is_alone].tolist()} have {what} each{copies}"
+
+
+def _units(source: Any, labels: Labels, groups: Any, warns: bool = True) -> NDArray:
+    """Return each row's group. A search must go on, even if near copies leave nothing to test."""
+    units = find_groups(source, labels, groups)
+    if groups is not None or not leave_too_few(labels.codes, units):
+        return units
+    if warns:
+        warn(
+            "In most classes, all labelled rows lie far nearer to each other than to the other "
+            "rows, so none can be hidden with its near copies. The scores hold only for rows like "
+            "these, and are too high for the others. Label some rows at random, or pass groups."
         )
-    with suppress(TypeError):
-        if (names == names).all():
-            return np.unique(names, return_inverse=True)[1]
-    raise ValueError(
-        "groups mixes kinds of values, or has gaps. Use only numbers or only strings, and give "
-        "each row that has no group one of its own."
-    )
-
-
-def _count_units(labels: Labels, units: NDArray) -> NDArray:
-    """Count the units in which each class has a label."""
-    pairs = np.unique(np.c_[labels.codes, units][labels.labeled], axis=0)
-    return np.bincount(pairs[:, 0], minlength=len(labels.classes))
+    return np.arange(len(units))
 
 
 def _warn_of_objects(y: Any, labels: Labels) -> None:
@@ -205,14 +203,18 @@ def _warn_of_objects(y: Any, labels: Labels) -> None:
 
 
 def read_folds(
-    cv: Any, labels: Labels, rows: NDArray, groups: Any
-) -> list[tuple[NDArray, NDArray]]:
-    """Return the shown and the tested rows of each fold, as positions among the labelled `rows`."""
-    n_rows = len(labels.codes)
+    cv: Any, source: Any, labels: Labels, groups: Any
+) -> tuple[list[tuple[NDArray, NDArray]], NDArray]:
+    """Return the shown and the tested rows of each fold, and each row's group.
+
+    All are of the labelled rows alone. `source` is as in `find_groups`.
+    """
+    n_rows, rows = len(labels.codes), np.flatnonzero(labels.labeled)
     if cv is None or isinstance(cv, Integral):
         cv = SemiSupervisedKFold(5 if cv is None else int(cv), unlabeled=None)
+    units = _units(source, labels, groups)
     if hasattr(cv, "split") and not isinstance(cv, str):
-        grouping = [] if groups is None else [read_groups(groups, n_rows)[rows]]
+        grouping = [units[rows]] * (groups is not None or isinstance(cv, SemiSupervisedKFold))
         folds = list(cv.split(rows[:, None], labels.at(rows), *grouping))
         # A PredefinedSplit does not look at the rows that it is given.
         is_of_all_rows = any(_extent(part) > len(rows) for fold in folds for part in fold)
@@ -235,9 +237,20 @@ def read_folds(
             "A fold of cv tests labels that it also shows, and a model only repeats those. Give "
             "each fold two parts with no row in common."
         )
+    if groups is None:  # another splitter knows nothing of near copies
+        folds = [_without_copies(shown, tested, units[rows]) for shown, tested in folds]
     if not (folds := [(shown, tested) for shown, tested in folds if len(tested)]):
         raise ValueError("No fold of cv tests a labelled row. Pass a number of folds, such as 5.")
-    return folds
+    return folds, units[rows]
+
+
+def _without_copies(shown: NDArray, tested: NDArray, units: NDArray) -> tuple[NDArray, NDArray]:
+    """Of a group that a fold cuts in two, keep the side that has its first row."""
+    both = np.union1d(shown, tested)
+    _, first, inverse = np.unique(units[both], return_index=True, return_inverse=True)
+    is_tested = np.isin(both, tested)
+    kept = both[is_tested == is_tested[first[inverse]]]
+    return shown[np.isin(shown, kept)], tested[np.isin(tested, kept)]
 
 
 def _extent(part: Any) -> int:

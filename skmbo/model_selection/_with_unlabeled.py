@@ -13,6 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmbo._backends import to_plain
 from skmbo._input.labels import Labels, is_auto, parse_labels
+from skmbo._input.names import align
+from skmbo._input.parameters import clone_without_tensors
 from skmbo._input.tables import column_names, count_rows, stack_rows
 from skmbo._input.targets import read_training_labels
 from skmbo._messages import warn
@@ -78,7 +80,7 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             The fitted wrapper.
         """
         self._check_columns(X)
-        labels = read_training_labels(y, None, count_rows(X))
+        labels = read_training_labels(align(X, y, None)[0], None, count_rows(X))
         if len(labels.classes) > 2 and labels.classes.tolist()[labels.counts.argmax()] == -1:
             warn(
                 "Most rows of y have the class -1. If that marks unlabelled rows, move them from X "
@@ -99,6 +101,11 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         """Return the classes of the rows of X."""
         check_is_fitted(self)
         return self.classes_[np.searchsorted(self.estimator_.classes_, self.estimator_.predict(X))]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy on the rows of X."""
+        y, sample_weight = to_plain(align(X, y, None, sample_weight=sample_weight))
+        return super().score(X, y, sample_weight)
 
     @property
     def n_features_in_(self) -> int:
@@ -137,6 +144,8 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"X_unlabeled": to_plain(self.X_unlabeled)}
+
+    __sklearn_clone__ = clone_without_tensors
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from skmbo._estimator.seam import fitted_classifier
 from skmbo._input.parameters import check_count
 from skmbo.model_selection._cross_validation import HeldOut
+from skmbo.model_selection._importance import Importance
 from skmbo.plotting._style import COLORS, PLAIN_TEXT, get_axes, jeffreys_intervals
 
 
@@ -26,6 +27,8 @@ class ReliabilityDisplay:
         The number of equal ranges into which the probabilities are sorted.
     name : object, default=None
         The class whose probabilities these are. None stands for each row's predicted class.
+    weights : array-like of shape (n_samples,), default=None
+        How much each row counts. `from_estimator` lets the labelled rows stand for the others.
 
     Attributes
     ----------
@@ -48,13 +51,22 @@ class ReliabilityDisplay:
     """
 
     def __init__(
-        self, probabilities: ArrayLike, outcomes: ArrayLike, *, n_bins: int = 5, name: Any = None
+        self,
+        probabilities: ArrayLike,
+        outcomes: ArrayLike,
+        *,
+        n_bins: int = 5,
+        name: Any = None,
+        weights: ArrayLike | None = None,
     ) -> None:
         check_count("n_bins", n_bins)
         self.probabilities = np.asarray(probabilities, float)
         self.outcomes = np.asarray(outcomes, bool)
         self.n_bins = n_bins
         self.name = name
+        self.weights = (
+            np.ones(len(self.outcomes)) if weights is None else np.asarray(weights, float)
+        )
 
     @classmethod
     def from_estimator(
@@ -64,6 +76,7 @@ class ReliabilityDisplay:
         pos_label: Any = None,
         n_bins: int = 5,
         n_splits: int = 5,
+        groups: Any = None,
         ax: Any = None,
     ) -> Self:
         """Draw the probabilities of a fitted model's labelled rows, with their labels hidden.
@@ -78,6 +91,8 @@ class ReliabilityDisplay:
             The number of equal ranges into which the probabilities are sorted.
         n_splits : int, default=5
             As in `skmbo.model_selection.held_out_proba`.
+        groups : array-like of shape (n_samples,), default=None
+            Likewise.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
 
@@ -89,24 +104,28 @@ class ReliabilityDisplay:
         names = fitted_classifier(estimator).classes_.tolist()
         if pos_label is not None and pos_label not in names:
             raise ValueError(f"pos_label must be one of the classes {names}, but is {pos_label!r}.")
-        held = HeldOut.predict(estimator, n_splits)
+        held = HeldOut.predict(estimator, n_splits, groups)
         held.require_tested()
         probabilities, codes = held.probabilities[held.is_tested], held.codes[held.is_tested]
         events = held.winners[held.is_tested] if pos_label is None else names.index(pos_label)
         chances = probabilities[np.arange(len(codes)), events]
-        return cls(chances, codes == events, n_bins=n_bins, name=pos_label).plot(ax)
+        weights = Importance.of(held).mean[held.is_tested]
+        return cls(chances, codes == events, n_bins=n_bins, name=pos_label, weights=weights).plot(
+            ax
+        )
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""
         bins = np.minimum(self.probabilities * self.n_bins, self.n_bins - 1).astype(int)
         _, bins, self.counts_ = np.unique(bins, return_inverse=True, return_counts=True)
-        hits = np.bincount(bins, self.outcomes)
-        self.predicted_ = np.bincount(bins, self.probabilities) / self.counts_
-        self.observed_ = hits / self.counts_
+        shares = self.weights / np.bincount(bins, self.weights)[bins]
+        self.predicted_ = np.bincount(bins, shares * self.probabilities)
+        self.observed_ = np.bincount(bins, shares * self.outcomes).clip(max=1)
+        sizes = 1 / np.bincount(bins, shares**2)
 
         ax = get_axes(ax)
         ax.plot([0, 1], [0, 1], "--", color=COLORS[6], linewidth=1, label="Calibrated")
-        low, high = jeffreys_intervals(hits, self.counts_)
+        low, high = jeffreys_intervals(sizes * self.observed_, sizes)
         self.intervals_ = ax.vlines(
             self.predicted_,
             np.minimum(low, self.observed_),

@@ -1,4 +1,6 @@
 import pickle
+from copy import deepcopy
+from io import BytesIO
 from types import SimpleNamespace
 
 import dask
@@ -119,10 +121,12 @@ def test_a_saved_model_holds_rows_and_no_recipe(monkeypatch):
     model = MBO().fit(chunked(X), Y)
     saved = pickle.dumps(model)
     assert b"dask" not in saved
-    assert_array_equal(pickle.loads(saved).predict_proba(X + 1), model.predict_proba(X + 1))
+    for twin in pickle.loads(saved), deepcopy(model):
+        assert_array_equal(twin.predict_proba(X + 1), model.predict_proba(X + 1))
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=X.nbytes))
     with pytest.raises(MemoryError, match=r"do not fit.*Save transduction_"):
-        pickle.dumps(model)
+        pickle.dump(model, file := BytesIO())
+    assert file.getvalue() == b""
 
 
 def test_a_frame_with_an_empty_partition_is_predicted():
@@ -204,18 +208,30 @@ def test_a_source_that_is_gone_is_explained(tmp_path):
     [
         lambda frame: frame.drop_duplicates("id"),
         lambda frame: frame.merge(frame[["id"]], on="id"),
-        lambda frame: frame.groupby("id").first(),
+        lambda frame: frame.merge(frame[["id"]], on="id", broadcast=True),
+        lambda frame: frame.groupby("id").first(split_out=2),
     ],
 )
-def test_a_frame_without_a_fixed_row_order_is_reported(reorder):
+def test_rows_without_a_fixed_order_are_refused_as_a_frame_or_an_array(reorder):
     table = pd.DataFrame(X).add_prefix("x").assign(id=np.arange(600), y=Y, truth=TRUTH)
     frame, columns = reorder(dd.from_pandas(table, npartitions=4)), list(table.columns[:64])
-    with pytest.raises(UserWarning, match=r"X comes from .* no fixed row order"):
-        MBO().fit(frame[columns], frame["y"])
-    with pytest.raises(UserWarning, match=r"y comes from .* no fixed row order"):
-        MBO().fit(X, frame["y"])
+    for convert in lambda part: part, lambda part: part.to_dask_array(lengths=True):
+        with pytest.raises(ValueError, match=r"X comes from .* no fixed row order"):
+            MBO().fit(convert(frame[columns]), Y)
+        with pytest.raises(ValueError, match=r"y comes from .* no fixed row order"):
+            MBO().fit(X, convert(frame["y"]))
+    model = MBO().fit(X, Y)
+    with pytest.warns(UserWarning, match="no fixed row order"):
+        model.predict(frame[columns].to_dask_array())
     frame = frame.persist()
     assert MBO().fit(frame[columns], frame["y"]).score(frame[columns], frame["truth"]) > 0.85
+
+
+def test_a_series_is_matched_with_a_dask_frame_by_the_index():
+    index = 5 * np.arange(600)
+    frame, y = pd.DataFrame(X, index).add_prefix("x"), pd.Series(Y, index)[::-1]
+    frame, y = (dd.from_pandas(part, npartitions=3, sort=False) for part in (frame, y))
+    assert_array_equal(MBO().fit_predict(frame, y), MBO().fit_predict(frame, Y))
 
 
 def test_labels_merged_in_from_a_small_table():

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,16 +14,21 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._backends.series import Series
 from skmbo._learners import features
+from skmbo.dynamics import Laplacian, diffuse, step
 from skmbo.graph._index.exact import ExactIndex, _ExactSearch
 from skmbo.labeling import suggest_rows
 from skmbo.model_selection import (
+    LabeledOnly,
     SemiSupervisedKFold,
     TransductiveGridSearchCV,
     WithUnlabeled,
+    compare,
     held_out_proba,
 )
 from tests.chunks import chunked
@@ -38,6 +44,7 @@ from tests.devices import ON_DEVICE, as_on_a_gpu, backend_on, limit_memory, spy
 
 torch = pytest.importorskip("torch")
 device_module = pytest.importorskip("skmbo._backends.torch_backend")
+FakeTensorMode = pytest.importorskip("torch._subclasses").FakeTensorMode
 Device, DeviceRows = device_module.TorchBackend, device_module._TorchRows
 DeviceSeries = device_module._TorchSeries
 Screen = pytest.importorskip("skmbo._backends.torch_search").Screen
@@ -109,7 +116,7 @@ def test_the_search_the_diffusion_and_the_models_all_run_on_the_device(device, m
         (lambda: model.predict(QUERIES), [True, True, False]),
         (lambda: model.add_rows(QUERIES), [True, True, True]),
         (lambda: model.update_labels(np.r_[Y, [-1] * 60]), [False, True, True]),
-        (lambda: held_out_proba(model), [False, True, True]),
+        (lambda: held_out_proba(model, groups=range(560)), [False, True, True]),
         (lambda: suggest_rows(model.set_params(class_prior="graph"), 3), [False, False, True]),
     ]:
         model.class_prior = "graph"
@@ -297,6 +304,7 @@ assert "torch" in sys.modules
 @pytest.mark.parametrize(("fraction", "expected"), [(1.0, 430), (0.2, 130), (0.05, 0)])
 def test_free_memory_counts_pytorchs_cache_and_the_users_cap(fraction, expected):
     cuda = SimpleNamespace(
+        device=lambda _: nullcontext(),
         mem_get_info=lambda _: (400, 1000),
         memory_reserved=lambda _: 100,
         memory_allocated=lambda _: 70,
@@ -306,23 +314,60 @@ def test_free_memory_counts_pytorchs_cache_and_the_users_cap(fraction, expected)
     assert device_module._free_bytes(cuda, None) == expected
 
 
-def test_sums_are_precise_during_a_step_and_as_the_user_set_them_after_it(device):
+def test_asking_for_memory_keeps_the_current_card_and_works_under_another_allocator():
+    cards = [0]
+
+    @contextmanager
+    def device(place):
+        cards.append(place)
+        yield
+        cards.pop()
+
+    def switch(place):
+        cards[-1] = place
+        raise RuntimeError("CUDAPluggableAllocator does not yet support this.")
+
+    cuda = SimpleNamespace(
+        device=device,
+        mem_get_info=lambda _: (2**33, 2**34),
+        memory_reserved=lambda _: 0,
+        get_per_process_memory_fraction=switch,
+    )
+    assert device_module._free_bytes(cuda, 1) == 2**33
+    assert cards == [0]
+
+
+@pytest.mark.parametrize("adds_in_half", [False, True])
+def test_cuda_adds_in_single_precision_and_no_switch_is_touched(adds_in_half, monkeypatch, request):
     switches = torch.backends.cuda.matmul
-
-    def fail():
-        with backend_on(device).working():
-            assert not switches.allow_fp16_reduced_precision_reduction
-            assert not switches.allow_fp16_accumulation
-            raise RuntimeError("another fault")
-
-    switches.allow_fp16_accumulation = True
-    try:
-        with pytest.raises(RuntimeError, match="another fault"):
-            fail()
+    monkeypatch.setattr(torch.version, "cuda", "12")
+    request.addfinalizer(lambda: setattr(switches, "allow_fp16_accumulation", False))
+    switches.allow_fp16_accumulation = adds_in_half
+    with backend_on("cpu").working(), FakeTensorMode():
+        rows = torch.empty((8, 16), dtype=torch.half, device="cuda")
+        assert Screen(None, slice(8), rows, False)._multiply(rows).dtype == torch.float32
+        assert switches.allow_fp16_accumulation == adds_in_half
         assert switches.allow_fp16_reduced_precision_reduction
-        assert switches.allow_fp16_accumulation
-    finally:
-        switches.allow_fp16_accumulation = False
+
+
+def test_tensors_serve_wherever_arrays_do(device):
+    rows, y = (torch.tensor(each, device=device) for each in (X, Y))
+    expected, linear = MBO(n_jobs=1).fit(X, Y), LogisticRegression(max_iter=500)
+    laplacian, state = Laplacian(expected.graph_), torch.tensor(expected.state_, device=device)
+    prior = torch.ones(len(expected.classes_), device=device, requires_grad=True) / 2
+    hybrid, listed, in_a_network = rows.to_sparse(1), list(rows), rows.clone().requires_grad_() * 1
+    labels, pinned, masses = list(y), y >= 0, state.sum(dim=0)
+    with as_on_a_gpu():
+        for given in hybrid, listed:
+            assert_array_equal(MBO(n_jobs=1).fit_predict(given, labels), expected.transduction_)
+        assert_allclose(diffuse(laplacian, state, 1), diffuse(laplacian, expected.state_, 1))
+        step(laplacian, state, tau=1, epsilon=1, masses=masses, pinned=pinned)
+        found = LabeledOnly(linear).fit(rows, y).predict(rows)
+        assert_array_equal(found, LabeledOnly(linear).fit(X, Y).predict(X))
+        tables = (compare([linear], *given, cv=2) for given in ((rows, y), (X, Y)))
+        assert_array_equal(*(table["score"] for table in tables))
+        held_out_proba(clone(MBO(class_prior=prior, n_jobs=1)).fit(rows, y), n_splits=2)
+        assert_array_equal(clone(WithUnlabeled(MBO(), in_a_network)).X_unlabeled, X)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from skmbo.graph._index.exact import search_exactly
 from tests.devices import ON_DEVICE, backend_on, limit_memory, spy
 
 search = pytest.importorskip("skmbo._backends.torch_search")
-DOUBLE, HALF, Bounds, Screen = search.DOUBLE, search.HALF, search.Bounds, search.Screen
+Bounds, Screen = search.Bounds, search.Screen
 pytestmark = ON_DEVICE
 
 N_ROWS, N_FEATURES, N_NEIGHBORS = 1300, 20, 5
@@ -77,11 +77,8 @@ def assert_as_on_the_cpu(X, device, **params):
     assert_same_lists(nearest_neighbors(X, device=device, **params), expected)
 
 
-def queries_by_precision(calls):
-    return [
-        sum(len(queries) for screen, queries, *_ in calls if screen.precision is precision)
-        for precision in (HALF, DOUBLE)
-    ]
+def count_queries(calls):
+    return sum(len(queries) for _, queries, *_ in calls)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
@@ -89,7 +86,7 @@ def queries_by_precision(calls):
 def test_half_precision_costs_no_neighbour(device, name, metric, monkeypatch):
     calls = spy(monkeypatch, Screen, "sift")
     assert_as_on_the_cpu(HARD_ROWS[name], device, metric=metric)
-    assert queries_by_precision(calls)[0] > 0
+    assert count_queries(calls) > 0
 
 
 @pytest.mark.parametrize("name", ["plain", "far outliers", "many near-copies of each", "ties"])
@@ -124,28 +121,28 @@ def test_half_precision_settles_ordinary_rows_and_leaves_little_to_measure(
 ):
     calls, offers = spy(monkeypatch, Screen, "sift"), spy(monkeypatch, exact._Lists, "offer")
     nearest_neighbors(HARD_ROWS[name], N_NEIGHBORS, device=device)
-    assert queries_by_precision(calls) == [N_ROWS, 0]
+    assert count_queries(calls) == N_ROWS
     assert sum(len(owners) for _, owners, *_ in offers) < 1.5 * (N_NEIGHBORS + 1) * N_ROWS
 
 
 @pytest.mark.parametrize(
-    ("name", "in_double", "on_host"),
+    ("X", "most_on_host"),
     [
-        ("outliers", 13, 0),
-        ("far outliers", 13, 13),  # from there, all other rows are tied
-        ("near-copies at half precision's step", N_ROWS, 0),
-        ("one far outlier", 0, 1),
-        ("copies", N_ROWS, N_ROWS),
+        (HARD_ROWS["outliers"], 13),
+        (HARD_ROWS["one far outlier"], 1),
+        (HARD_ROWS["near-copies at half precision's step"], 0),
+        (HARD_ROWS["many near-copies of each"], 0),
+        (np.c_[1e5 * np.exp(cloud(6000, 1)), 40 * cloud(6000, 9, seed=1)], 120),
     ],
+    ids=["outliers", "one outlier", "near-copies", "nearer copies", "a table of mixed units"],
 )
-def test_only_the_rows_that_need_it_get_double_precision_or_the_host(
-    device, name, in_double, on_host, monkeypatch
-):
-    calls = spy(monkeypatch, Screen, "sift")
+def test_centres_of_their_own_keep_hard_rows_on_the_device(device, X, most_on_host, monkeypatch):
+    expected = nearest_neighbors(X, N_NEIGHBORS, neighbors_algorithm="exact")
     left = spy(monkeypatch, exact._ExactSearch, "_search_on_cpu")
-    nearest_neighbors(HARD_ROWS[name], N_NEIGHBORS, device=device)
-    assert queries_by_precision(calls) == [N_ROWS, in_double]
-    assert sum(len(rows) for _, _, rows, *_ in left) == on_host
+    calls = spy(monkeypatch, Screen, "sift")
+    assert_same_lists(nearest_neighbors(X, N_NEIGHBORS, device=device), expected)
+    assert sum(len(rows) for _, _, rows, *_ in left) <= most_on_host
+    assert {screen.rounded.dtype.itemsize for screen, *_ in calls} == {2}
 
 
 def test_only_the_calling_thread_uses_the_device(device, monkeypatch):
@@ -170,8 +167,7 @@ def test_queries_of_any_size_find_their_neighbours(device, size):
 
 
 @pytest.mark.parametrize("n_features", [9, 100, 2000])
-@pytest.mark.parametrize("precision", [HALF, DOUBLE], ids=["half", "double"])
-def test_the_bounds_hold_for_every_pair(device, precision, n_features):
+def test_the_bounds_hold_for_every_pair(device, n_features):
     rng, on = np.random.default_rng(0), backend_on(device)
     # Entries of one sign that lie halfway between two numbers of half precision err the most.
     steps = rng.integers(100, size=(60, 1)) + rng.choice([0.499, 0.501], (60, 1))
@@ -181,10 +177,10 @@ def test_the_bounds_hold_for_every_pair(device, precision, n_features):
     )
     rows = np.r_[halfway, clustered, 1e-5 * clustered]
     with on.working():
-        queries, lengths = precision.round_queries(on.send(rows))
-        products = (queries @ precision.round_points(on.send(rows))[0].T).double()
+        queries, lengths = search.round_queries(on.send(rows))
+        products = (queries @ search.round_points(on.send(rows))[0].T).double()
     bounds, distances = (
-        Bounds(precision, n_features, lengths[:, None]),
+        Bounds(n_features, lengths[:, None]),
         on.send(cdist(rows, rows)),
     )
     assert (distances <= bounds.farthest(products)).all()
@@ -195,14 +191,12 @@ def test_a_device_that_adds_worse_than_assumed_is_found_out(device, monkeypatch)
     import torch
 
     def multiply_badly(screen, queries):
-        if screen.precision is DOUBLE:
-            return queries @ screen.rounded.T
         return (queries.bfloat16().float() @ screen.rounded.bfloat16().float().T).to(torch.half)
 
     monkeypatch.setattr(Screen, "_multiply", multiply_badly)
     calls = spy(monkeypatch, Screen, "sift")
     assert_as_on_the_cpu(near_copies(0.1, 30), device)
-    assert queries_by_precision(calls) == [N_ROWS, N_ROWS]
+    assert count_queries(calls) >= 2 * N_ROWS
 
 
 def test_autocast_does_not_reach_the_search(device, monkeypatch):
@@ -211,4 +205,4 @@ def test_autocast_does_not_reach_the_search(device, monkeypatch):
     calls = spy(monkeypatch, Screen, "sift")
     with torch.autocast(device, torch.bfloat16):
         assert_as_on_the_cpu(near_copies(0.1, 30), device, n_jobs=1)
-    assert queries_by_precision(calls) == [N_ROWS, 0]
+    assert count_queries(calls) == N_ROWS

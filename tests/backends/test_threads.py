@@ -1,5 +1,6 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -85,3 +86,16 @@ def test_openmp_has_one_thread_in_the_caller_and_in_each_worker():
     with Backend.open(2) as pool:
         assert [all_threads(), *pool.map(all_threads, [0, 1])] == [{1}] * 3
     assert all_threads() == machine_threads
+
+
+def test_apples_blas_is_switched_to_one_thread_and_back(monkeypatch):
+    modes, controller = [0], object.__new__(threads._Accelerate)
+    controller.dynlib = SimpleNamespace(
+        BLASGetThreading=lambda: modes[-1], BLASSetThreading=modes.append
+    )
+    monkeypatch.setattr(threads, "_count_cores", lambda: 8)
+    before = controller.num_threads
+    controller.set_num_threads(1)
+    assert (before, controller.num_threads) == (8, 1)
+    controller.set_num_threads(before)
+    assert modes == [0, 1, 0]

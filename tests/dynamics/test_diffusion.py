@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from skmbo._backends import series
 from skmbo._backends.base import Backend
 from skmbo.dynamics import Laplacian, diffuse, mass
-from skmbo.dynamics._diffusion import Diffusion
+from skmbo.dynamics._laplacian import Diffusion
 from tests.devices import backend_on, limit_memory
 from tests.dynamics.cases import cases
 

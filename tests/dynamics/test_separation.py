@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment, linprog, nnls
 
 from skmbo.dynamics import Laplacian, step, trajectory
 from skmbo.dynamics._descent import Descent
-from skmbo.dynamics._diffusion import Diffusion
+from skmbo.dynamics._laplacian import Diffusion
 from skmbo.dynamics._projection import FreeRows, newton_step, project
 from skmbo.dynamics._scheme import Problem, Stage, run
 from skmbo.dynamics._wells import PRODUCT, QUADRATIC

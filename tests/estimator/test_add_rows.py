@@ -1,4 +1,5 @@
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import networkx as nx
@@ -13,6 +14,7 @@ from sklearn.exceptions import NotFittedError
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo import SkmboWarning
+from skmbo._estimator.base import read_labeled_graph
 from skmbo.graph._index.exact import ExactIndex
 from tests.chunks import chunked
 from tests.data import blobs
@@ -53,6 +55,7 @@ def test_ties_copies_and_blank_rows_are_joined_as_in_a_fresh_fit(metric, contain
     check_against_fresh(MBO(metric=metric), container(rows), y)
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the training rows")
 @pytest.mark.parametrize("scale", [1e-150, 1e150])
 def test_a_new_row_of_another_size_is_joined_as_in_a_fresh_fit(scale):
     rows = np.r_[(X[:-1] - X[:-1].mean(axis=0)) * scale, np.full((1, 12), 1e-160)]
@@ -152,14 +155,24 @@ def test_named_rows_keep_their_names():
     assert_array_equal(model.update_labels(old | new).label_distributions_, expected)
 
 
-@pytest.mark.parametrize(("batch", "taken"), [(pd.DataFrame(X[:2]), "row 1"), (X[:2], "row 150")])
-def test_a_name_that_is_taken_is_refused(batch, taken):
+@pytest.mark.parametrize(("batch", "taken"), [(pd.DataFrame(X[:2]), 1), (X[:2], 150)])
+def test_a_name_that_two_rows_have_cannot_be_labelled(batch, taken):
     labels = {row + 1: label for row, label in enumerate(Y) if label >= 0}
-    model = MBO().fit(pd.DataFrame(X, index=range(1, 151)), labels)
-    with pytest.raises(ValueError, match=f"already has the {taken}. Pass X as a data frame"):
-        model.add_rows(batch + 0.1)
-    model.add_rows(pd.DataFrame(X[:2] + 0.1, index=[0, 151]))
-    assert model.update_labels(labels | {0: 2, 151: 1}).transduction_[-2:].tolist() == [2, 1]
+    model = MBO().fit(pd.DataFrame(X, index=range(1, 151)), labels).add_rows(batch + 0.1)
+    with pytest.raises(ValueError, match=f"labels for {taken}, and several rows"):
+        model.update_labels({taken: 0})
+    model.add_rows(pd.DataFrame(X[:2] + 0.2, index=[-5, 200]))
+    labels = {name: label for name, label in labels.items() if name != taken}
+    assert model.update_labels(labels | {-5: 2, 200: 1}).transduction_[-2:].tolist() == [2, 1]
+
+
+def test_threads_that_add_rows_lose_none():
+    model, batches = MBO().fit(X[:70], Y[:70]), np.split(X[70:], 8)
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(model.add_rows, batches))
+    stored = read_labeled_graph(model).graph.points.rows.gather()
+    assert_array_equal(np.unique(stored, axis=0), np.unique(X, axis=0))
+    assert len(model.transduction_) == len(X)
 
 
 def test_a_class_that_is_typed_in_another_way_draws_a_warning():

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import make_blobs
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._estimator.base import read_labeled_graph
 from skmbo.graph import knn_graph
 from skmbo.labeling import rank_labels, suggest_rows
 from skmbo.model_selection import TransductiveGridSearchCV
@@ -194,3 +195,13 @@ def test_a_search_scores_probabilities_and_says_when_it_can_only_measure_recall(
     with pytest.warns(UserWarning, match="every score is a recall"):
         search.set_params(scoring=None).fit(X, np.where(Y == 1, 1, -1))
     assert search.classes_.tolist() == [1, 2]
+
+
+def test_the_radius_for_far_rows_goes_by_the_other_rows():
+    X = np.c_[np.arange(200.0)]
+    y = np.where(X[:, 0] % 20 == 0, X[:, 0] // 100, -1)
+    model = MBO(other_class=9, class_prior={9: 0}, n_neighbors=4).fit(X, y)
+    given = MBO(**model.get_params() | {"metric": "precomputed"}).fit(abs(X - X.T), y)
+    radii = [read_labeled_graph(each).rule.novelty.radius for each in (model, given)]
+    assert radii[0] == pytest.approx(radii[1])
+    assert 3 < radii[0] < 3.5  # the second row from an end has its fourth neighbour 3 away

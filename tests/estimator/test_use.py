@@ -9,7 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
 from sklearn.datasets import make_blobs
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
@@ -18,6 +20,7 @@ from sklearn.neighbors import NearestNeighbors
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier
 from skmbo._estimator import base
 from skmbo._estimator.seam import read_labeled_graph
+from skmbo._messages import SkmboWarning
 from skmbo.model_selection import SemiSupervisedKFold
 from tests.data import assert_energy_falls, blobs, digits, hide, with_time
 
@@ -25,6 +28,7 @@ UNLABELED_SHARES = [[57 / 111, 37 / 111, 17 / 111]]
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the training rows")
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
 def test_far_and_zero_queries_get_the_average_of_their_nearest_rows(Classifier, metric):
     X, y, _ = blobs(sizes=(60, 40, 20))
@@ -42,7 +46,45 @@ def test_far_and_zero_queries_get_the_average_of_their_nearest_rows(Classifier, 
 def test_a_query_whose_distances_overflow_gets_the_shares(Classifier):
     X, y, _ = blobs(sizes=(60, 40, 20))
     model = Classifier().fit(X, y)
-    assert_allclose(model.predict_proba(X[:1] * 1e200), UNLABELED_SHARES, atol=0.01)
+    with pytest.warns(SkmboWarning, match="outside the training rows"):
+        assert_allclose(model.predict_proba(X[:1] * 1e200), UNLABELED_SHARES, atol=0.01)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda X: X * 255,
+        lambda X: X[:1] / 255,
+        lambda X: X * 2.5,
+        lambda X: 16 - X,
+        lambda X: (X - X.mean(axis=0)) / (X.std(axis=0) + 1),
+        lambda X: np.c_[X[:, :-1], 100 + X[:, -1]],
+    ],
+    ids=["larger", "one smaller row", "a little larger", "inverted", "scaled", "one column"],
+)
+def test_a_batch_outside_the_training_rows_is_pointed_out(container, change):
+    X, y, _ = digits()
+    model = pickle.loads(
+        pickle.dumps(MassConservingMBOClassifier().fit(container(X[:400]), y[:400]))
+    )
+    with pytest.warns(SkmboWarning, match="outside the training rows"):
+        model.predict(container(change(X[400:])))
+    model.predict(container(np.r_[X[400:], change(X[400:])]))  # some outliers are no other batch
+
+
+def test_no_batch_is_outside_where_its_scale_does_not_count():
+    X, y, _ = digits(200)
+    for metric in "cosine", "correlation":
+        model = MassConservingMBOClassifier(metric=metric).fit(X, y)
+        assert_array_equal(model.predict(X * 256), model.transduction_)
+
+
+def test_given_distances_on_another_scale_are_pointed_out():
+    X, y, _ = digits(200)
+    model = MassConservingMBOClassifier(metric="precomputed").fit(cdist(X, X), y)
+    with pytest.warns(SkmboWarning, match="far from every training row"):
+        model.predict(cdist(X + 1, X, "sqeuclidean"))
 
 
 def test_under_cosine_length_does_not_matter_and_a_zero_query_gets_the_shares(Classifier):

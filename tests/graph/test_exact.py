@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from skmbo._backends.base import SERIAL
 from skmbo.graph import nearest_neighbors
 from skmbo.graph._index.exact import search_exactly
-from skmbo.graph._metrics import METRICS
+from skmbo.graph._neighbors import METRICS
 from skmbo.graph._points import prepare
 from tests.graph.cases import all_distances, assert_nearest, sample
 

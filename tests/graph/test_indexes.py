@@ -16,6 +16,7 @@ from sklearn.preprocessing import normalize
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._backends.base import SERIAL
 from skmbo._input.tables import read_features
+from skmbo.graph._build import nearest_neighbors
 from skmbo.graph._index import INDEXES
 from skmbo.graph._neighbors import Neighbors, merge, stack_lists
 from skmbo.graph._points import merge_copies, read_points
@@ -141,3 +142,14 @@ def test_merging_lists_keeps_the_nearest_in_any_order():
     for ordered in permutations(parts):
         merged = reduce(merge, ordered)
         assert (merged.indices.tolist(), merged.distances.tolist()) == ([[8, 5, 3]], [[0.5, 1, 2]])
+
+
+@pytest.mark.parametrize("norm", [1, 2, np.inf])
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "chebyshev", "braycurtis", "hamming"])
+def test_a_zero_row_is_blank_only_if_the_metric_puts_it_equally_far_from_all(metric, norm):
+    rng = np.random.default_rng(0)
+    X = rng.random((30, 8)) * (rng.random((30, 8)) < 0.7)
+    X = np.r_[X / np.linalg.norm(X, norm, axis=1, keepdims=True), np.zeros((1, 8))]
+    distances = cdist(X[-1:], X[:-1], metric.replace("manhattan", "cityblock"))[0]
+    found = nearest_neighbors(X, 1, metric=metric).distances[-1, 0]
+    assert found == (np.inf if np.ptp(distances) < 1e-9 else pytest.approx(distances.min()))

@@ -8,12 +8,14 @@ import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.neighbors import kneighbors_graph
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator import base
 from skmbo._estimator.seam import read_labeled_graph
+from skmbo.graph._build import knn_graph
 from tests.data import accuracy, blobs, digits, hide
 
 
@@ -211,7 +213,43 @@ def test_an_identifier_column_is_refused_before_the_search(Classifier, monkeypat
         Classifier().fit(np.zeros((50_000, 1)), np.arange(50_000))
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=2e9))
     with pytest.raises(ValueError, match="memory, 2 GB"):
-        Classifier().fit(np.zeros((50_000, 1)), np.arange(50_000) % 1000)
+        Classifier().fit(np.arange(50_000)[:, None], np.arange(50_000) % 1000)
+
+
+def test_repeated_rows_are_not_refused_for_the_memory_of_distinct_ones(monkeypatch):
+    X, y, truth = blobs()
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=2e6))
+    rows, labels = np.tile(X, (100, 1)), np.tile(y, 100)
+    assert accuracy(MBO().fit(rows, labels).update_labels(labels), np.tile(truth, 100)) == 1
+    with pytest.raises(ValueError, match="machine's memory"):
+        MBO().fit(rows + np.random.default_rng(0).random(rows.shape), labels)
+
+
+@pytest.mark.parametrize("cell", [np.nan, np.inf])
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array, pd.DataFrame])
+def test_assume_finite_lets_no_gap_through(container, cell):
+    X, y, _ = blobs()
+    model, rows = MBO().fit(X, y), X.copy()
+    rows[3, 2] = cell
+    for call in model.predict, model.add_rows, lambda rows: MBO().fit(rows, y), knn_graph:
+        with config_context(assume_finite=True), pytest.raises(ValueError, match="at row 3"):
+            call(container(rows))
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda X: pl.Series("vector", X),
+        lambda X: pl.DataFrame({"vector": X.tolist()}),
+        lambda X: pd.Series(list(X)),
+        lambda X: pd.DataFrame({"vector": X.tolist()}),
+        lambda X: pa.table({"vector": X.tolist()}),
+    ],
+)
+def test_a_lone_column_of_vectors_is_a_table(wrap):
+    X, y, _ = blobs()
+    expected = MBO().fit(X, y).predict_proba(X + 0.1)
+    assert_array_equal(MBO().fit(wrap(X), y).predict_proba(wrap(X + 0.1)), expected)
 
 
 def test_a_short_identifier_column_is_pointed_out(Classifier):

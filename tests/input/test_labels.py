@@ -10,6 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.model_selection import SemiSupervisedKFold
 from tests.data import blobs
+from tests.input.remedies import advised_marker, warning_of
 
 X, Y, TRUTH = blobs(sizes=(30, 30))
 
@@ -93,10 +94,45 @@ def test_a_likely_marker_is_pointed_out(y):
         assert len(MBO().fit(X, y).classes_) == 3
 
 
-@pytest.mark.parametrize("names", [["Cat", "cat"], ["cat", "cat "], ["e\u0301", "\u00e9"]])
-def test_lookalike_classes_stay_apart(names):
+def test_classes_that_differ_in_case_stay_apart():
     with pytest.warns(UserWarning, match="look like one"):
-        assert MBO().fit(X, coded(names, None)).classes_.tolist() == names
+        assert MBO().fit(X, coded(["AA", "Aa"], None)).classes_.tolist() == ["AA", "Aa"]
+
+
+@pytest.mark.parametrize("container", [list, np.array, pd.Categorical])
+@pytest.mark.parametrize("slip", ["café au ", "\ufeffcafé au", "café\xa0 au", "cafe\u0301 au"])
+def test_differences_that_nobody_sees_make_no_class(container, slip):
+    rows, y = [[0], [1], [2], [8], [9]], ["café au", slip, "", "", "tea"]
+    model = MBO(n_neighbors=2).fit(rows, container(y))
+    assert model.transduction_.tolist() == ["café au"] * 3 + ["tea"] * 2
+    assert model.score(rows[:1], [slip]) == 1
+    assert model.add_rows([[3]], [slip]).classes_.tolist() == ["café au", "tea"]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["cat,hot dog", "Cat; owl", "owl|cat", "cat / owl", "cat and owl", "cat owl", "['cat', 'owl']"],
+)
+def test_a_cell_with_two_labels_is_named_with_a_remedy(cell):
+    X, codes, truth = blobs(per_class=6)
+    names = np.array(["cat", "hot dog", "owl", None])
+    y = names[codes]
+    y[np.flatnonzero(codes == 0)[0]] = cell
+    message = warning_of(MBO().fit, X, y, match="names several classes")
+    assert f"unlabeled={[cell]}" in message
+    assert_array_equal(MBO(unlabeled=[cell]).fit_predict(X, y), names[truth])
+    assert cell in MBO(unlabeled=None).fit(X, y).classes_
+    with pytest.warns(UserWarning, match="names several classes"):
+        MBO().fit(X, names[codes]).add_rows(X[:1] + 0.1, [cell])
+
+
+@pytest.mark.parametrize(("marker", "unlabeled"), [("?", "?"), ("-1", "auto"), (None, "auto")])
+def test_the_word_nan_beside_another_marker_is_named_with_both_remedies(marker, unlabeled):
+    X, codes, _ = blobs()
+    y = np.array(["roti", "nan", "puri", marker])[codes]
+    message = warning_of(MBO(unlabeled=unlabeled).fit, X, y, match="cast to text")
+    assert len(MBO(unlabeled=advised_marker(message)).fit(X, y).classes_) == 2
+    assert "nan" in MBO(unlabeled=None).fit(X, np.where(codes < 0, None, y)).classes_
 
 
 @pytest.mark.parametrize("container", [pd.Series, pd.Index, pl.Series])

@@ -79,10 +79,9 @@ def test_labels_whose_names_may_be_lost_are_pointed_out():
     with pytest.warns(UserWarning, match="keys of y were read as row numbers"):
         make_pipeline(StandardScaler(), MBO()).fit(frame, y.to_dict())
     graph, _ = graph_and_labels(NODES["shuffled numbers"])
-    with pytest.warns(UserWarning, match=r"read by position.*y\.to_dict"):
-        MBO().fit(graph, y.sort_index())
+    assert_array_equal(MBO().fit_predict(graph, y.sort_index()), EXPECTED.transduction_)
     assert_array_equal(MBO().fit_predict(graph, y.sort_index().to_dict()), EXPECTED.transduction_)
-    with pytest.raises(ValueError, match="labels for 500, but"):
+    with pytest.raises(ValueError, match="each has rows that the other lacks"):
         MBO().fit(graph, y.rename({7: 500}))
 
 

@@ -10,7 +10,9 @@ LABELS = parse_labels(["a"] * 10 + ["b"] * 5 + ["c"] * 5 + [None] * 80)
 
 
 def read(class_prior, weights=None, **params):
-    return read_targets(MBO(class_prior=class_prior, **params), LABELS, weights)[1]
+    return read_targets(
+        MBO(class_prior=class_prior, **params), LABELS, weights, lambda: len(LABELS.codes)
+    )[1]
 
 
 def test_a_number_for_every_class_is_normalised_and_anything_less_is_not():
@@ -52,7 +54,7 @@ def test_labels_that_may_be_wrong_or_weigh_little_do_not_contradict_a_range():
         ({"a": 4, "b": 2, "c": 1, "d": 2, "e": 1}, [0.4, 0.2, 0.1, 0.3]),
         ({"a": 0.4, "b": 0.2, "c": 0.1, "d": 0.2, "other": 0.1}, [0.4, 0.2, 0.1, 0.3]),
         ({"a": 0.4, "b": 0.2, "c": 0.1}, [0.4, 0.2, 0.1, 0.3]),
-        ({"a": 5, "b": 3, "c": 2}, [0.5, 0.3, 0.2, 0]),
+        ({"a": 5, "b": 3, "c": 2, "other": 0}, [0.5, 0.3, 0.2, 0]),
         ("uniform", [0.25] * 4),
     ],
 )
@@ -71,3 +73,11 @@ def test_their_ranges_add_up():
 def test_priors_that_would_mislead_beside_an_other_class(prior, message):
     with pytest.raises(ValueError, match=message):
         read(prior, other_class="other")
+
+
+def test_counts_that_leave_the_other_class_out_must_cover_all_rows():
+    n_rows = len(LABELS.codes)
+    assert read({"a": n_rows - 2, "b": 1, "c": 1}, other_class="other").shares[-1] == 0
+    for count in n_rows - 3, 10 * n_rows:
+        with pytest.raises(ValueError, match="leaves out other_class='other'"):
+            read({"a": count, "b": 1, "c": 1}, other_class="other")

@@ -4,7 +4,7 @@ from numpy.testing import assert_array_equal
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.labeling import _pseudo, pseudo_labels
-from tests.data import blobs, skewed
+from tests.data import blobs, hide, skewed
 
 X, Y, TRUTH = skewed(share=0.3, n_labels=200, noise=0.4)
 
@@ -14,7 +14,6 @@ def model():
     return MBO().fit(X, np.array(["fine", "fraud", None])[Y])
 
 
-@pytest.mark.filterwarnings("ignore:.*another class mix")  # one of the samples is uneven
 def test_the_limit_holds_on_skewed_tables_and_most_rows_are_taken():
     for seed in range(6):
         X, y, truth = skewed(share=0.2, n_labels=300, noise=0.8, seed=seed)
@@ -73,3 +72,13 @@ def test_the_size_of_the_blocks_does_not_matter(model, monkeypatch):
 def test_a_bad_limit_is_refused(model, rate):
     with pytest.raises(ValueError, match="error_rate"):
         pseudo_labels(model, rate)
+
+
+def test_picked_labels_vouch_for_more_once_the_shares_are_known():
+    X, _, truth = skewed(3000, share=0.5, noise=0.8)
+    y = hide(truth, 30)
+    unknown, known = (
+        pseudo_labels(MBO(class_prior=prior).fit(X, y), 0.2) for prior in ("auto", "uniform")
+    )
+    assert len(unknown.rows) < 0.9 * len(known.rows)
+    assert np.mean(known.labels != truth[known.rows]) < 0.2

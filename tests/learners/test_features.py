@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
 from sklearn.decomposition import PCA
 
-from skmbo._learners.features import Scaler, even_sample
+from skmbo._backends.base import SERIAL
+from skmbo._learners.features import Features, Scaler, even_sample
 from tests.data import blobs
 from tests.learners.cases import task_on_rows
 
@@ -68,3 +69,9 @@ def test_wide_rows_of_low_rank_get_no_more_components_than_they_have():
     features = task_on_rows(rows, np.arange(10) % 2).features
     assert features.principal_components.shape == (10, 9)
     assert_allclose(pdist(features.principal_components), pdist(features.rows.gather()))
+
+
+def test_every_class_has_a_landmark():
+    X, classes = np.random.default_rng(0).random((1200, 3)), np.arange(1200) % 600
+    found = Features.of(SERIAL.split(X), np.ones(1200), np.arange(1200), classes)
+    assert set(classes[found.landmark_seeds]) == set(range(600))

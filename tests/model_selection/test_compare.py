@@ -88,7 +88,7 @@ def test_groups_stay_apart_and_repeats_add_no_certainty():
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((40, 3))[groups] + 0.01 * rng.standard_normal((200, 3))
     y, nearest = rng.integers(2, size=40)[groups], [KNeighborsClassifier(1)]
-    assert compare(nearest, rows, y)["score"][0] == 1
+    assert compare(nearest, rows, y, groups=np.arange(200))["score"][0] == 1
     grouped = compare(nearest, rows, y, groups=groups)
     assert grouped["score"][0] < 0.7
     assert grouped["high"][0] - grouped["low"][0] > 0.25
@@ -135,9 +135,19 @@ def test_minus_one_stays_a_class_under_another_marker(names):
     assert_allclose(found["score"], compare(rivals, X, Y, cv=2)["score"])
 
 
-def test_weights_that_reach_only_the_fits_draw_a_warning():
-    with pytest.warns(UserWarning, match="count every labelled row alike"):
-        compare({"a": MBO()}, X, Y, params={"a": {"sample_weight": 1 + TRUTH}}, cv=2)
+def test_the_weights_of_the_fits_weigh_the_scores():
+    rivals, weights = {"a": DummyClassifier(), "b": DummyClassifier()}, 1 + 9 * (TRUTH == 1)
+    weights[np.flatnonzero(Y == 0)[:3]] = 0
+    table = compare(rivals, X, Y, params={"a": {"sample_weight": weights}}, cv=2)
+    expected = np.average(Y[Y >= 0] == 1, weights=weights[Y >= 0])
+    assert table["score"][0] == pytest.approx(expected, abs=0.03)
+    with pytest.warns(UserWarning, match="different sample weights"):
+        compare(
+            rivals,
+            X,
+            Y,
+            params={"a": {"sample_weight": weights}, "b": {"sample_weight": 1 + TRUTH}},
+        )
 
 
 def test_one_class_will_do_beside_other_class():

@@ -2,8 +2,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import binomtest
-from sklearn.feature_selection import SelectKBest
+from sklearn.compose import make_column_transformer
+from sklearn.cross_decomposition import PLSSVD
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.feature_selection import SelectFromModel, SelectKBest
 from sklearn.frozen import FrozenEstimator
+from sklearn.impute import IterativeImputer
+from sklearn.linear_model import BayesianRidge, LogisticRegression
 from sklearn.metrics import (
     f1_score,
     get_scorer,
@@ -12,12 +17,14 @@ from sklearn.metrics import (
     roc_auc_score,
     zero_one_loss,
 )
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator import seam
 from skmbo.labeling import suggest_rows
+from skmbo.labeling._pseudo import pseudo_labels
+from skmbo.labeling._rank import rank_labels
 from skmbo.model_selection import (
     LabeledOnly,
     SemiSupervisedKFold,
@@ -73,11 +80,43 @@ def test_a_wrapped_model_gives_the_same(model, wrap):
     assert_array_equal(held_out_proba(wrap(model)), held_out_proba(model))
 
 
-def test_a_step_that_has_seen_the_labels_is_named():
-    held_out_proba(make_pipeline(StandardScaler(), MBO()).fit(X, Y))
-    pipeline = make_pipeline(StandardScaler(), LabeledOnly(SelectKBest(k=2)), MBO()).fit(X, Y)
-    with pytest.warns(UserWarning, match="SelectKBest.* has learned from all labels"):
-        held_out_proba(pipeline)
+@pytest.mark.parametrize(
+    "step",
+    [
+        LabeledOnly(SelectKBest(k=2)),
+        SelectKBest(k=2),
+        PLSSVD(1),
+        SelectFromModel(LogisticRegression()),
+        make_union(StandardScaler(), LabeledOnly(SelectKBest(k=2))),
+        make_column_transformer((LabeledOnly(SelectKBest(k=2)), [0, 1, 2])),
+    ],
+)
+def test_a_step_that_has_seen_the_labels_is_refused(step):
+    pipeline = make_pipeline(StandardScaler(), step, MBO()).fit(X, Y)
+    for tool in estimate_score, held_out_proba, pseudo_labels:
+        with pytest.raises(ValueError, match=r"has learned from all labels.*compare"):
+            tool(pipeline)
+    with pytest.warns(UserWarning, match="also from wrong ones"):
+        rank_labels(pipeline)
+
+
+def test_a_step_that_has_not_seen_them_is_not():
+    held_out_proba(make_pipeline(IterativeImputer(BayesianRidge()), MBO()).fit(X, Y))
+    frozen = FrozenEstimator(SelectKBest(k=2).fit(X[300:], TRUTH[300:]))
+    with pytest.warns(UserWarning, match="If they were among this model's"):
+        held_out_proba(make_pipeline(frozen, MBO()).fit(X, Y))
+
+
+@pytest.mark.filterwarnings("ignore:.*another class mix")
+def test_intervals_allow_for_another_class_mix():
+    n_held = 0
+    for seed in range(10):
+        X, y, truth = skewed(900, share=0.5, n_labels=50, seed=seed)
+        kept = (y >= 0) | (truth == 1) | (np.arange(len(y)) % 30 == 0)
+        model = MBO().fit(X[kept], y[kept])
+        estimate = estimate_score(model, lambda fitted, rows, y: np.mean(fitted.predict(rows) == y))
+        n_held += estimate.low < np.mean((model.transduction_ == truth[kept])[50:]) < estimate.high
+    assert n_held >= 9
 
 
 def test_an_only_label_gets_the_masses_and_a_wide_interval():

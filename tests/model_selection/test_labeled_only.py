@@ -104,3 +104,10 @@ def test_routed_weights_reach_the_estimator():
         inner = LogisticRegression().set_fit_request(sample_weight=True)
         pipeline = make_pipeline(LabeledOnly(inner)).fit(X, Y, sample_weight=weights)
     assert_allclose(pipeline[-1].estimator_.coef_, expected.coef_)
+
+
+def test_frames_with_a_repeated_index_come_out_in_order():
+    frame = pd.DataFrame(X, index=np.arange(len(X)) // 2).add_prefix("c")
+    step = LabeledOnly(SelectKBest(k=2)).set_output(transform="pandas")
+    found = step.fit_transform(frame, pd.Series(Y, frame.index))
+    assert found.equals(frame[found.columns])

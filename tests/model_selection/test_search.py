@@ -31,7 +31,15 @@ def count_calls(monkeypatch, module, name):
 
 @pytest.fixture
 def searches(monkeypatch):
-    return count_calls(monkeypatch, ExactIndex, "build")
+    """List the searches of a graph, and not those among the labels alone."""
+    calls, build = [], ExactIndex.build
+
+    def record(index, *arguments):
+        calls.extend([index] * (index.rows.shape[0] > len(X) / 2))
+        return build(index, *arguments)
+
+    monkeypatch.setattr(ExactIndex, "build", record)
+    return calls
 
 
 def test_memory_searches_once_a_fold(searches, tmp_path):

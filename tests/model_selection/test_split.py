@@ -80,7 +80,7 @@ def test_a_plain_grid_search_scores_labelled_rows_alone(Classifier):
     assert GridSearchCV(Classifier(), {"fidelity": [0.1, 1]}).fit(X, y).best_score_ > 0.85
 
 
-@pytest.mark.filterwarnings("ignore:.*in one group")
+@pytest.mark.filterwarnings("ignore:.*(in one group|one label each)")
 @given(st.integers(0, 2**32 - 1), st.integers(2, 6))
 def test_no_group_is_split_and_every_class_stays_in_training(seed, n_splits):
     rng = np.random.default_rng(seed)

@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._backends.base import Backend, Rows
-from skmbo.graph._metrics import base_metric
-from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._neighbors import Neighbors, base_metric
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class NeighborIndex(ABC):
     >>> from scipy.spatial import KDTree
     >>> from skmbo._backends.arrays import dense
     >>> from skmbo._backends.base import SERIAL
-    >>> from skmbo.graph._metrics import from_base
+    >>> from skmbo.graph._neighbors import from_base
     >>> from skmbo.graph._neighbors import without_self
     >>> class TreeIndex(NeighborIndex):
     ...     kind = "tree"

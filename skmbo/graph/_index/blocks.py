@@ -27,17 +27,19 @@ from skmbo.graph._index.ivf import (
     probes_needed,
 )
 from skmbo.graph._index.selection import for_kernels, offer_listed
-from skmbo.graph._metrics import base_metric, from_squares, unit_rows
 from skmbo.graph._neighbors import (
     Neighbors,
+    base_metric,
     bounded_lists,
     empty_lists,
+    from_squares,
     merge,
     put,
     renumber,
     stack_lists,
     take,
     to_matrix,
+    unit_rows,
     without_self,
 )
 

@@ -12,8 +12,15 @@ import scipy.sparse as sp
 from skmbo._backends.arrays import sample_stride, shift_and_scale, typical_row, unit_scale
 from skmbo._backends.base import Backend
 from skmbo.graph._index.exact import ExactIndex, search_exactly
-from skmbo.graph._metrics import DISCRETE, SHIFT_INVARIANT, base_metric, from_base
-from skmbo.graph._neighbors import Neighbors, put, without_self
+from skmbo.graph._neighbors import (
+    DISCRETE,
+    SHIFT_INVARIANT,
+    Neighbors,
+    base_metric,
+    from_base,
+    put,
+    without_self,
+)
 
 _SCALE_FREE = {"braycurtis", "canberra", "correlation"}
 _lock = threading.Lock()  # numba ends the process if two threads enter its pool

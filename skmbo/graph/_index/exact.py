@@ -24,11 +24,12 @@ from skmbo.graph._index.selection import (
     offer_listed,
     offer_sparse,
 )
-from skmbo.graph._metrics import base_metric, from_squares
 from skmbo.graph._neighbors import (
     Neighbors,
     absorb,
+    base_metric,
     empty_lists,
+    from_squares,
     put,
     renumber,
     stack_lists,

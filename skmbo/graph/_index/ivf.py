@@ -23,15 +23,16 @@ from skmbo._backends.threads import Pool, blocks, kernel, split_range
 from skmbo.graph._index.base import NeighborIndex
 from skmbo.graph._index.exact import search_exactly
 from skmbo.graph._index.selection import Tile, for_kernels, numbers, offer_listed
-from skmbo.graph._metrics import from_squares, to_squares
 from skmbo.graph._neighbors import (
     Neighbors,
     absorb,
     bounded_lists,
     empty_lists,
+    from_squares,
     put,
     stack_lists,
     take,
+    to_squares,
     without_self,
 )
 

@@ -1,0 +1,248 @@
+"""Put y, and whatever else comes for each row, in the order of X, by the names of the rows.
+
+The names are the index of a data frame, or the nodes of a graph. An index that just counts from 0
+may have been reset, so there the labels' agreement with their neighbours decides.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from sklearn.feature_extraction.text import HashingVectorizer
+from sklearn.metrics import euclidean_distances
+from sklearn.preprocessing import normalize
+
+from skmbo._backends import index_of, to_memory
+from skmbo._backends.arrays import unit_scale
+from skmbo._input.labels import parse_labels
+from skmbo._input.networks import graph_matrix
+from skmbo._input.tables import as_array, as_columns, count_rows, is_graph, is_missing, take_rows
+from skmbo._messages import listing, warn
+
+_MOST_JUDGED, _N_NEAREST, _N_SHUFFLES = 500, 10, 200
+_CLEAR_LEAD = 3.0  # of one reading's agreement, in standard errors
+_NEARLY_ALL = 0.95
+_N_BUCKETS = 2**16  # for the words of one column
+
+
+@dataclass(frozen=True)
+class RowNames:
+    """What the rows are called, and a way to tell which are alike.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_rows,) or None
+        None if the rows have only positions. A name may be repeated.
+    points_at : callable
+        Takes rising row numbers, and returns `rough_points` of them.
+    """
+
+    values: NDArray | None
+    points_at: Callable[[NDArray], Any]
+
+    @classmethod
+    def of(cls, X: Any, y: Any = None, *, is_network: bool = False) -> Self:
+        """Take the nodes or the index of X. If it has neither and y is a mapping, count from 0."""
+        values = np.fromiter(X, object) if is_graph(X) else read_index(X)
+        if values is None and isinstance(y, Mapping):
+            values = np.arange(count_rows(X))
+            if not is_network:
+                warn(
+                    "The keys of y were read as row numbers, since X has no index here. If they "
+                    "come from the index of a data frame, which a Pipeline drops, pass "
+                    "[y.get(name) for name in frame.index]. Otherwise pass "
+                    "[y.get(row) for row in range(len(X))]."
+                )
+        return cls(values, partial(rough_points, X))
+
+    def align(self, y: Any, unlabeled: Any, /, **columns: Any) -> list[Any]:
+        """Return y and then the `columns`, by row. What needs no change is returned as it is."""
+        if self.values is None:
+            return [y, *columns.values()]
+        y, order = to_memory(y, "y"), None
+        if (index := read_index(y)) is not None:
+            order = self._order(index, "y", partial(self._agreement, y, unlabeled))
+        aligned = [self._by_key(y) if isinstance(y, Mapping) else _in_order(y, order)]
+        for name, column in columns.items():
+            column, own_order = to_memory(column, name), None
+            if (own := read_index(column)) is not None:
+                is_as_y = index is not None and np.array_equal(own, index)
+                own_order = order if is_as_y else self._order(own, name)
+            if own_order is not None and (own_order < 0).any():
+                raise ValueError(
+                    f"{name} has no entry for the rows {listing(self.values[own_order < 0])}. Give "
+                    f"one to each row, labelled or not, as by {name}.reindex with a fill_value."
+                )
+            aligned.append(column if own_order is None else take_rows(column, own_order))
+        return aligned
+
+    def _by_key(self, y: Mapping) -> list:
+        assert self.values is not None
+        names, y = self.values.tolist(), {_plain(key): label for key, label in y.items()}
+        counts = Counter(map(_plain, names))
+        if unknown := [key for key in y if key not in counts]:
+            raise ValueError(
+                f"y has labels for {listing(unknown)}, but the rows are called {listing(names)}. "
+                "Use those names, or pass a list in that order."
+            )
+        if repeated := [key for key in y if counts[key] > 1]:
+            raise ValueError(
+                f"y has labels for {listing(repeated)}, and several rows have such a name. Give "
+                "each row a name of its own, or pass a list with an entry for each row."
+            )
+        return [y.get(_plain(name)) for name in names]
+
+    def _order(
+        self, index: NDArray, name: str, agreement: Callable[..., float] = lambda order: 0.0
+    ) -> NDArray | None:
+        """Return the position in `index` of each row, or −1. None is the order as it stands."""
+        names = self.values
+        assert names is not None
+        if np.array_equal(index, names):
+            return None
+        places, is_as_long = (
+            {key: k for k, key in enumerate(index.tolist())},
+            len(index) == len(names),
+        )
+        repeats = len(places) < len(index), len(set(names.tolist())) < len(names)
+        if all(repeats):
+            raise _ambiguous(name, "both repeat names")
+        order = np.array([places.get(key, -1) for key in names.tolist()])
+        if any(repeats) or (n_found := np.count_nonzero(order >= 0)) == 0:
+            return None
+
+        is_within, has_count = (
+            n_found == min(len(index), len(names)),
+            _counts(index) or _counts(names),
+        )
+        if not is_as_long:
+            if not is_within:
+                raise _ambiguous(name, "each has rows that the other lacks")
+            if _counts(min(index, names, key=len)) and agreement(order) < _CLEAR_LEAD:
+                raise _ambiguous(
+                    name, "the shorter one just counts from 0, as if it had been reset"
+                )
+            return order
+        if is_within != has_count:
+            return order if is_within else None
+        lead = agreement(order) - agreement(None)
+        if not is_within:  # unless nearly all match, a search has cut a fold from both by position
+            if lead >= _CLEAR_LEAD or (n_found > _NEARLY_ALL * len(names) and lead > -_CLEAR_LEAD):
+                raise _ambiguous(name, "each has rows that the other lacks")
+            return None
+        if abs(lead) < _CLEAR_LEAD:
+            raise _ambiguous(name, "one just counts from 0, as if it had been reset")
+        return order if lead > 0 else None
+
+    def _agreement(self, y: Any, unlabeled: Any, order: NDArray | None) -> float:
+        """Return how far near rows share their labels, in standard errors above chance."""
+        codes = parse_labels(_in_order(y, order), unlabeled).codes
+        rows = np.flatnonzero(codes >= 0)
+        rows = rows[:: 1 + len(rows) // _MOST_JUDGED]
+        if len(rows) < 2 or (points := self.points_at(rows)) is None:
+            return 0.0
+        rng, codes = np.random.default_rng(0), codes[rows]
+        # Tied rows must not be taken in the order of X, which may be sorted by class.
+        distances = euclidean_distances(points) + np.diag(np.full(len(rows), np.inf))
+        nearest = np.lexsort((rng.random(distances.shape), distances))[:, :-1][:, :_N_NEAREST]
+        trials = np.r_[[codes], rng.permuted(np.tile(codes, (_N_SHUFFLES, 1)), axis=1)]
+        is_shared = trials[:, nearest] == trials[:, :, None]
+        own, *shuffled = is_shared.sum(axis=1) @ (1 / np.arange(1, 1 + nearest.shape[1]))
+        return max((own - np.mean(shuffled)) / (np.std(shuffled) + 1e-9), 0.0)
+
+
+def align(X: Any, y: Any, unlabeled: Any, *, is_network: bool = False, **columns: Any) -> list[Any]:
+    """Return y and then the `columns`, in the order of the rows of X."""
+    return RowNames.of(X, y, is_network=is_network).align(y, unlabeled, **columns)
+
+
+def read_index(table: Any) -> NDArray | None:
+    """Return a copy of the index of a pandas or a Dask frame or column, as plain values."""
+    if (index := index_of(table)) is None:
+        return None
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf":
+        return np.array(index)
+    return np.fromiter(map(_plain, index.tolist()), object, len(index))
+
+
+def rough_points(X: Any, rows: NDArray) -> Any:
+    """Return some rows of any X as numbers that are near where the rows are alike, or None.
+
+    Words are hashed. A wide column is scaled down to the median one, and none is scaled up.
+    """
+    if is_graph(X):
+        return surroundings(graph_matrix(X), rows)
+    table = to_memory(take_rows(X, rows), "X")
+    if sp.issparse(table):
+        points = sp.csr_array(table, dtype=np.float64, copy=True)
+        points.data[~np.isfinite(points.data)] = 0
+        return points * unit_scale(points)
+    numbers, texts = [], []
+    for column in as_columns(table):
+        try:
+            numbers.append(_as_numbers(column))
+        except (TypeError, ValueError):
+            texts.append(list(map(str, column)))
+    if not texts and (
+        len(numbers) == 1 and (np.ndim(table) == 1 or np.array_equal(numbers[0].T, [rows]))
+    ):
+        return None  # these only stand in for X
+    words = HashingVectorizer(n_features=_N_BUCKETS, token_pattern=r"\w+|\S")
+    blocks = [_evened(numbers)] if numbers else []
+    return sp.csr_array(sp.hstack([*map(words.transform, texts), *blocks])) if texts else blocks[0]
+
+
+def surroundings(edges: sp.csr_array, vertices: NDArray) -> sp.csr_array:
+    """Return a unit row for each of these vertices, of its paths of up to two edges."""
+    links = edges.sign() + sp.eye_array(edges.shape[0], format="csr")
+    return normalize(links[vertices] @ links)
+
+
+def _as_numbers(column: NDArray) -> NDArray:
+    if column.dtype.kind == "O":
+        column = np.array([np.nan if is_missing(cell) else cell for cell in column], object)
+    return np.asarray(column.real, np.float64).reshape(len(column), -1)
+
+
+def _evened(columns: list[NDArray]) -> NDArray:
+    table = np.ma.masked_invalid(np.column_stack(columns))
+    table *= unit_scale(table.filled(0))
+    table = (table - table.mean(axis=0)).filled(0)
+    spreads = table.std(axis=0)
+    return table / np.maximum(spreads, np.median(spreads[spreads > 0])) if spreads.any() else table
+
+
+def _in_order(y: Any, order: NDArray | None) -> Any:
+    if order is None:
+        return y
+    labels = np.ma.array(as_array(y)[order])
+    labels[order < 0] = np.ma.masked
+    return labels
+
+
+def _counts(index: NDArray) -> bool:
+    return np.array_equal(index, np.arange(len(index)))
+
+
+def _plain(name: Any) -> Any:
+    """Replace pandas' own types, which a saved model must not hold."""
+    if isinstance(name, tuple):
+        return tuple(map(_plain, name))
+    if not type(name).__module__.startswith("pandas"):
+        return name
+    is_time = isinstance(name, datetime) and name == name and not name.nanosecond  # type: ignore[attr-defined]
+    return name.to_pydatetime() if is_time else str(name)
+
+
+def _ambiguous(name: str, reason: str) -> ValueError:
+    return ValueError(
+        f"The index of {name} differs from that of X, and {reason}. So their rows cannot be "
+        f"matched for sure. To go by the index, pass {name}.reindex(X.index).to_numpy(). To go by "
+        f"position, pass {name}.to_numpy(), with an entry for each row."
+    )
