@@ -44,7 +44,12 @@ def draw_labels(truth, regime, seed):
     count = int(regime.split()[0])
     if regime.endswith("class"):
         members = (np.flatnonzero(truth == k) for k in range(n_classes))
-        rows = np.concatenate([rng.choice(group, count, replace=False) for group in members])
+        rows = np.concatenate(
+            [
+                rng.choice(each, min(count, max(len(each) // 2, 5)), replace=False)
+                for each in members
+            ]
+        )
     else:
         rows = []
         while len(set(truth[rows])) < n_classes:

@@ -4,19 +4,31 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from measure import accuracy, draw_labels, flip_labels, options, over_sets, report
+from measure import (
+    REGIMES,
+    accuracy,
+    draw_labels,
+    flip_labels,
+    options,
+    over_sets,
+    report,
+    shift_mix,
+)
 from peers import scaled
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 from sources import KIND_OF, SETS, group_of, parse_and_fetch
 
 from skmbo import MassConservingMBOClassifier
+from skmbo._backends.arrays import stack_blocks
 from skmbo.labeling import pseudo_labels, rank_labels, suggest_rows
 from skmbo.model_selection import estimate_score
 
 FIRST_SEED = 1000  # the constants were chosen on other draws
 REGIME = "25 sampled"
-ERROR_RATE, TOLERATED = 0.1, 0.12
+ERROR_RATE = 0.1
+# One label for each class is left out, since it cannot be validated.
+KINDS = dict.fromkeys(REGIMES[1:], "ordinary") | {"20 a class": "picked"}
 
 
 def fits(X, truth, n_draws, first_seed=FIRST_SEED):
@@ -69,48 +81,66 @@ def propose(model, truth, n_labels, seed):
     return y
 
 
-def judge_estimate(estimate, model, truth, y):
-    true_score = accuracy(model.transduction_, truth, y) / 100
-    return {
-        "interval holds the accuracy": estimate.low <= true_score <= estimate.high,
-        "interval's width": estimate.high - estimate.low,
-        "estimate less accuracy": estimate.score - true_score,
-    }
+def copy_labels(X, truth, y, seed, n_copies=3):
+    """Add near copies of the labelled rows, as augmentation makes them."""
+    rows = np.r_[: len(y), np.flatnonzero(y >= 0).repeat(n_copies)]
+    X, copies = X[rows], slice(len(y), None)
+    noise = np.random.default_rng(seed).normal(1, 0.05, X[copies].shape)
+    return stack_blocks([X[: len(y)], X[copies] * noise]), truth[rows], y[rows]
 
 
-def judge_pseudo_labels(trusted, truth, y):
-    n_wrong = np.count_nonzero(trusted.labels != truth[trusted.rows])
-    return {
-        "pseudo-labels keep the limit": n_wrong <= TOLERATED * len(trusted.rows),
-        "rows taken": len(trusted.rows) / np.count_nonzero(y < 0),
-    }
+def labelings(X, truth, n_draws):
+    """Yield a kind of labels, a model fitted on such, and its truth and y."""
+    for model, y, seed in fits(X, truth, n_draws):
+        kept, fresh = shift_mix(truth, y, seed), MassConservingMBOClassifier(n_jobs=1)
+        if (y[kept] < 0).any():
+            yield "shifted", fresh.fit(X[kept], y[kept]), truth[kept], y[kept]
+        more_rows, more_truth, more_y = copy_labels(X, truth, y, seed)
+        yield "copied", fresh.fit(more_rows, more_y), more_truth, more_y
+        for regime, kind in KINDS.items():
+            labels = draw_labels(truth, regime, seed)
+            yield kind, model.update_labels(labels), truth, labels
+        y = propose(model, truth, np.count_nonzero(y >= 0), seed)
+        yield "proposed", model, truth, y
 
 
-def tools(name, n_draws):
-    """Judge `estimate_score`, `pseudo_labels` and `rank_labels`."""
+def limits(name, n_draws):
+    """Judge the interval of `estimate_score`, and the limit of `pseudo_labels`."""
+    rows = []
+    for kind, model, truth, y in labelings(*SETS[name](), n_draws):
+        estimate, trusted = estimate_score(model), pseudo_labels(model, ERROR_RATE)
+        true_score = accuracy(model.transduction_, truth, y) / 100
+        is_wrong = trusted.labels != truth[trusted.rows]
+        is_kept = is_wrong.sum() <= ERROR_RATE * len(is_wrong)
+        figures = {
+            "interval holds the accuracy": estimate.low <= true_score <= estimate.high,
+            "interval's width": estimate.high - estimate.low,
+            "estimate less accuracy": estimate.score - true_score,
+            "pseudo-labels keep the limit": is_kept,
+            "the same, where any are taken": is_kept if len(is_wrong) else np.nan,
+            "rows taken": len(is_wrong) / np.count_nonzero(y < 0),
+        }
+        rows += [(kind, *each) for each in figures.items()]
+    return pd.DataFrame(rows, columns=["kind", "figure", "value"]).assign(data=name)
+
+
+def ranking(name, n_draws):
+    """Judge `rank_labels`."""
     X, truth = SETS[name]()
     rows = []
     for model, y, seed in fits(X, truth, n_draws):
-        figures = judge_estimate(estimate_score(model), model, truth, y)
-        figures |= judge_pseudo_labels(pseudo_labels(model, ERROR_RATE), truth, y)
-
         slips = flip_labels(y, seed, share=0.1)
-        ranking = rank_labels(model.update_labels(slips))
-        flagged, before = ranking.rows[ranking.chance_wrong > 0.5], model.transduction_
-        figures["slips"] = np.count_nonzero(slips != y)
-        figures["labels flagged"] = len(flagged)
-        figures["slips flagged"] = np.count_nonzero((slips != y)[flagged])
+        ranked = rank_labels(model.update_labels(slips))
+        flagged, before = ranked.rows[ranked.chance_wrong > 0.5], model.transduction_
+        figures = {
+            "slips": np.count_nonzero(slips != y),
+            "labels flagged": len(flagged),
+            "slips flagged": np.count_nonzero((slips != y)[flagged]),
+        }
         if len(np.unique(np.delete(slips, flagged))) > 2:
             slips[flagged] = -1
         after = model.update_labels(slips).transduction_
-        figures["gain from dropping"] = (
-            accuracy(after, truth, y) - accuracy(before, truth, y)
-        ) / 100
-
-        if seed == FIRST_SEED:
-            y = propose(model, truth, np.count_nonzero(y >= 0), seed)
-            judged = judge_estimate(estimate_score(model), model, truth, y)
-            figures |= {f"proposed rows: {figure}": value for figure, value in judged.items()}
+        figures["gain from dropping"] = accuracy(after, truth, y) - accuracy(before, truth, y)
         rows += figures.items()
     return pd.DataFrame(rows, columns=["figure", "value"]).assign(data=name)
 
@@ -123,14 +153,16 @@ def worse_than_base_rate(runs):
 
 
 if __name__ == "__main__":
-    parser = options(__doc__, ["probabilities", "tools"])
+    parser = options(__doc__, ["probabilities", "limits", "ranking"])
     warnings.simplefilter("ignore")
     args = parse_and_fetch(parser, n_draws=3)
     sets = [name for name in args.sets if KIND_OF[name] != "shapes"]
-    parts = {"probabilities": probabilities, "tools": tools}
+    parts = {"probabilities": probabilities, "limits": limits, "ranking": ranking}
     for part in args.parts:
         runs = over_sets(parts[part], sets, args.draws).astype({"value": float})
-        runs = runs.assign(sets=runs.data.map(group_of), kind=runs.data.map(KIND_OF))
+        runs = runs.assign(
+            sets=runs.data.map(group_of), kind=runs.get("kind", runs.data.map(KIND_OF))
+        )
         table = runs.pivot_table("value", "figure", ["sets", "kind"], sort=False)
         report(table, f"validation_{part}", args.out, 3)
         if part == "probabilities":
