@@ -23,7 +23,7 @@ from skmbo.model_selection._cross_validation import HeldOut
 _N_DRAWS, _TINY = 200, 1e-6
 _SHIFT_ODDS = -1.0  # the log-odds of another class mix, before the labels are seen
 _LIKELY = 0.8  # the chance of another mix from which the score itself is corrected
-_LABEL_WORTH = 0.25  # for the shares, times the signal-to-noise ratio of the probabilities
+_LABEL_WORTH = 0.1  # for the shares, times the signal-to-noise ratio of the probabilities
 _RANK_VARIANCE = 1 / 12  # of an even spread from 0 to 1
 _MAX_SLOPE = 8.0  # of the logarithm of a weight, with the rank
 _NEGLIGIBLE, _NOTABLE = 0.15, 0.88  # chances: no correction below, and a warning above
