@@ -286,7 +286,8 @@ def _check_row_order(collection: Any, name: str, *, is_strict: bool = True) -> N
     message = (
         f"{name} comes from a Dask merge, sort, groupby or other shuffle, which has no fixed row "
         "order. So the rows of X, of y and of the results may not line up. Call persist() on the "
-        "whole frame, or write it to disk, before you select X and y from it."
+        "whole frame, or write it to disk, and only then select X and y from it. Persisting or "
+        "computing each on its own does not help."
     )
     if is_strict:
         raise ValueError(message)

@@ -23,7 +23,12 @@ from skmbo._input.networks import edges_to_training_nodes
 from skmbo._input.parameters import clone_without_tensors, draw_seed, read_memory, read_verbose
 from skmbo._input.tables import Columns, count_rows, is_graph, read_features, take_rows, takes_graph
 from skmbo._input.targets import Prior, read_targets, read_training_labels
-from skmbo._input.training import TrainingData, as_weights, read_added_data, read_training_data
+from skmbo._input.training import (
+    TrainingData,
+    read_added_data,
+    read_training_data,
+    score_weights,
+)
 from skmbo._model.pipeline import transduce
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo._model.scheme import SchemeSettings
@@ -261,9 +266,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
                 f"y holds labels such as {labels.classes.tolist()[0]!r}, but the model's classes "
                 f"are such as {model.classes_.tolist()[0]!r}. Convert y to the type used in fit."
             )
-        weights = as_weights(1 if sample_weight is None else sample_weight, n_rows)
+        weights = score_weights(sample_weight, n_rows, rows)
         predictions = to_memory(model.predict(take_rows(table, rows)), "X")
-        return float(np.average(predictions == labels.at(rows), weights=weights[rows]))
+        return float(np.average(predictions == labels.at(rows), weights=weights))
 
     def _graph_settings(self) -> GraphSettings:
         return GraphSettings(

@@ -6,6 +6,7 @@ is scattered over the graph. The three add up, so a clear cluster may have any n
 
 import re
 from difflib import ndiff
+from itertools import compress
 from typing import Any
 from unicodedata import normalize
 
@@ -105,12 +106,13 @@ def warn_of_joined_classes(labels: Labels, unlabeled: Any) -> None:
     names = labels.classes.tolist()
     known = set(map(spelling, names))
 
-    def is_list(name: Any) -> bool:
+    def is_list(name: Any, count: int) -> bool:
         text = str(as_word(name)).strip("[](){}")
-        lists = ({spelling(part) for part in mark.split(text) if part} for mark in _LIST_MARKS)
-        return any(len(parts) > 1 and parts <= known for parts in lists)
+        lists = [{spelling(part) for part in mark.split(text) if part} for mark in _LIST_MARKS]
+        is_lone_list = count == 1 and len(lists[0]) > 1 and not known.isdisjoint(lists[0])
+        return is_lone_list or any(len(parts) > 1 and parts <= known for parts in lists)
 
-    if joined := list(filter(is_list, names)):
+    if joined := list(compress(names, map(is_list, names, labels.counts))):
         warn(
             f"y holds {listing(joined)}, which names several classes, and was read as one more. A "
             "row can have only one label: give it one, or leave it unlabelled by passing "

@@ -67,6 +67,12 @@ class Labels:
         """Return the labels of these labelled rows."""
         return self.classes[self.codes[rows]]
 
+    def spelled(self, name: Any) -> Any:
+        """Return the class that looks the same as this name, or else the name."""
+        if not isinstance(name, str):
+            return name
+        return _without_strays(np.array([name], object), self.classes.tolist())[0]
+
     def hiding(self, rows: NDArray) -> Self:
         """Return the same labels, with these rows unlabelled."""
         codes = self.codes.copy()
@@ -103,7 +109,8 @@ def parse_labels(y: Any, unlabeled: Any = "auto", known_classes: NDArray | None 
     codes = np.full(len(values), -1)
     codes[present] = code_of_distinct[inverse]
     words = tuple(plain(name) for name in distinct[is_blank] if as_word(name))
-    is_marked_otherwise = bool(markers) or is_blank.sum() > len(words) or not present.all()
+    has_marker = bool(markers or (not is_auto(unlabeled) and read_markers(unlabeled)))
+    is_marked_otherwise = has_marker or is_blank.sum() > len(words) or not present.all()
     has_gaps = bool(is_blank.any() or not present.all())
     return Labels(
         classes[order], codes, None, markers, has_gaps, words if is_marked_otherwise else ()

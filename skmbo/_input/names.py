@@ -7,7 +7,7 @@ may have been reset, so there the labels' agreement with their neighbours decide
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC
 from functools import partial
 from typing import Any, Self
 
@@ -28,6 +28,8 @@ from skmbo._messages import listing, warn
 _MOST_JUDGED, _N_NEAREST, _N_SHUFFLES = 500, 10, 200
 _CLEAR_LEAD = 3.0  # of one reading's agreement, in standard errors
 _NEARLY_ALL = 0.95
+_WAS_RESET = "one just counts from 0, as if it had been reset"
+_NO_MATCH = "their names do not pair off"
 _N_BUCKETS = 2**16  # for the words of one column
 
 
@@ -71,7 +73,7 @@ class RowNames:
         aligned = [self._by_key(y) if isinstance(y, Mapping) else _in_order(y, order)]
         for name, column in columns.items():
             column, own_order = to_memory(column, name), None
-            if (own := read_index(column)) is not None:
+            if (own := read_index(column)) is not None and not _is_constant(column, self.values):
                 is_as_y = index is not None and np.array_equal(own, index)
                 own_order = order if is_as_y else self._order(own, name)
             if own_order is not None and (own_order < 0).any():
@@ -99,46 +101,50 @@ class RowNames:
         return [y.get(_plain(name)) for name in names]
 
     def _order(
-        self, index: NDArray, name: str, agreement: Callable[..., float] = lambda order: 0.0
+        self, index: NDArray, name: str, agreement: Callable[..., float] | None = None
     ) -> NDArray | None:
-        """Return the position in `index` of each row, or −1. None is the order as it stands."""
-        names = self.values
-        assert names is not None
-        if np.array_equal(index, names):
-            return None
-        places, is_as_long = (
-            {key: k for k, key in enumerate(index.tolist())},
-            len(index) == len(names),
-        )
-        repeats = len(places) < len(index), len(set(names.tolist())) < len(names)
-        if all(repeats):
-            raise _ambiguous(name, "both repeat names")
-        order = np.array([places.get(key, -1) for key in names.tolist()])
-        if any(repeats) or (n_found := np.count_nonzero(order >= 0)) == 0:
-            return None
+        """Return the position in `index` of each row, or −1. None is the order as it stands.
 
-        is_within, has_count = (
-            n_found == min(len(index), len(names)),
-            _counts(index) or _counts(names),
-        )
-        if not is_as_long:
-            if not is_within:
-                raise _ambiguous(name, "each has rows that the other lacks")
-            if _counts(min(index, names, key=len)) and agreement(order) < _CLEAR_LEAD:
-                raise _ambiguous(
-                    name, "the shorter one just counts from 0, as if it had been reset"
-                )
-            return order
-        if is_within != has_count:
-            return order if is_within else None
-        lead = agreement(order) - agreement(None)
-        if not is_within:  # unless nearly all match, a search has cut a fold from both by position
-            if lead >= _CLEAR_LEAD or (n_found > _NEARLY_ALL * len(names) and lead > -_CLEAR_LEAD):
-                raise _ambiguous(name, "each has rows that the other lacks")
+        `agreement` judges such an order. Only labels have one.
+        """
+        names, judge = self.values, agreement or (lambda order: 0.0)
+        assert names is not None
+        if np.array_equal(index, names) or (order := _find(names, index)) is None:
             return None
-        if abs(lead) < _CLEAR_LEAD:
-            raise _ambiguous(name, "one just counts from 0, as if it had been reset")
-        return order if lead > 0 else None
+        found, is_as_long = order[order >= 0], len(index) == len(names)
+        has_repeats = len(set(index.tolist())) < len(index) or len(np.unique(found)) < len(found)
+        is_within = not has_repeats and len(found) == min(len(index), len(names))
+        has_count = _counts(index) or _counts(names)
+
+        if is_within and not has_count:
+            return order
+        if is_within and is_as_long:
+            if abs(lead := judge(order) - judge(None)) < _CLEAR_LEAD:
+                raise _ambiguous(name, _WAS_RESET)
+            return order if lead > 0 else None
+        if is_within:
+            if self._is_cut_short(index, order, judge):
+                raise _ambiguous(name, _WAS_RESET)
+            return order
+        if not is_as_long:
+            raise _ambiguous(name, _NO_MATCH)
+        if has_count:
+            return None
+        # A search cuts its folds from both by position, so that their names overlap in part.
+        lead, is_reordered = judge(order) - judge(None), (np.diff(found) < 0).any()
+        is_close = agreement is None or len(found) > _NEARLY_ALL * len(names)
+        if lead >= _CLEAR_LEAD or (is_reordered and is_close and lead > -_CLEAR_LEAD):
+            raise _ambiguous(name, _NO_MATCH)
+        return None
+
+    def _is_cut_short(self, index: NDArray, order: NDArray, judge: Callable[..., float]) -> bool:
+        """Say whether one side has lost its names, where the lengths differ and one just counts."""
+        if len(index) > len(order):
+            return _counts(self.values)
+        if _counts(index):
+            return 2 * len(index) > len(order) or judge(order) < _CLEAR_LEAD
+        first_rows = np.r_[: len(index), np.full(len(order) - len(index), -1)]
+        return judge(first_rows) - judge(order) >= _CLEAR_LEAD
 
     def _agreement(self, y: Any, unlabeled: Any, order: NDArray | None) -> float:
         """Return how far near rows share their labels, in standard errors above chance."""
@@ -218,6 +224,10 @@ def _evened(columns: list[NDArray]) -> NDArray:
     return table / np.maximum(spreads, np.median(spreads[spreads > 0])) if spreads.any() else table
 
 
+def _is_constant(column: Any, names: NDArray) -> bool:
+    return len(column) == len(names) and len(set(as_array(column).ravel().tolist())) == 1
+
+
 def _in_order(y: Any, order: NDArray | None) -> Any:
     if order is None:
         return y
@@ -226,7 +236,16 @@ def _in_order(y: Any, order: NDArray | None) -> Any:
     return labels
 
 
-def _counts(index: NDArray) -> bool:
+def _find(names: NDArray, index: NDArray) -> NDArray | None:
+    """Return each name's position in the index, or −1. None if none is there, even as text."""
+    for key in (lambda name: name), (lambda name: str(name).removesuffix(" 00:00:00")):
+        places = {key(name): position for position, name in enumerate(index.tolist())}
+        if (order := np.array([places.get(key(name), -1) for name in names.tolist()])).max() >= 0:
+            return order
+    return None
+
+
+def _counts(index: Any) -> bool:
     return np.array_equal(index, np.arange(len(index)))
 
 
@@ -236,13 +255,16 @@ def _plain(name: Any) -> Any:
         return tuple(map(_plain, name))
     if not type(name).__module__.startswith("pandas"):
         return name
-    is_time = isinstance(name, datetime) and name == name and not name.nanosecond  # type: ignore[attr-defined]
-    return name.to_pydatetime() if is_time else str(name)
+    if getattr(name, "nanosecond", None) != 0:
+        return str(name)
+    # In another zone, the two hours of a change of the clocks would be equal.
+    return (name.tz_convert(UTC) if name.tz else name).to_pydatetime()
 
 
 def _ambiguous(name: str, reason: str) -> ValueError:
     return ValueError(
         f"The index of {name} differs from that of X, and {reason}. So their rows cannot be "
-        f"matched for sure. To go by the index, pass {name}.reindex(X.index).to_numpy(). To go by "
-        f"position, pass {name}.to_numpy(), with an entry for each row."
+        f"matched for sure. To go by position, pass {name}.to_numpy(), with an entry for each row. "
+        "To go by the index, give each row a name of its own, and pass "
+        f"{name}.reindex(X.index).to_numpy(). For a graph, list(X) stands for X.index."
     )

@@ -2,7 +2,9 @@
 
 import datetime
 import sys
+from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -65,7 +67,7 @@ def read_features(
     """Return X as finite numbers. `checks` are for `validate_data`, which `model` is passed to."""
     if (frame := _as_frame(X)) is not None and not frame.columns:
         raise ValueError("X has no columns. If it comes from a CSV file, check the separator.")
-    X = _spread_vectors(X)
+    X = spread_vectors(X)
     check = partial(check_array, ensure_min_samples=2, input_name="X")
     if model is not None:
         check = partial(validate_data, model, **checks)
@@ -111,8 +113,32 @@ def as_columns(table: Any) -> list[NDArray]:
     """Return the columns of a dense table in memory. A vector is one column."""
     if (frame := _as_frame(table)) is not None:
         return [as_array(column.to_native()) for column in frame.iter_columns()]
-    array = as_array(_spread_vectors(table))
+    with suppress(ValueError):  # lists of many lengths, as of words, stay one column
+        table = spread_vectors(table)
+    array = as_array(table)
     return list(array.reshape(len(array), -1).T)
+
+
+def spread_vectors(X: Any) -> Any:
+    """Return a lone column of vectors, as embeddings are often kept, as a table."""
+    column = _as_narwhals(X)
+    if isinstance(column, nw.DataFrame) and len(column.columns) == 1:
+        column = column[:, 0]
+    if isinstance(column, nw.Series) and not column.dtype.is_numeric():
+        cells = to_numpy(list(column.to_numpy()))
+    elif column is None and (hasattr(X, "to_pylist") or _is_vector_of_objects(X)):
+        cells = to_numpy(list(np.asarray(X)))
+    else:
+        return X
+    shapes = Counter(map(np.shape, cells))
+    if not (usual := next((shape for shape, _ in shapes.most_common() if shape), None)):
+        return X
+    if odd := [row for row, cell in enumerate(cells) if np.shape(cell) != usual]:
+        raise ValueError(
+            f"X is a column of vectors of length {usual[0]}, but has none such at "
+            f"{named('row', odd)}. Drop those rows, or give them a whole vector."
+        )
+    return np.stack(cells)
 
 
 def is_missing(value: Any) -> bool:
@@ -197,16 +223,8 @@ def _as_frame(table: Any) -> nw.DataFrame | None:
     return frame if isinstance(frame := _as_narwhals(table), nw.DataFrame) else None
 
 
-def _spread_vectors(X: Any) -> Any:
-    """Return a lone column of vectors, as embeddings are often kept, as a table."""
-    column = _as_narwhals(X)
-    if isinstance(column, nw.DataFrame) and len(column.columns) == 1:
-        column = column[:, 0]
-    if not isinstance(column, nw.Series) or len(column) == 0 or column.dtype.is_numeric():
-        return X
-    cells = to_numpy(list(column.to_numpy()))
-    shapes = set(map(np.shape, cells))
-    return np.stack(cells) if len(shapes) == 1 and shapes != {()} else X
+def _is_vector_of_objects(X: Any) -> bool:
+    return isinstance(X, np.ndarray) and X.ndim == 1 and X.dtype == object
 
 
 def _is_pandas(table: Any) -> bool:

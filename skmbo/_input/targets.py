@@ -188,7 +188,7 @@ def _with_weight(labels: Labels, weights: NDArray, has_other: bool) -> Labels:
 def _with_other(labels: Labels, other: Any, unlabeled: Any) -> Labels:
     """Sort the class `other` in among the classes, unless it is one of them."""
     names = labels.classes.tolist()
-    other = plain(other)
+    other = labels.spelled(plain(other))
     _check_other(other, names, unlabeled)
     if other in names:
         if len(names) == 1:
@@ -274,8 +274,9 @@ def _by_class(mapping: dict, labels: Labels) -> NDArray:
     names, other = labels.classes.tolist(), labels.other
     given, place = np.full((len(names), 2), np.nan), {name: k for k, name in enumerate(names)}
     ranges = {plain(name): _read_range(plain(name), value) for name, value in mapping.items()}
-    for name in ranges.keys() & place.keys():
-        given[place[name]] = ranges.pop(name)
+    for name in list(ranges):
+        if (k := place.get(name if name in place else labels.spelled(name))) is not None:
+            given[k] = np.nan_to_num(given[k]) + ranges.pop(name)
     # value_counts() lists the unused categories too.
     ranges = {name: ends for name, ends in ranges.items() if ends.any()}
     if markers := [name for name in ranges if is_missing(name) or name in labels.markers]:

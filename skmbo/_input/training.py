@@ -145,6 +145,16 @@ def as_weights(sample_weight: Any, n_rows: int) -> NDArray:
     return weights
 
 
+def score_weights(sample_weight: Any, n_rows: int, rows: NDArray) -> NDArray:
+    """Return the weights of the rows that a score is taken on."""
+    weights = as_weights(1 if sample_weight is None else sample_weight, n_rows)[rows]
+    if not weights.any():
+        raise ValueError(
+            "sample_weight is zero for all labelled rows. Give one a weight above zero."
+        )
+    return weights
+
+
 def _check_total(weights: NDArray) -> NDArray:
     if np.count_nonzero(weights) < 2:
         raise ValueError(

@@ -167,7 +167,7 @@ class LabeledGraph:
         graph, points, tables = self.graph, self.graph.points, self.tables
         extent = graph.extent if warns else None
         if extent is not None and self.labels.other is not None:
-            extent = Extent(extent.least)
+            extent = Extent(extent.least, extent.low)
         if points is None:
             return X.apply(partial(self._answer_on_given_graph, extent=extent), backend)
         if graph.twin_groups is not None:  # a query cannot tell them apart

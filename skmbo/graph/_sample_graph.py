@@ -31,7 +31,7 @@ from skmbo.graph._points import Points, group_rows, merge_copies, read_points
 
 _MAX_SPACINGS = 2000
 _NEARLY_ALL, _MIN_BATCH = 0.9, 10  # fewer rows may all be far by chance
-_SCALE_MARGIN = 4.0  # beyond the sizes in a sample of the training rows
+_SCALE_MARGIN = 3.0  # beyond the sizes of the training rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,54 +70,55 @@ class GraphSettings:
 
 
 class Extent(NamedTuple):
-    """How far the training rows reach.
+    """How far the training rows reach. What the graph cannot tell is left open.
 
     Attributes
     ----------
-    least, greatest : float
-        The range of the rows' largest entries, in a sample that holds no zero row.
+    least, low, high, greatest : float
+        Of the rows' largest entries, in a sample without zero rows: the range, and its middle 80%.
     radius : float
         Nearly every row has all its neighbours within this distance.
     """
 
     least: float = 0.0
+    low: float = 0.0
+    high: float = np.inf
     greatest: float = np.inf
     radius: float = np.inf
 
     @classmethod
     def of(cls, graph: "SampleGraph") -> Self:
-        """Measure what the graph can tell, and leave the rest open."""
+        """Measure samples of the points and of the neighbour lists."""
         extent, points = cls(), graph.points
         if points is not None and graph.settings.metric not in IGNORE_LENGTHS:
             sizes = largest_entries(points.rows.sample())
-            extent = (
-                cls(float(sizes[sizes > 0].min()), float(sizes.max())) if sizes.any() else extent
-            )
+            if sizes.any():
+                extent = cls(
+                    *np.quantile(sizes[sizes > 0], [0, 0.1, 0.9, 1], method="nearest").tolist()
+                )
         if (lists := graph.lists) is not None:
-            spacings = last_distances(
-                take(lists, slice(None, None, 1 + graph.n_vertices // _MAX_SPACINGS))
-            )
+            sample = take(lists, slice(None, None, 1 + graph.n_vertices // _MAX_SPACINGS))
+            spacings = last_distances(sample)
             if (is_known := (spacings > 0) & np.isfinite(spacings)).any():
                 return extent._replace(radius=float(np.quantile(spacings[is_known], NOVELTY_LEVEL)))
         return extent
 
     def check(self, found: Neighbors, sizes: NDArray | None = None) -> Neighbors:
-        """Warn if nearly all of some queries lie outside, and return what they `found`."""
+        """Warn if some queries lie outside, and return what they `found`."""
         nearest, sign = found.distances[found.indices[:, 0] >= 0, 0], ""
         if len(nearest) >= _MIN_BATCH and np.mean(nearest > self.radius) > _NEARLY_ALL:
             sign = "They are far from every training row"
-        if sizes is not None and len(sizes := sizes[sizes > 0].astype(np.float64)):
-            is_outside = (sizes < self.least / _SCALE_MARGIN) | (
-                sizes / _SCALE_MARGIN > self.greatest
-            )
-            if is_outside.mean() > _NEARLY_ALL:
+        if sizes is not None and len(sizes := np.sort(sizes[sizes > 0])):
+            size, is_batch = float(sizes[len(sizes) // 2]), len(sizes) >= _MIN_BATCH
+            low, high = (self.low, self.high) if is_batch else (self.least, self.greatest)
+            if not low / _SCALE_MARGIN <= size <= high * _SCALE_MARGIN:
                 sign = (
-                    f"Their largest entries are about {np.median(sizes):.3g}, and those of the "
-                    f"training rows {self.least:.3g} to {self.greatest:.3g}"
+                    f"Their largest entries are about {size:.3g}, and those of the training rows "
+                    f"{low:.3g} to {high:.3g}"
                 )
         if sign:
             warn(
-                f"The rows of X lie outside the training rows, so their answers are guesses. "
+                "The rows of X lie outside the training rows, so their answers are guesses. "
                 f"{sign}. Give them the units, column order and preprocessing that fit saw."
             )
         return found

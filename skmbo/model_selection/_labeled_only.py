@@ -19,6 +19,7 @@ from skmbo._input.labels import labeled_rows, parse_labels
 from skmbo._input.names import RowNames, align
 from skmbo._input.tables import count_rows, stack_rows, take_rows
 from skmbo._input.targets import read_training_labels
+from skmbo._input.training import score_weights
 
 
 def _inner_has(name: str) -> Callable[[Any], bool]:
@@ -127,8 +128,9 @@ class LabeledOnly(MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         y, sample_weight = align(X, y, self.unlabeled, sample_weight=sample_weight)
         labels = parse_labels(y, self.unlabeled, self.classes_)
-        rows = labeled_rows(labels, count_rows(X))
-        params = {} if sample_weight is None else {"sample_weight": take_rows(sample_weight, rows)}
+        rows, params = labeled_rows(labels, count_rows(X)), {}
+        if sample_weight is not None:
+            params["sample_weight"] = score_weights(sample_weight, len(labels.codes), rows)
         truth = labels.at(rows)
         return self.estimator_.score(self._columns(take_rows(X, rows), self._rows), truth, **params)
 

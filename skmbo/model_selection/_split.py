@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_consistent_length
 
+from skmbo._backends import to_memory
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.names import align
 from skmbo._input.parameters import check_count, check_flag, draw_seed
-from skmbo._input.tables import read_row_numbers
-from skmbo._messages import warn
+from skmbo._input.tables import as_array, read_row_numbers
+from skmbo._messages import listing, warn
 from skmbo.model_selection._groups import count_groups, find_groups, leave_too_few
 
 
@@ -193,6 +194,15 @@ def _units(source: Any, labels: Labels, groups: Any, warns: bool = True) -> NDAr
 
 
 def _warn_of_objects(y: Any, labels: Labels) -> None:
+    """Warn of a y that scikit-learn's scorers, which get it as it is, read in another way."""
+    if labels.classes.dtype.kind in "OU":
+        typed = as_array(to_memory(y, "y")).ravel()[labels.labeled].tolist()
+        if strays := set(typed).difference(labels.classes.tolist()):
+            warn(
+                f"y holds {listing(sorted(strays))}, with stray spaces or invisible characters. "
+                "scikit-learn's scorers take those for other classes. Strip them, or use "
+                "TransductiveGridSearchCV."
+            )
     dtype = getattr(y, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind == "O" and labels.classes.dtype.kind in "biuf":
         warn(

@@ -12,11 +12,12 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._backends import to_plain
-from skmbo._input.labels import Labels, is_auto, parse_labels
+from skmbo._input.labels import Labels, is_auto, labeled_rows, parse_labels
 from skmbo._input.names import align
 from skmbo._input.parameters import clone_without_tensors
-from skmbo._input.tables import column_names, count_rows, stack_rows
+from skmbo._input.tables import column_names, count_rows, stack_rows, take_rows
 from skmbo._input.targets import read_training_labels
+from skmbo._input.training import score_weights
 from skmbo._messages import warn
 
 
@@ -104,8 +105,12 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the rows of X."""
-        y, sample_weight = to_plain(align(X, y, None, sample_weight=sample_weight))
-        return super().score(X, y, sample_weight)
+        check_is_fitted(self)
+        y, sample_weight = align(X, y, None, sample_weight=sample_weight)
+        labels, n_rows = parse_labels(y, None, self.classes_), count_rows(X)
+        rows = labeled_rows(labels, n_rows)
+        weights = score_weights(sample_weight, n_rows, rows)
+        return super().score(take_rows(X, rows), labels.at(rows), weights)
 
     @property
     def n_features_in_(self) -> int:

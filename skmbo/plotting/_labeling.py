@@ -10,7 +10,7 @@ from sklearn.utils import check_array
 from skmbo._backends import to_memory
 from skmbo._backends.arrays import dense
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
-from skmbo._input.tables import column_names
+from skmbo._input.tables import column_names, spread_vectors
 from skmbo.plotting._style import PLAIN_TEXT, class_style, get_axes
 
 _FAINTEST = 0.15
@@ -88,6 +88,7 @@ class LabelingDisplay:
             The drawn display.
         """
         model = fitted_classifier(estimator)
+        X = spread_vectors(X)
         names = [str(name) for name in column_names(X, 0) or ("", "")]
         X = check_array(
             to_memory(X, "X"), accept_sparse="csr", dtype=[np.float64, np.float32], input_name="X"

@@ -70,7 +70,7 @@ def test_a_batch_outside_the_training_rows_is_pointed_out(container, change):
     )
     with pytest.warns(SkmboWarning, match="outside the training rows"):
         model.predict(container(change(X[400:])))
-    model.predict(container(np.r_[X[400:], change(X[400:])]))  # some outliers are no other batch
+    model.predict(container(np.r_[X[400:], change(X[450:])]))  # some outliers are no other batch
 
 
 def test_no_batch_is_outside_where_its_scale_does_not_count():

@@ -16,6 +16,7 @@ from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._estimator import base
 from skmbo._estimator.seam import read_labeled_graph
 from skmbo.graph._build import knn_graph
+from skmbo.model_selection._with_unlabeled import WithUnlabeled
 from tests.data import accuracy, blobs, digits, hide
 
 
@@ -244,12 +245,22 @@ def test_assume_finite_lets_no_gap_through(container, cell):
         lambda X: pd.Series(list(X)),
         lambda X: pd.DataFrame({"vector": X.tolist()}),
         lambda X: pa.table({"vector": X.tolist()}),
+        lambda X: pa.array(X.tolist()),
+        lambda X: pd.Series(list(X)).to_numpy(),
     ],
 )
 def test_a_lone_column_of_vectors_is_a_table(wrap):
     X, y, _ = blobs()
     expected = MBO().fit(X, y).predict_proba(X + 0.1)
     assert_array_equal(MBO().fit(wrap(X), y).predict_proba(wrap(X + 0.1)), expected)
+    inside = WithUnlabeled(MBO(), wrap(X[y < 0])).fit(wrap(X[y >= 0]), y[y >= 0])
+    assert_allclose(inside.predict_proba(wrap(X + 0.1)), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("odd", [None, [1.0]])
+def test_a_vector_that_is_missing_or_short_is_named(odd):
+    with pytest.raises(ValueError, match="length 2, but has none such at row 1"):
+        MBO().fit(pd.Series([[0, 1], odd, [2, 3]]), [0, -1, 1])
 
 
 def test_a_short_identifier_column_is_pointed_out(Classifier):

@@ -9,6 +9,7 @@ from sklearn.exceptions import DataConversionWarning
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.model_selection import SemiSupervisedKFold
+from skmbo.model_selection._with_unlabeled import WithUnlabeled
 from tests.data import blobs
 from tests.input.remedies import advised_marker, warning_of
 
@@ -208,3 +209,14 @@ def test_a_prior_below_the_labels_is_raised(share):
         model = MBO(class_prior=[share, 1 - share]).fit(X, Y)
     assert_allclose(model.state_.sum(axis=0), [3, 57])
     assert_allclose(model.class_masses_, [0.05, 0.95])
+
+
+def test_stray_spaces_do_not_matter_to_a_prior_or_a_score():
+    X, _, truth = blobs()
+    y = pd.Series(np.array(["cat", "dog", "owl"])[truth]) + np.where(np.arange(120) % 4, "", " ")
+    model = MBO(class_prior=y.value_counts(), other_class=" owl").fit(X, y)
+    assert model.classes_.tolist() == ["cat", "dog", "owl"]
+    assert model.class_masses_ == pytest.approx([1 / 3] * 3)
+    assert WithUnlabeled(MBO(), X + 0.1).fit(X[::3], y[::3]).score(X, y) == 1
+    with pytest.warns(UserWarning, match="scorers take those for other classes"):
+        next(SemiSupervisedKFold().split(X, y))

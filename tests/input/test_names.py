@@ -87,7 +87,7 @@ def test_position_stays_right_behind_a_pipeline_and_in_the_folds_of_a_search():
 
 def test_labels_too_few_to_tell_are_refused_with_both_remedies():
     frame, y = pd.DataFrame(X), pd.Series(hide(TRUTH, 1)).iloc[ORDER]
-    with pytest.raises(ValueError, match=r"y\.reindex\(X\.index\)\.to_numpy.*y\.to_numpy"):
+    with pytest.raises(ValueError, match=r"y\.to_numpy.*y\.reindex\(X\.index\)\.to_numpy"):
         MBO().fit(frame, y)
     assert np.mean(MBO().fit_predict(frame, y.reindex(frame.index).to_numpy()) == TRUTH) > 0.9
 
@@ -95,8 +95,8 @@ def test_labels_too_few_to_tell_are_refused_with_both_remedies():
 @pytest.mark.parametrize(
     ("of_x", "y", "weights", "message"),
     [
-        ("default", pd.Series(Y[ORDER][Y[ORDER] >= 0]), None, "shorter one just counts"),
-        ("numbers", pd.Series([0, 1], [0, 8]), None, "each has rows that the other lacks"),
+        ("default", pd.Series(Y[ORDER][Y[ORDER] >= 0]), None, "one just counts"),
+        ("numbers", pd.Series([0, 1], [0, 8]), None, "do not pair off"),
         ("default", Y, pd.Series(WEIGHTS).iloc[ORDER], "index of sample_weight differs"),
         ("numbers", Y, pd.Series(2.0, [7, 14]), "sample_weight has no entry for the rows 0, 21"),
     ],
@@ -109,7 +109,7 @@ def test_what_cannot_be_matched_is_refused(of_x, y, weights, message):
 def test_repeated_names_go_by_position_only_in_one_order():
     frame, y, weights = named(np.arange(N) % 60)
     assert_array_equal(MBO().fit(frame, y, weights).label_distributions_, EXPECTED)
-    with pytest.raises(ValueError, match="both repeat names"):
+    with pytest.raises(ValueError, match="do not pair off"):
         MBO().fit(frame, y.sort_index())
 
 
@@ -136,3 +136,40 @@ def test_added_rows_and_the_tools_follow_the_index():
     assert inside.score(frame[Y >= 0], mixed[mixed >= 0]) == 1
     with pytest.raises(ValueError, match="cuts both by position"):
         next(SemiSupervisedKFold().split(frame, mixed))
+
+
+def test_an_index_that_was_reset_is_not_trusted_where_the_lengths_differ():
+    frame, y, _ = named(INDEXES["default"])
+    joined = pd.concat([frame.iloc[ORDER[:40]], frame.iloc[ORDER[40:]]], ignore_index=True)
+    filtered = frame[TRUTH > 0].reset_index(drop=True)
+    for given in (joined, pd.Series(TRUTH).iloc[ORDER[:40]]), (filtered, y), (frame, y[:-1]):
+        with pytest.raises(ValueError, match="as if it had been reset"):
+            MBO().fit(*given)
+    first = MBO().fit_predict(joined, pd.Series(TRUTH[ORDER[:40]]))
+    assert np.mean(first == TRUTH[ORDER]) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("index", "convert"),
+    [
+        (INDEXES["numbers"], lambda index: index.astype(str)),
+        (pd.date_range("2020", periods=N), lambda index: index.astype(str)),
+        (
+            pd.date_range("2020-10-24", periods=N, freq="h", tz="Europe/Berlin"),
+            lambda index: index.tz_convert("UTC"),
+        ),
+    ],
+)
+def test_the_same_names_in_another_type_are_matched(index, convert):
+    y = pd.Series(Y, convert(index)).iloc[ORDER]
+    assert_array_equal(MBO().fit(pd.DataFrame(X, index), y, WEIGHTS).label_distributions_, EXPECTED)
+
+
+def test_names_that_nearly_pair_off_are_refused_unless_they_are_only_offset():
+    frame, y, weights = named(INDEXES["numbers"])
+    strange = weights.iloc[ORDER].rename(lambda name: name + (name < 100))
+    for given in (y.iloc[np.r_[ORDER[:-1], ORDER[0]]], None), (y, strange):
+        with pytest.raises(ValueError, match="do not pair off"):
+            MBO().fit(frame, *given)
+    offset = y.set_axis(y.index + 7)
+    assert_array_equal(MBO().fit(frame, offset, WEIGHTS).label_distributions_, EXPECTED)

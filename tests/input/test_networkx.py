@@ -81,8 +81,8 @@ def test_labels_whose_names_may_be_lost_are_pointed_out():
     graph, _ = graph_and_labels(NODES["shuffled numbers"])
     assert_array_equal(MBO().fit_predict(graph, y.sort_index()), EXPECTED.transduction_)
     assert_array_equal(MBO().fit_predict(graph, y.sort_index().to_dict()), EXPECTED.transduction_)
-    with pytest.raises(ValueError, match="each has rows that the other lacks"):
-        MBO().fit(graph, y.rename({7: 500}))
+    with pytest.raises(ValueError, match="do not pair off"):
+        MBO().fit(graph, y.rename({7: 500}).sort_index())
 
 
 def test_an_edge_without_a_finite_weight_is_named():
