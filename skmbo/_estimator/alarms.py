@@ -47,7 +47,7 @@ def warn_of_outcome(
         )
     if scheme.conserve_mass:
         _warn_of_raised_shares(outcome, labels, prior)
-    _warn_of_estimate(outcome, labels, labels.totals(graph.row_weights), prior)
+    _warn_of_estimate(outcome, graph, labels, prior)
     if n_unreached := np.count_nonzero(graph.rows_at(~outcome.reached)):
         more = "" if graph.points is None or graph.is_network else ", or raise n_neighbors"
         warn(
@@ -88,14 +88,17 @@ def _warn_of_raised_shares(outcome: Transduction, labels: Labels, prior: Prior) 
         )
 
 
-def _warn_of_estimate(outcome: Transduction, labels: Labels, totals: NDArray, prior: Prior) -> None:
+def _warn_of_estimate(
+    outcome: Transduction, graph: SampleGraph, labels: Labels, prior: Prior
+) -> None:
+    totals = labels.totals(graph.row_weights)
     if labels.other is not None:
         low, high = prior.room_of(labels.other, len(totals))
-        if low == 0 < high and labels.counts.max() == 1:
+        if low == 0 < high and not Seeds.gather(labels, graph).are_typical(graph.edges).any():
             warn(
-                "The share of other_class cannot be estimated from one label for each class, so it "
-                "has only the rows that no label reaches. Give its share in class_prior, or label "
-                "more rows."
+                "The share of other_class cannot be estimated from one label for each class, or "
+                "from near copies, so it has only the rows that no label reaches. Give its share "
+                "in class_prior, or label more rows."
             )
     # Equal counts were chosen, and whoever gives a range has thought about the shares.
     elif prior.trusts_counts and prior.shares is None and prior.ranges is None and np.ptp(totals):

@@ -30,6 +30,7 @@ _CLEAR_LEAD = 3.0  # of one reading's agreement, in standard errors
 _NEARLY_ALL = 0.95
 _WAS_RESET = "one just counts from 0, as if it had been reset"
 _NO_MATCH = "their names do not pair off"
+_FEW_EDGES = 50
 _N_BUCKETS = 2**16  # for the words of one column
 
 
@@ -155,7 +156,9 @@ class RowNames:
             return 0.0
         rng, codes = np.random.default_rng(0), codes[rows]
         # Tied rows must not be taken in the order of X, which may be sorted by class.
-        distances = euclidean_distances(points) + np.diag(np.full(len(rows), np.inf))
+        distances = euclidean_distances(
+            points if sp.issparse(points) else points - points[0]
+        ) + np.diag(np.full(len(rows), np.inf))
         nearest = np.lexsort((rng.random(distances.shape), distances))[:, :-1][:, :_N_NEAREST]
         trials = np.r_[[codes], rng.permuted(np.tile(codes, (_N_SHUFFLES, 1)), axis=1)]
         is_shared = trials[:, nearest] == trials[:, :, None]
@@ -180,7 +183,7 @@ def read_index(table: Any) -> NDArray | None:
 def rough_points(X: Any, rows: NDArray) -> Any:
     """Return some rows of any X as numbers that are near where the rows are alike, or None.
 
-    Words are hashed. A wide column is scaled down to the median one, and none is scaled up.
+    Words are hashed, and identifiers left out. A wide column is scaled down to the median one.
     """
     if is_graph(X):
         return surroundings(graph_matrix(X), rows)
@@ -199,15 +202,20 @@ def rough_points(X: Any, rows: NDArray) -> Any:
         len(numbers) == 1 and (np.ndim(table) == 1 or np.array_equal(numbers[0].T, [rows]))
     ):
         return None  # these only stand in for X
+    if not (texts or numbers):
+        return None
+    if len(numbers) > 2:
+        numbers = [column for column in numbers if not _is_identifier(column)] or numbers
     words = HashingVectorizer(n_features=_N_BUCKETS, token_pattern=r"\w+|\S")
     blocks = [_evened(numbers)] if numbers else []
     return sp.csr_array(sp.hstack([*map(words.transform, texts), *blocks])) if texts else blocks[0]
 
 
 def surroundings(edges: sp.csr_array, vertices: NDArray) -> sp.csr_array:
-    """Return a unit row for each of these vertices, of its paths of up to two edges."""
-    links = edges.sign() + sp.eye_array(edges.shape[0], format="csr")
-    return normalize(links[vertices] @ links)
+    """Return a unit row for each vertex: of its edges, and if those are few, its neighbours'."""
+    links = normalize(edges, "max") + sp.eye_array(edges.shape[0], format="csr")
+    is_thin = links.nnz < _FEW_EDGES * links.shape[0]
+    return normalize(links[vertices] @ links if is_thin else links[vertices])
 
 
 def _as_numbers(column: NDArray) -> NDArray:
@@ -216,10 +224,16 @@ def _as_numbers(column: NDArray) -> NDArray:
     return np.asarray(column.real, np.float64).reshape(len(column), -1)
 
 
+def _is_identifier(column: NDArray) -> bool:
+    """Say whether it holds whole numbers, of which none is repeated."""
+    is_whole = np.isfinite(column).all() and not (column % 1).any()
+    return bool(is_whole and len(np.unique(column)) == column.size > 2 * _N_NEAREST)
+
+
 def _evened(columns: list[NDArray]) -> NDArray:
-    table = np.ma.masked_invalid(np.column_stack(columns))
-    table *= unit_scale(table.filled(0))
-    table = (table - table.mean(axis=0)).filled(0)
+    cells = np.ma.masked_invalid(np.column_stack(columns))
+    cells *= unit_scale(cells.filled(0))
+    table = np.where(cells.mask, cells.mean(axis=0).filled(0), cells.data)
     spreads = table.std(axis=0)
     return table / np.maximum(spreads, np.median(spreads[spreads > 0])) if spreads.any() else table
 

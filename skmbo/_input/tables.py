@@ -116,7 +116,7 @@ def as_columns(table: Any) -> list[NDArray]:
     with suppress(ValueError):  # lists of many lengths, as of words, stay one column
         table = spread_vectors(table)
     array = as_array(table)
-    return list(array.reshape(len(array), -1).T)
+    return list(array.reshape(len(array), -1 if array.size else 0).T)
 
 
 def spread_vectors(X: Any) -> Any:
@@ -126,7 +126,7 @@ def spread_vectors(X: Any) -> Any:
         column = column[:, 0]
     if isinstance(column, nw.Series) and not column.dtype.is_numeric():
         cells = to_numpy(list(column.to_numpy()))
-    elif column is None and (hasattr(X, "to_pylist") or _is_vector_of_objects(X)):
+    elif column is None and (hasattr(type(X), "to_pylist") or _is_vector_of_objects(X)):
         cells = to_numpy(list(np.asarray(X)))
     else:
         return X

@@ -97,6 +97,15 @@ class Seeds:
         is_alone = np.count_nonzero(self.counts, axis=0) == 1
         return self.counts[:, is_alone].sum(axis=1) == 0
 
+    def are_typical(self, edges: sp.csr_array) -> NDArray:
+        """Mark the seeds that can be left out, and then lie among the labels as other vertices do.
+
+        One whose edges go mostly to other seeds, as among near copies, does not.
+        """
+        own, by_chance = edges[self.vertices], len(self.vertices) / edges.shape[0]
+        to_seeds = own @ self.mask(edges.shape[0])
+        return self.can_hide & (2 * to_seeds <= (1 + by_chance) * own.sum(axis=1))
+
     def mask(self, n_vertices: int) -> NDArray:
         """Mark these vertices among all."""
         return np.bincount(self.vertices, minlength=n_vertices) > 0

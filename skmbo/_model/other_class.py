@@ -45,7 +45,9 @@ def guess_seeds(
 
     share, most = prior.room_of(other, seeds.n_classes)
     if share < most:
-        excess, error = masses.sum() * _unexplained(potential[open_], masses, left_out, known)
+        is_typical = known.are_typical(graph.edges)
+        typical = left_out[is_typical], known.counts[is_typical].sum(axis=1)
+        excess, error = masses.sum() * _unexplained(potential[open_], masses, *typical)
         share = float(np.clip(max(excess - error / 2, masses[~reached[open_]].sum()), share, most))
         if not seeds.totals[other]:  # guesses in the wrong place must not draw a whole class
             bounds = prior.bounds(seeds.n_classes)
@@ -69,15 +71,16 @@ def guess_seeds(
     return Seeds(np.sort(vertices), counts[np.argsort(vertices)]), prior
 
 
-def _unexplained(potential: NDArray, masses: NDArray, left_out: NDArray, seeds: Seeds) -> NDArray:
+def _unexplained(
+    potential: NDArray, masses: NDArray, left_out: NDArray, counts: NDArray
+) -> NDArray:
     """Estimate the share of the vertices that are reached less than a left-out seed is."""
-    if not (seeds.can_hide.any() and potential.any()):
+    if not (len(counts) and potential.any()):
         return np.zeros(2)
     # A small class has a high potential. Each is measured by its own, so label counts do not tell.
     levels = np.maximum(masses @ potential**2 / np.maximum(masses @ potential, 1e-300), 1e-300)
     found, typical = (potential / levels).max(axis=1), (left_out / levels).max(axis=1)
-    counts = seeds.counts.sum(axis=1)
-    return np.array(excess_below(found, masses, typical[seeds.can_hide], counts[seeds.can_hide]))
+    return np.array(excess_below(found, masses, typical, counts))
 
 
 def excess_below(

@@ -8,7 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._backends.arrays import compact, largest_entries, stack_blocks
+from skmbo._backends.arrays import (
+    compact,
+    largest_entries,
+    sample_stride,
+    squared_lengths,
+    stack_blocks,
+    unit_scale,
+)
 from skmbo._backends.base import Backend, Rows
 from skmbo._constants import NOVELTY_LEVEL
 from skmbo._input.names import RowNames, rough_points, surroundings
@@ -24,12 +31,14 @@ from skmbo.graph._neighbors import (
     METRICS,
     UNLIKE_EUCLIDEAN,
     Neighbors,
+    base_metric,
+    from_base,
     last_distances,
     take,
 )
 from skmbo.graph._points import Points, group_rows, merge_copies, read_points
 
-_MAX_SPACINGS = 2000
+_CROWDED = 0.25  # of the usual distance between two rows
 _NEARLY_ALL, _MIN_BATCH = 0.9, 10  # fewer rows may all be far by chance
 _SCALE_MARGIN = 3.0  # beyond the sizes of the training rows
 
@@ -88,20 +97,23 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, graph: "SampleGraph") -> Self:
-        """Measure samples of the points and of the neighbour lists."""
-        extent, points = cls(), graph.points
-        if points is not None and graph.settings.metric not in IGNORE_LENGTHS:
-            sizes = largest_entries(points.rows.sample())
-            if sizes.any():
-                extent = cls(
-                    *np.quantile(sizes[sizes > 0], [0, 0.1, 0.9, 1], method="nearest").tolist()
-                )
+        """Measure samples of the neighbour lists and of the points."""
+        radius, metric, stride = np.inf, graph.settings.metric, sample_stride(graph.n_vertices)
         if (lists := graph.lists) is not None:
-            sample = take(lists, slice(None, None, 1 + graph.n_vertices // _MAX_SPACINGS))
-            spacings = last_distances(sample)
+            spacings = last_distances(take(lists, np.s_[::stride]))
             if (is_known := (spacings > 0) & np.isfinite(spacings)).any():
-                return extent._replace(radius=float(np.quantile(spacings[is_known], NOVELTY_LEVEL)))
-        return extent
+                radius = float(np.quantile(spacings[is_known], NOVELTY_LEVEL))
+        if graph.points is None:
+            return cls(radius=radius)
+        sample = graph.points.rows.sample()
+        if base_metric(metric) == "euclidean":
+            # Where each row has many near copies, its neighbours say nothing of new rows.
+            crowded, usual = _usual_distances(sample, metric)
+            radius = usual if radius < crowded else radius
+        if metric in IGNORE_LENGTHS or not (sizes := largest_entries(sample)).any():
+            return cls(radius=radius)
+        levels = np.quantile(sizes[sizes > 0], [0, 0.1, 0.9, 1], method="nearest")
+        return cls(*levels.tolist())._replace(radius=radius)
 
     def check(self, found: Neighbors, sizes: NDArray | None = None) -> Neighbors:
         """Warn if some queries lie outside, and return what they `found`."""
@@ -343,6 +355,16 @@ def _weighed(
         return SampleGraph(
             settings, weigh_edges(lists, settings.affinity, backend), vertices, points
         )
+
+
+def _usual_distances(points: Any, metric: str) -> list[float]:
+    """Return a small part of the median distance between two of the points, and the whole."""
+    scale = unit_scale(points)
+    small = points.astype(np.float64) * scale
+    gaps = small - small[np.random.default_rng(0).permutation(small.shape[0])]
+    with np.errstate(over="ignore"):
+        usual = np.median(np.sqrt(squared_lengths(gaps))) / scale
+        return from_base(usual * np.array([_CROWDED, 1]), metric).tolist()
 
 
 def _set_aside(X: Rows, weights: NDArray | None) -> tuple[Rows, Any]:

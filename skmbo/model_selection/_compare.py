@@ -16,6 +16,7 @@ from skmbo._input.tables import count_rows, take_rows
 from skmbo._input.targets import read_training_labels
 from skmbo._input.training import as_weights
 from skmbo._messages import warn
+from skmbo.model_selection._cross_validation import steps_before, warn_of_frozen_steps
 from skmbo.model_selection._groups import as_one_case
 from skmbo.model_selection._labeled_only import LabeledOnly
 from skmbo.model_selection._scoring import (
@@ -221,6 +222,7 @@ def _read_estimators(estimators: Any, params: Mapping[str, Any]) -> dict[str, An
                 f"{name!r} is frozen, so it cannot forget the labels that a fold tests. Pass the "
                 "estimator inside the FrozenEstimator."
             )
+        warn_of_frozen_steps(steps_before([estimator, getattr(estimator, "estimator", None)]))
         named[f"{name} {len(named) + 1}" if name in named else name] = estimator
     if unknown := params.keys() - named.keys():
         raise ValueError(

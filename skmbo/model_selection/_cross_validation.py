@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from inspect import signature
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,10 +26,11 @@ from skmbo._messages import warn
 from skmbo._model.pipeline import Transduction
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo.model_selection._groups import as_one_case, find_groups, leave_too_few
+from skmbo.model_selection._labeled_only import LabeledOnly
 from skmbo.model_selection._split import deal, describe_lone_classes
 
 _NEVER = -1  # the fold of a label that cannot be hidden
-_N_REFITS = 10  # in place of leaving one out
+_N_REFITS, _FEW_JOINS = 10, 1.01  # in place of leaving one out, if more rows are in groups
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class HeldOut:
         Rows with one number were hidden together. Near copies share the weight of one row.
     drift : float
         The share of the unlabelled rows that a fold gives another class than the model does.
+    foreign_steps : tuple
+        The Pipeline's steps that are not scikit-learn's, and so may read y without saying so.
     """
 
     classifier: BaseSchemeClassifier
@@ -69,26 +72,20 @@ class HeldOut:
     groups: NDArray
     weights: NDArray
     drift: float
+    foreign_steps: tuple = ()
 
     @classmethod
     def predict(cls, model: Any, n_splits: int, groups: Any = None) -> Self:
         """Hide one fold of the labels at a time, and label the graph again."""
         check_count("n_splits", n_splits, least=2)
-        for step in _supervised_steps(model):
-            if not isinstance(step, FrozenEstimator):
-                raise ValueError(
-                    f"The Pipeline's step {step!r} has learned from all labels, and cannot forget "
-                    "those that are hidden, so the model would look better than it is. For a "
-                    "score, pass the Pipeline to skmbo.model_selection.compare, which fits every "
-                    "step again. For probabilities, pass it inside WithUnlabeled to "
-                    "cross_val_predict. If the step ignores y, pass the classifier alone."
-                )
-            warn(
-                f"The Pipeline's step {step!r} has learned from labels. If they were among this "
-                "model's, it looks better than it is: pass the Pipeline to "
-                "skmbo.model_selection.compare with that step unfrozen."
-            )
-        return cls._unasked(model, groups).by_folds(n_splits)
+        steps = steps_before(layers_around(model))
+        warn_of_frozen_steps(steps)
+        for step in steps:
+            if _learns_from_labels(step) and not isinstance(step, FrozenEstimator):
+                refuse_step(step, "has learned")
+        foreign = [step for step in steps if not type(step).__module__.startswith("sklearn.")]
+        held = cls._unasked(model, groups, warns=True).by_folds(n_splits)
+        return replace(held, foreign_steps=tuple(foreign))
 
     @classmethod
     def for_ranking(cls, model: Any, n_splits: int | None, groups: Any = None) -> Self:
@@ -98,18 +95,18 @@ class HeldOut:
         """
         if n_splits is not None:
             check_count("n_splits", n_splits, least=2)
-        for step in _supervised_steps(model)[:1]:
+        for step in list(filter(_learns_from_labels, steps_before(layers_around(model))))[:1]:
             warn(
                 f"The Pipeline's step {step!r} has learned from all labels, also from wrong ones, "
                 "which then look right. To find them all, rank on a Pipeline without that step."
             )
-        held = cls._unasked(model, groups)
+        held = cls._unasked(model, groups, warns=False)
         fitted, vertices = held.fitted, held.fitted.graph.vertex_of_row[held.rows]
         if groups is None and leave_too_few(held.codes, held.groups):
             held = replace(held, groups=np.arange(len(vertices)))
         # Exact copies share a vertex, and so are left out together anyway.
         n_parts = len(np.unique(np.c_[held.groups, vertices], axis=0))
-        if n_splits is not None or n_parts > len(np.unique(held.groups)):
+        if n_splits is not None or n_parts > _FEW_JOINS * len(np.unique(held.groups)):
             return held.by_folds(n_splits or _N_REFITS)
         outcome = _label_again(held.classifier, fitted, fitted.labels)
         places = outcome.seeds.vertices.searchsorted(vertices)
@@ -118,13 +115,13 @@ class HeldOut:
         return replace(held, probabilities=probabilities, winners=winners, is_tested=is_tested)
 
     @classmethod
-    def _unasked(cls, model: Any, groups: Any) -> Self:
+    def _unasked(cls, model: Any, groups: Any, warns: bool) -> Self:
         """Find the groups, and give every row the class masses."""
         classifier = fitted_classifier(model)
         fitted, masses = read_labeled_graph(classifier), classifier.class_masses_
         graph, rows = fitted.graph, np.flatnonzero(fitted.labels.labeled)
         _, groups = graph.names.align(None, None, groups=groups)
-        units = find_groups(graph, fitted.labels, groups)[rows]
+        units = find_groups(graph, fitted.labels, groups, warns=warns)[rows]
         weights = np.ones(len(rows)) if graph.row_weights is None else graph.row_weights[rows]
         return cls(
             classifier,
@@ -207,26 +204,52 @@ def _confidence_ranks(
     return (below[ranked.searchsorted(own, "left")] + below[ranked.searchsorted(own, "right")]) / 2
 
 
-def _supervised_steps(model: Any) -> list[Any]:
-    """Return the steps before the classifier that have learned from a y."""
-    pipelines = [layer for layer in layers_around(model) if isinstance(layer, Pipeline)]
-    steps = (step for pipeline in pipelines for _, step in pipeline.steps[:-1])
-    return [found for step in steps for found in _supervised_parts(step)]
+def steps_before(layers: list[Any]) -> list[Any]:
+    """Return the earlier steps of the Pipelines among these, and the parts of those steps."""
+    pipelines = [layer for layer in layers if isinstance(layer, Pipeline)]
+    return [part for each in pipelines for _, step in each.steps[:-1] for part in _parts(step)]
 
 
-def _supervised_parts(step: Any) -> list[Any]:
-    """Return the step if it has, or else those of its parts. An imputer's learn from X alone."""
-    if not hasattr(step, "fit") or isinstance(step, type) or hasattr(step, "imputation_order"):
+def warn_of_frozen_steps(steps: list[Any]) -> None:
+    """Warn of a step that has learned from labels, which may be these or others."""
+    for step in steps:
+        if isinstance(step, FrozenEstimator) and _learns_from_labels(step):
+            warn(
+                f"The Pipeline's step {step!r} has learned from labels. If they were among this "
+                "model's, it looks better than it is: pass the Pipeline to "
+                "skmbo.model_selection.compare with that step unfrozen."
+            )
+
+
+def _parts(step: Any) -> list[Any]:
+    """Return a step and all that it fits. What an imputer fits learns from X alone."""
+    if not hasattr(step, "fit") or isinstance(step, type):
         return []
+    if isinstance(step, FrozenEstimator) or hasattr(step, "imputation_order"):
+        return [step]
+    values = list(step.get_params(deep=False).values()) if isinstance(step, BaseEstimator) else []
+    entries = (entry for value in values if isinstance(value, list) for entry in value)
+    values += [entry[1] for entry in entries if isinstance(entry, tuple) and len(entry) > 1]
+    own = [] if isinstance(step, LabeledOnly) else [step]
+    return own + [part for value in values for part in _parts(value)]
+
+
+def _learns_from_labels(step: Any) -> bool:
     if isinstance(step, FrozenEstimator):
-        return [step] * bool(_supervised_parts(step.estimator))
+        return any(map(_learns_from_labels, _parts(step.estimator)))
     y = signature(step.fit).parameters.get("y")
     needs_y = isinstance(step, BaseEstimator) and get_tags(step).target_tags.required
     # SelectKBest and UMAP can do without y, but use it when they get it.
     uses_y = hasattr(step, "score_func") or hasattr(step, "target_metric")
-    if needs_y or uses_y or (y is not None and y.default is y.empty):
-        return [step]
-    parts = list(step.get_params(deep=False).values()) if isinstance(step, BaseEstimator) else []
-    entries = (entry for part in parts if isinstance(part, list) for entry in part)
-    parts += [entry[1] for entry in entries if isinstance(entry, tuple) and len(entry) > 1]
-    return [found for part in parts for found in _supervised_parts(part)]
+    return needs_y or uses_y or (y is not None and y.default is y.empty)
+
+
+def refuse_step(step: Any, finding: str) -> NoReturn:
+    """Say that the step's knowledge of the labels flatters the model, and what to do."""
+    raise ValueError(
+        f"The Pipeline's step {step!r} {finding} from all labels, and cannot forget those that are "
+        "hidden, so the model would look better than it is. For a score, pass the Pipeline to "
+        "skmbo.model_selection.compare, which fits every step again. For probabilities, pass it "
+        "inside WithUnlabeled to cross_val_predict, with cv=SemiSupervisedKFold(). If the step "
+        "ignores y, pass the classifier alone."
+    )

@@ -144,9 +144,14 @@ def estimate_score(
     importance, classes = Importance.of(held), held.fitted.labels.classes
     truth, n_judged = classes[held.codes], held.fitted.n_unlabeled or np.inf
     answers = Predictions(classes, classes[held.winners], held.probabilities).among(truth)
-    slack = held.drift + importance.ease
     sample = Sample(
-        truth, importance.mean, held.groups, held.is_tested, importance.draw, n_judged, slack
+        truth,
+        importance.mean,
+        held.groups,
+        held.is_tested,
+        importance.draw,
+        n_judged,
+        importance.slack,
     )
     score = sample.score(scorer, answers)
     (resampled,) = resampled_scores(scorer, [answers], sample, random_seed)

@@ -5,8 +5,9 @@ and Meyer, 2022). So labelled rows are joined by single linkage, up to the dista
 joins most exceed what the unlabelled rows' distances to their nearest labels would explain.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,37 +15,54 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from skmbo._backends import open_backend, to_memory
-from skmbo._backends.arrays import compact, largest_entries
-from skmbo._backends.base import Rows
+from skmbo._backends.arrays import compact
+from skmbo._backends.base import Backend, Rows
 from skmbo._input.labels import Labels
-from skmbo._input.names import rough_points
+from skmbo._input.names import rough_points, surroundings
 from skmbo._input.tables import as_array
-from skmbo.graph._neighbors import base_metric, last_distances, stack_lists, to_matrix
+from skmbo._messages import warn
+from skmbo.graph._neighbors import base_metric, stack_lists, to_matrix
 from skmbo.graph._points import Points, merge_copies, read_points
 from skmbo.graph._sample_graph import SampleGraph
 
 _CHANCE = 3.0  # standard errors of the number of joins
-_LOOSE_SHARES = 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.4  # of the usual distance to a label
-_N_UNLABELED, _N_NEIGHBORS = 2000, 15
+_LOOSE_SHARES = 0.9, 0.8, 0.7, 0.6, 0.5, 0.4  # of the usual distance to a label
+_FEW_UNLABELED, _MOST_UNLABELED, _N_NEIGHBORS = 20, 2000, 15
+_FAR_FEWER = 0.8  # groups, for a second way of measuring to be believed over the first
+_JUMP, _GROUPS_PER_CLASS = 2.0, 3  # fewer groups are the classes' own clusters
+TOO_CLOSE = (
+    "Most labelled rows of a class lie far nearer to each other than to the other rows, as after "
+    "oversampling, so none can be hidden with all its near copies. The scores hold only for rows "
+    "like these, and are too high for the others. Label some rows at random, or pass groups."
+)
 
 
-class _Distances(NamedTuple):
-    """How near the labels are to each other, and to a sample of the unlabelled rows.
+def find_groups(source: Any, labels: Labels, groups: Any = None, *, warns: bool = True) -> NDArray:
+    """Return a number for each row's group. `source` is a `SampleGraph`, or any X.
 
-    Attributes
-    ----------
-    gaps : CSR array of shape (n_seeds, n_seeds)
-        The distances between near seeds, which are the distinct labelled rows.
-    seed_of_row : ndarray of shape (n_labels,)
-        That of each labelled row.
-    nearest, reaches : ndarray of shape (n_sampled,)
-        The nearest seed of each unlabelled row, and the distance to it.
+    Without `groups`, each labelled row forms one with its near copies, and each other row its own.
     """
-
-    gaps: sp.csr_array
-    seed_of_row: NDArray
-    nearest: NDArray
-    reaches: NDArray
+    numbers = np.arange(len(labels.codes))
+    if groups is not None:
+        return read_groups(groups, len(numbers))
+    labeled, others = np.flatnonzero(labels.labeled), np.flatnonzero(~labels.labeled)
+    if source is None or len(labeled) < 2:
+        return numbers
+    if isinstance(source, SampleGraph):
+        others = others[source.vertex_of_row[others] >= 0]
+    rows = np.r_[labeled, np.random.default_rng(0).permutation(others)[:_MOST_UNLABELED]]
+    with open_backend(None) as backend:
+        found = [
+            _link(*view, labels.codes[labeled], backend) for view in _views(source, rows, backend)
+        ]
+    if found:
+        counts = [len(np.unique(parts)) for parts, _ in found]
+        parts, was_cut = found[-1 if counts[-1] < _FAR_FEWER * counts[0] else 0]
+        _, first, joined = np.unique(parts, return_index=True, return_inverse=True)
+        numbers[labeled] = labeled[first[joined]]
+        if warns and was_cut.mean() > 0.5 and np.count_nonzero(labels.counts) > 1:
+            warn(TOO_CLOSE)
+    return numbers
 
 
 def read_groups(groups: Any, n_rows: int) -> NDArray:
@@ -65,23 +83,6 @@ def read_groups(groups: Any, n_rows: int) -> NDArray:
     )
 
 
-def find_groups(source: Any, labels: Labels, groups: Any = None) -> NDArray:
-    """Return a number for each row's group. `source` is a `SampleGraph`, or any X.
-
-    Without `groups`, each labelled row forms one with its near copies, and each other row its own.
-    """
-    numbers = np.arange(len(labels.codes))
-    if groups is not None:
-        return read_groups(groups, len(numbers))
-    labeled, others = np.flatnonzero(labels.labeled), np.flatnonzero(~labels.labeled)
-    if len(labeled) < 2 or (distances := _measure(source, labeled, others)) is None:
-        return numbers
-    parts = _link(distances, labels.codes[labeled])
-    _, first, joined = np.unique(parts, return_index=True, return_inverse=True)
-    numbers[labeled] = labeled[first[joined]]
-    return numbers
-
-
 def count_groups(codes: NDArray, groups: NDArray) -> NDArray:
     """Count the groups in which each class has a label. A code of −1 is none."""
     return np.bincount(np.unique(np.c_[codes, groups][codes >= 0], axis=0)[:, 0])
@@ -98,86 +99,88 @@ def as_one_case(weights: NDArray, copies: NDArray) -> NDArray:
     return weights / np.bincount(copies)[copies]
 
 
-def _measure(source: Any, labeled: NDArray, others: NDArray) -> _Distances | None:
-    """Return None if the source tells no distances."""
-    if isinstance(source, SampleGraph):
-        others = _sample(others[source.vertex_of_row[others] >= 0])
-        vertices = source.vertex_of_row[labeled], source.vertex_of_row[others]
-        if source.points is None or source.is_network or source.points.stride > 1:
-            return _along_edges(source.edges, *vertices)
-        return _between_points(source.points.rows, base_metric(source.settings.metric), *vertices)
-    rows = np.union1d(labeled, others := _sample(others))
-    if source is None or (table := rough_points(source, rows)) is None:
-        return None
-    with open_backend(None) as backend:
-        prepared = read_points(Rows.of(table), "euclidean", backend)
-        points, vertex_of = merge_copies(*prepared, "euclidean")
-    vertices = vertex_of[rows.searchsorted(labeled)], vertex_of[rows.searchsorted(others)]
-    return _between_points(points.rows, "euclidean", *vertices)
+def _views(source: Any, rows: NDArray, backend: Backend) -> Iterator[tuple[Rows, str, NDArray]]:
+    """Yield up to two ways to measure: distinct points, their metric, and each row's point."""
+    if not isinstance(source, SampleGraph):
+        table, metrics = rough_points(source, np.sort(rows)), ["euclidean", "cosine"]
+    else:
+        vertices, points = source.vertex_of_row[rows], source.points
+        has_points = points is not None and points.stride == 1
+        if points is not None and has_points:
+            yield points.rows, base_metric(source.settings.metric), vertices
+        if has_points and not source.is_network:
+            return
+        table, metrics = surroundings(source.edges, vertices[np.argsort(rows)]), ["euclidean"]
+    for metric in metrics if table is not None else []:
+        if metric == "euclidean" or table.shape[1] > 2:
+            points, point_of = merge_copies(*read_points(Rows.of(table), metric, backend), metric)
+            yield points.rows, "euclidean", point_of[np.argsort(np.argsort(rows))]
 
 
-def _sample(rows: NDArray) -> NDArray:
-    return np.random.default_rng(0).permutation(rows)[:_N_UNLABELED]
+def _link(
+    rows: Rows, metric: str, point_of_row: NDArray, codes: NDArray, backend: Backend
+) -> tuple[NDArray, NDArray]:
+    """Return the group of each labelled row, which come first, and whether it had to be cut."""
+    seeds, seed_of_row = np.unique(point_of_row[: len(codes)], return_inverse=True)
+    asked, place_of_row = np.unique(point_of_row[len(codes) :], return_inverse=True)
+    points = Points.of(rows.select(seeds), metric).searched(_N_NEIGHBORS, "auto", 0, backend)
+    assert points.lists is not None
+    gaps = np.maximum(points.lists.distances, np.finfo(float).tiny)  # SciPy takes 0 for no edge
+    tree = minimum_spanning_tree(compact(to_matrix(points.lists, gaps, len(seeds)))).tocoo()
+    classes = np.zeros(len(seeds), int)
+    classes[seed_of_row] = codes
 
-
-def _between_points(rows: Rows, metric: str, labeled: NDArray, others: NDArray) -> _Distances:
-    seeds, seed_of_row = np.unique(labeled, return_inverse=True)
-    asked, place_of_row = np.unique(others, return_inverse=True)
-    with open_backend(None) as backend:
-        points = Points.of(rows.select(seeds), metric).searched(_N_NEIGHBORS, "auto", 0, backend)
-        lists = points.lists
-        assert lists is not None
-        if len(asked):
-            found = stack_lists(points.query(rows.select(asked), 1, backend).collect())
-            nearest, reaches = found.indices[place_of_row, 0], found.distances[place_of_row, 0]
-        else:  # even along a line, a row's nearest neighbour is about this far
-            nearest, reaches = seed_of_row, last_distances(lists)[seed_of_row] / _N_NEIGHBORS
-    return _Distances(to_matrix(lists, lists.distances, len(seeds)), seed_of_row, nearest, reaches)
-
-
-def _along_edges(edges: sp.csr_array, labeled: NDArray, others: NDArray) -> _Distances | None:
-    """Take an edge's length to be 1 over its weight."""
-    if len(others) == 0:
-        return None
-    seeds, seed_of_row = np.unique(labeled, return_inverse=True)
-    gaps, links = (edges[each][:, seeds].astype(np.float64) for each in (seeds, others))
-    with np.errstate(divide="ignore", over="ignore"):
-        gaps.data = 1 / gaps.data
-        reaches = 1 / largest_entries(links)
-    reaches[np.isin(others, seeds)] = 0
-    # Most rows have no edge to a label, so their classes are not told apart.
-    return _Distances(gaps, seed_of_row, np.resize(seed_of_row, len(others)), reaches)
-
-
-def _link(distances: _Distances, codes: NDArray) -> NDArray:
-    """Return a group for each labelled row."""
-    gaps, seed_of_row, nearest, reaches = distances
-    # Labels that were picked lie closer together in a rare class, and so do its other rows to them.
-    class_of_seed = np.zeros(gaps.shape[0], int)
-    class_of_seed[seed_of_row] = codes
-    order = np.argsort(reaches)
-    classes = class_of_seed[nearest[order]]
-    expected = np.r_[0, np.cumsum(np.bincount(codes)[classes] / np.bincount(classes)[classes])]
-    expected = np.maximum(expected, np.linspace(0, len(codes), len(expected)))
-
-    gaps.data = np.maximum(gaps.data, np.finfo(gaps.dtype).tiny)  # SciPy takes 0 for no edge
-    tree = minimum_spanning_tree(compact(gaps))
-    usual = np.median(reaches)
-    radii = np.r_[0, np.sort(tree.data[tree.data <= usual])]
-    n_joins = len(codes) - gaps.shape[0] + np.arange(len(radii))
-    by_chance = expected[reaches[order].searchsorted(radii, side="right")]
-    # One close pair may be chance too, unless its rows are equal.
-    excess = n_joins - by_chance - _CHANCE * np.sqrt(by_chance) - (radii > 0)
-    if excess.max() <= 0:
-        return np.arange(len(codes))
+    if len(place_of_row) < _FEW_UNLABELED:
+        radius = usual = _radius_at_jump(tree, len(np.unique(codes)))
+    else:
+        found = stack_lists(points.query(rows.select(asked), 1, backend).collect())
+        reaches = found.distances[place_of_row, 0]
+        usual = np.median(reaches)
+        radius = _radius(tree, codes, reaches, classes[found.indices[place_of_row, 0]])
+    if radius < 0:
+        return np.arange(len(codes)), np.zeros(len(codes), bool)
 
     # Rows of one source are less alike than copies. They may not take up most of a class.
-    tree, limits = tree.tocoo(), np.full(gaps.shape[0], radii[excess.argmax()])
-    for share in _LOOSE_SHARES:
-        is_kept = tree.data <= limits[tree.row]
-        kept = sp.coo_array((is_kept[is_kept], (tree.row[is_kept], tree.col[is_kept])), tree.shape)
-        parts = connected_components(kept, directed=False)[1]
+    limits = np.full(len(seeds), radius)
+    parts = whole = _components(tree, limits)
+    for share in _LOOSE_SHARES if len(place_of_row) >= _FEW_UNLABELED else ():
         sizes = np.bincount(parts[seed_of_row])[parts]
-        is_large = np.isin(parts, parts[2 * sizes > np.bincount(codes)[class_of_seed]])
+        is_large = np.isin(parts, parts[2 * sizes > np.bincount(codes)[classes]])
         limits[is_large] = np.minimum(limits[is_large], share * usual)
-    return parts[seed_of_row]
+        parts = _components(tree, limits)
+    was_cut = np.bincount(parts)[parts] < np.bincount(whole)[whole]
+    return parts[seed_of_row], was_cut[seed_of_row]
+
+
+def _radius(tree: sp.coo_array, codes: NDArray, reaches: NDArray, classes: NDArray) -> float:
+    """Return up to what length the tree's edges join copies, or −1 if not even equal rows are.
+
+    Some unlabelled rows have these `reaches` to their nearest labels, which are of these `classes`.
+    """
+    order, one_row = np.argsort(reaches), len(codes) / len(reaches)
+    # Labels that were picked lie closer together in a rare class, and so do its other rows to them.
+    by_class = np.cumsum(np.bincount(codes)[classes[order]] / np.bincount(classes)[classes[order]])
+    expected = np.maximum(np.r_[0, by_class], one_row * np.arange(len(reaches) + 1))
+
+    radii = np.r_[0, np.sort(tree.data[tree.data <= np.median(reaches)])]
+    n_joins = len(codes) - tree.shape[0] + np.arange(len(radii))
+    by_chance = expected[reaches[order].searchsorted(radii, side="right")]
+    by_chance[1:] = np.maximum(by_chance[1:], max(one_row, 1 / _CHANCE))  # the sample may miss some
+    excess = n_joins - by_chance - _CHANCE * np.sqrt(by_chance)
+    return radii[excess.argmax()] if excess.max() > 0 else -1.0
+
+
+def _radius_at_jump(tree: sp.coo_array, n_classes: int) -> float:
+    """Without unlabelled rows to go by, return the last length after which the edges' jump."""
+    n_seeds = tree.shape[0]
+    lengths = np.r_[0, np.sort(tree.data), np.inf]
+    n_groups = n_seeds - np.arange(len(lengths) - 1)
+    is_jump = (lengths[1:] / _JUMP > lengths[:-1]) & (n_groups >= _GROUPS_PER_CLASS * n_classes)
+    is_jump[1:] &= n_groups[1:] < 0.9 * n_seeds  # the few shortest edges jump by chance
+    return lengths[:-1][is_jump].max(initial=-1.0)
+
+
+def _components(tree: sp.coo_array, limits: NDArray) -> NDArray:
+    is_kept = tree.data <= limits[tree.row]
+    kept = sp.coo_array((is_kept[is_kept], (tree.row[is_kept], tree.col[is_kept])), tree.shape)
+    return connected_components(kept, directed=False)[1]

@@ -18,11 +18,12 @@ from scipy.special import expit, rel_entr
 from skmbo._learners.features import effective_number
 from skmbo._messages import warn
 from skmbo._model.predictor import winners_of
-from skmbo.model_selection._cross_validation import HeldOut
+from skmbo.model_selection._cross_validation import HeldOut, refuse_step
 
 _N_DRAWS, _TINY = 200, 1e-6
 _SHIFT_ODDS = -1.0  # the log-odds of another class mix, before the labels are seen
 _LIKELY = 0.8  # the chance of another mix from which the score itself is corrected
+_MANY_LABELS = 100
 _LABEL_WORTH = 0.1  # for the shares, times the signal-to-noise ratio of the probabilities
 _RANK_VARIANCE = 1 / 12  # of an even spread from 0 to 1
 _MAX_SLOPE = 8.0  # of the logarithm of a weight, with the rank
@@ -70,12 +71,17 @@ class Importance:
         predicted = _normalized((decided + _TINY) * is_labeled)
 
         size, n_classes = _joint_size(held, weights), np.count_nonzero(is_labeled)
-        gain = size * rel_entr(fractions, shares).sum() - (n_classes - 1) / 2
+        gain = size * rel_entr(fractions, shares).sum()
+        gain -= (
+            (n_classes - 1) / 2 * max(np.log(size / _MANY_LABELS), 1)
+        )  # as in Schwarz's criterion
         were_picked = size * np.ptp(fractions[is_labeled]) <= 1
         shift = 1.0 if were_picked else float(expit(_SHIFT_ODDS + gain))
         worth = min(1 + _LABEL_WORTH * size * _signal_to_noise(held), fitted.n_unlabeled)
         prior = held.classifier.class_prior
-        if fitted.ranges is None and not (isinstance(prior, str) and prior != "uniform"):
+        if isinstance(prior, str) and prior == "labeled":  # the user vouches for a random sample
+            shift = 0.0
+        elif fitted.ranges is None and not (isinstance(prior, str) and prior != "uniform"):
             worth = 1 / _TINY  # the user has given the shares
         found = cls(held, shift, shares, predicted, worth)
         return replace(found, by_hardness=_by_hardness(held, found.mean))
@@ -90,14 +96,19 @@ class Importance:
         return _normalized(weights * self.by_hardness)
 
     @property
-    def ease(self) -> float:
-        """Return how much surer the model is of the unlabelled rows than the weights can show."""
+    def slack(self) -> float:
+        """Return the share of the rows that may be right where the labelled ones suggest errors.
+
+        The hidden labels would have mended some, unless labels abound. And the model may be surer
+        of the unlabelled rows than any weights can show.
+        """
         held, fitted = self.held, self.held.fitted
         if not (sizes := fitted.unlabeled_sizes).any():
             return 0.0
+        drift = held.drift / np.sqrt(1 + len(held.rows) / len(self.shares) / _MANY_LABELS)
         of_others = _confidence(fitted.probabilities, winners_of(fitted.tables[0]))
         of_labels = _confidence(held.probabilities, held.winners)
-        return max(float(np.average(of_others, weights=sizes) - self.mean @ of_labels), 0.0)
+        return drift + max(float(np.average(of_others, weights=sizes) - self.mean @ of_labels), 0.0)
 
     def draw(self, rng: np.random.Generator) -> NDArray:
         """Return weights that sum to 1."""
@@ -143,6 +154,8 @@ def _by_hardness(held: HeldOut, weights: NDArray) -> NDArray:
     if mean_offset(0) * mean_offset(slope) < 0:
         slope = brentq(mean_offset, 0, slope)
     if chance > _NOTABLE:
+        if slope < 0 and held.foreign_steps:
+            refuse_step(held.foreign_steps[-1], "seems to have learned")
         warn(
             f"The labelled rows are {'harder' if slope > 0 else 'easier'} than the others, as "
             "when suggest_rows or a person chooses them. The result is corrected for that, but "

@@ -20,10 +20,12 @@ from skmbo._input.names import align
 from skmbo._input.parameters import clone_without_tensors
 from skmbo._input.training import read_training_data, read_weights
 from skmbo._messages import warn
+from skmbo.model_selection._groups import as_one_case
 from skmbo.model_selection._scoring import Predictions, read_scorer, score_predictions
 from skmbo.model_selection._split import read_folds
 
 _PREFIX = "model__"
+_MANY_COPIES = 0.9  # of the labels; if more are distinct, a scorer is spared the weights
 
 
 class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
@@ -31,7 +33,8 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
 
     Every fold keeps all rows, so the neighbours are searched once for each setting of the graph's
     own parameters, and the scores estimate the quality of `transduction_`. To transform X first,
-    make the search the last step of a Pipeline.
+    make the search the last step of a Pipeline. If a step learns from y, this search cannot hide
+    labels from it: put that Pipeline into GridSearchCV, with `SemiSupervisedKFold`.
 
     Parameters
     ----------
@@ -159,7 +162,10 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         if groups is not None:
             _, groups = align(X, y, reader.unlabeled, is_network=True, groups=groups)
         built = (graph for graph in graphs.graphs.values() if not isinstance(graph, Exception))
-        folds, _ = read_folds(self.cv, next(built, None), labels, groups)
+        folds, units = read_folds(self.cv, next(built, None), labels, groups)
+        if groups is None and len(np.unique(units)) < _MANY_COPIES * len(rows):
+            weights = np.ones(len(labels.codes)) if weights is None else weights.copy()
+            weights[rows] = as_one_case(weights[rows], units)
 
         grids = to_plain(ParameterGrid(self.param_grid).param_grid)
         search = GridSearchCV(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.model_selection import BaseCrossValidator
+from sklearn.model_selection import BaseCrossValidator, PredefinedSplit
 from sklearn.utils import check_consistent_length
 
 from skmbo._backends import to_memory
@@ -15,7 +15,7 @@ from skmbo._input.names import align
 from skmbo._input.parameters import check_count, check_flag, draw_seed
 from skmbo._input.tables import as_array, read_row_numbers
 from skmbo._messages import listing, warn
-from skmbo.model_selection._groups import count_groups, find_groups, leave_too_few
+from skmbo.model_selection._groups import TOO_CLOSE, count_groups, find_groups, leave_too_few
 
 
 class SemiSupervisedKFold(BaseCrossValidator):
@@ -27,7 +27,8 @@ class SemiSupervisedKFold(BaseCrossValidator):
 
     Labelled rows that lie far nearer to each other than to the unlabelled ones, such as augmented
     copies, are tested together. `groups` takes the place of that rule: each group is tested whole,
-    and its unlabelled rows leave the training rows with it. Either way, a group counts as one.
+    and its unlabelled rows leave the training rows with it.
+    There are no more folds than the rarest class has groups.
 
     Parameters
     ----------
@@ -164,8 +165,9 @@ def deal(
     spreads = np.where(counts > 0, np.count_nonzero(counts, axis=0), len(counts) + 1)
     ties = np.arange(len(counts)) if rng is None else rng.permutation(len(counts))
     fold_of, filled = np.empty(len(counts), int), np.zeros((n_folds, counts.shape[1]), int)
+    totals = counts.sum(axis=0)
     for group in np.lexsort((ties, spreads.min(axis=1))):
-        takes_all = (filled + counts[group] == counts.sum(axis=0))[:, counts[group] > 0].any(axis=1)
+        takes_all = (filled + counts[group] == totals)[:, counts[group] > 0].any(axis=1)
         fold = np.lexsort((filled.sum(axis=1), filled[:, spreads[group].argmin()], takes_all))[0]
         fold_of[group] = fold
         filled[fold] += counts[group]
@@ -181,15 +183,11 @@ def describe_lone_classes(labels: Labels, is_alone: NDArray) -> str:
 
 def _units(source: Any, labels: Labels, groups: Any, warns: bool = True) -> NDArray:
     """Return each row's group. A search must go on, even if near copies leave nothing to test."""
-    units = find_groups(source, labels, groups)
+    units = find_groups(source, labels, groups, warns=warns)
     if groups is not None or not leave_too_few(labels.codes, units):
         return units
     if warns:
-        warn(
-            "In most classes, all labelled rows lie far nearer to each other than to the other "
-            "rows, so none can be hidden with its near copies. The scores hold only for rows like "
-            "these, and are too high for the others. Label some rows at random, or pass groups."
-        )
+        warn(TOO_CLOSE)
     return np.arange(len(units))
 
 
@@ -226,6 +224,8 @@ def read_folds(
     if hasattr(cv, "split") and not isinstance(cv, str):
         grouping = [units[rows]] * (groups is not None or isinstance(cv, SemiSupervisedKFold))
         folds = list(cv.split(rows[:, None], labels.at(rows), *grouping))
+        if not grouping and not isinstance(cv, PredefinedSplit):
+            folds = _by_first_rows(cv, labels, rows, units[rows]) or folds
         # A PredefinedSplit does not look at the rows that it is given.
         is_of_all_rows = any(_extent(part) > len(rows) for fold in folds for part in fold)
     elif np.iterable(cv) and not isinstance(cv, str):
@@ -247,20 +247,27 @@ def read_folds(
             "A fold of cv tests labels that it also shows, and a model only repeats those. Give "
             "each fold two parts with no row in common."
         )
-    if groups is None:  # another splitter knows nothing of near copies
-        folds = [_without_copies(shown, tested, units[rows]) for shown, tested in folds]
+    if groups is None:  # a row whose near copy is shown tests nothing
+        own = units[rows]
+        folds = [(shown, tested[~np.isin(own[tested], own[shown])]) for shown, tested in folds]
     if not (folds := [(shown, tested) for shown, tested in folds if len(tested)]):
-        raise ValueError("No fold of cv tests a labelled row. Pass a number of folds, such as 5.")
+        raise ValueError(
+            "No fold of cv tests a labelled row without showing its near copy. Pass a number of "
+            "folds, such as 5."
+        )
     return folds, units[rows]
 
 
-def _without_copies(shown: NDArray, tested: NDArray, units: NDArray) -> tuple[NDArray, NDArray]:
-    """Of a group that a fold cuts in two, keep the side that has its first row."""
-    both = np.union1d(shown, tested)
-    _, first, inverse = np.unique(units[both], return_index=True, return_inverse=True)
-    is_tested = np.isin(both, tested)
-    kept = both[is_tested == is_tested[first[inverse]]]
-    return shown[np.isin(shown, kept)], tested[np.isin(tested, kept)]
+def _by_first_rows(cv: Any, labels: Labels, rows: NDArray, units: NDArray) -> list | None:
+    """Give a splitter the first row of each group of copies, and let the others follow it."""
+    _, first, unit_of_row = np.unique(units, return_index=True, return_inverse=True)
+    if len(first) == len(rows):
+        return None
+    folds = list(cv.split(rows[first, None], labels.at(rows[first])))
+    if any(_extent(part) > len(first) for fold in folds for part in fold):  # it names rows itself
+        return None
+    numbers = np.arange(len(first))
+    return [[np.isin(unit_of_row, numbers[part]) for part in fold] for fold in folds]
 
 
 def _extent(part: Any) -> int:

@@ -73,6 +73,16 @@ def test_a_batch_outside_the_training_rows_is_pointed_out(container, change):
     model.predict(container(np.r_[X[400:], change(X[450:])]))  # some outliers are no other batch
 
 
+@pytest.mark.filterwarnings("ignore:.*no path to a label")
+def test_new_rows_are_not_outside_training_rows_that_come_in_near_copies():
+    X, _, truth = digits(200)
+    noise = 0.01 * np.random.default_rng(0).standard_normal((2000, 64))
+    model = MassConservingMBOClassifier().fit(
+        np.tile(X[:100], (20, 1)) + noise, np.tile(truth[:100], 20)
+    )
+    assert model.score(X[100:], truth[100:]) > 0.7
+
+
 def test_no_batch_is_outside_where_its_scale_does_not_count():
     X, y, _ = digits(200)
     for metric in "cosine", "correlation":

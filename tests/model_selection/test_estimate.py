@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import binomtest
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.compose import make_column_transformer
-from sklearn.cross_decomposition import PLSSVD
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.feature_selection import SelectFromModel, SelectKBest
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import IterativeImputer
+from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import BayesianRidge, LogisticRegression
 from sklearn.metrics import (
     f1_score,
@@ -31,6 +33,7 @@ from skmbo.model_selection import (
     estimate_score,
     held_out_proba,
 )
+from skmbo.model_selection._compare import compare
 from skmbo.model_selection._cross_validation import HeldOut
 from tests.data import assert_unchanged, blobs, digits, hide, network, skewed
 
@@ -85,7 +88,7 @@ def test_a_wrapped_model_gives_the_same(model, wrap):
     [
         LabeledOnly(SelectKBest(k=2)),
         SelectKBest(k=2),
-        PLSSVD(1),
+        LinearDiscriminantAnalysis(),
         SelectFromModel(LogisticRegression()),
         make_union(StandardScaler(), LabeledOnly(SelectKBest(k=2))),
         make_column_transformer((LabeledOnly(SelectKBest(k=2)), [0, 1, 2])),
@@ -101,10 +104,16 @@ def test_a_step_that_has_seen_the_labels_is_refused(step):
 
 
 def test_a_step_that_has_not_seen_them_is_not():
-    held_out_proba(make_pipeline(IterativeImputer(BayesianRidge()), MBO()).fit(X, Y))
+    held_out_proba(
+        make_pipeline(IterativeImputer(BayesianRidge()), LabeledOnly(StandardScaler()), MBO()).fit(
+            X, Y
+        )
+    )
     frozen = FrozenEstimator(SelectKBest(k=2).fit(X[300:], TRUTH[300:]))
     with pytest.warns(UserWarning, match="If they were among this model's"):
         held_out_proba(make_pipeline(frozen, MBO()).fit(X, Y))
+    with pytest.warns(UserWarning, match="If they were among this model's"):
+        compare([make_pipeline(frozen, MBO())], X, Y, cv=2)
 
 
 @pytest.mark.filterwarnings("ignore:.*another class mix")
@@ -147,8 +156,10 @@ def test_any_scorer_scores_the_held_out_rows_and_brackets_the_truth(model, scori
     assert estimate.low < get_scorer(scoring)(model, X[80:], TRUTH[80:]) < estimate.high
 
 
-def test_the_interval_is_a_little_wider_than_a_proportions(model):
+def test_the_interval_of_a_known_sample_is_a_little_wider_than_a_proportions(model):
+    of_any_labels, model = estimate_score(model), MBO(class_prior="labeled").fit(X, Y)
     estimate = estimate_score(model)
+    assert estimate.high - estimate.low < of_any_labels.high - of_any_labels.low
     low, high = binomtest(round(80 * estimate.score), 80).proportion_ci(method="wilson")
     assert high - low < estimate.high - estimate.low < 1.5 * (high - low)
     assert estimate == estimate_score(model) != estimate_score(model, "f1", random_state=1)
@@ -204,3 +215,17 @@ def test_a_class_without_labels_is_left_out_with_a_warning():
 def test_bad_arguments_are_refused(model, arguments, message):
     with pytest.raises(ValueError, match=message):
         estimate_score(model, **arguments)
+
+
+@pytest.mark.filterwarnings("ignore:.*(another class mix|far nearer)")
+def test_a_step_that_reads_y_without_saying_so_is_found_out():
+    class Memorizer(TransformerMixin, BaseEstimator):
+        def fit(self, X, y=None):
+            self.model_ = KernelRidge(1e-3, kernel="rbf", gamma=2).fit(X[y >= 0], 2 * y[y >= 0] - 1)
+            return self
+
+        def transform(self, X):
+            return np.c_[2 * self.model_.predict(X), X]
+
+    with pytest.raises(ValueError, match="seems to have learned from all labels"):
+        estimate_score(make_pipeline(Memorizer(), MBO()).fit(X, Y))

@@ -21,7 +21,7 @@ from skmbo.model_selection import (
     held_out_proba,
 )
 from skmbo.model_selection._groups import find_groups
-from tests.data import blobs, hide, skewed
+from tests.data import blobs, hide, network, skewed
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no better than chance|easier than the others)")
 X, Y, TRUTH = blobs((150, 150, 150), spread=5, per_class=12, n_features=30)
@@ -103,7 +103,7 @@ def test_no_tool_is_flattered(noise):
     nearest, shuffled = [KNeighborsClassifier(1)], KFold(3, shuffle=True, random_state=0)
     scores = [
         TransductiveGridSearchCV(MBO(), {"tau": [3]}).fit(rows, y).best_score_,
-        *(compare(nearest, rows, y, cv=cv)["score"][0] for cv in (5, shuffled)),
+        *(compare(nearest, rows, y, cv=cv)["score"][0] for cv in (5, shuffled, KFold(3))),
     ]
     assert max(scores) < right + 0.15
     for train, test in SemiSupervisedKFold().split(rows, y):
@@ -147,3 +147,41 @@ def test_one_label_a_class_cannot_be_validated_by_its_copies():
         estimate_score(MBO().fit(rows, y))
     with pytest.warns(UserWarning, match="too high for the others"):
         assert len(list(SemiSupervisedKFold().split(rows, y))) == 5
+
+
+@pytest.mark.parametrize(("noise", "n_copies"), [(0, 2), (1, 4), (0.1, 20)])
+def test_copies_are_found_where_all_rows_are_labelled(noise, n_copies):
+    rows, y, originals = with_copies(noise, n_copies)
+    found = groups_of(rows[y >= 0], y[y >= 0])
+    assert_array_equal(LABELED[found], originals[y >= 0])
+    assert_array_equal(groups_of(X, TRUTH), np.arange(len(X)))
+
+
+def test_copies_of_another_length_are_found():
+    rows, y, originals = with_copies(0.1)
+    rows[len(X) :] *= np.random.default_rng(0).uniform(0.3, 3, (len(y) - len(X), 1))
+    assert_array_equal(groups_of(rows, y), originals)
+
+
+def test_repeated_nodes_of_a_network_are_found():
+    features, y, _, edges = network(n_nodes=450, per_class=10)
+    nodes = np.r_[: len(y), np.flatnonzero(y >= 0).repeat(3)]
+    twins = edges[nodes][:, nodes]
+    assert estimate_score(MBO().fit(features[nodes], y[nodes], adjacency=twins)).score < 0.85
+    assert estimate_score(MBO(affinity="precomputed").fit(twins, y[nodes])).score < 0.85
+
+
+def test_oversampled_labels_draw_a_warning():
+    rng = np.random.default_rng(0)
+    members = np.array([np.flatnonzero(np.equal(Y, k)) for k in range(3)])
+    codes = np.arange(450) % 3
+    starts, ends = X[members[codes, rng.integers(12, size=(2, 450))]]
+    rows = np.r_[X, starts + rng.random((450, 1)) * (ends - starts)]
+    with pytest.warns(UserWarning, match="too high for the others"):
+        compare([KNeighborsClassifier(1)], rows, np.r_[Y, codes])
+
+
+def test_near_copies_do_not_hand_the_known_classes_to_other_class():
+    rows, y, _ = with_copies(0.1)
+    with pytest.warns(UserWarning, match="cannot be estimated.*near copies"):
+        assert np.mean(MBO(other_class=9).fit_predict(rows, y) == 9) < 0.05
