@@ -27,10 +27,10 @@ from skmbo._messages import listing, warn
 
 _MOST_JUDGED, _N_NEAREST, _N_SHUFFLES = 500, 10, 200
 _CLEAR_LEAD = 3.0  # of one reading's agreement, in standard errors
-_NEARLY_ALL = 0.95
+_NEARLY_ALL = 0.95  # of the names; the folds of a search share fewer
 _WAS_RESET = "one just counts from 0, as if it had been reset"
 _NO_MATCH = "their names do not pair off"
-_FEW_EDGES = 50
+_FEW_EDGES = 50  # for each node
 _N_BUCKETS = 2**16  # for the words of one column
 
 
@@ -155,10 +155,9 @@ class RowNames:
         if len(rows) < 2 or (points := self.points_at(rows)) is None:
             return 0.0
         rng, codes = np.random.default_rng(0), codes[rows]
+        distances = euclidean_distances(points if sp.issparse(points) else points - points[0])
+        np.fill_diagonal(distances, np.inf)
         # Tied rows must not be taken in the order of X, which may be sorted by class.
-        distances = euclidean_distances(
-            points if sp.issparse(points) else points - points[0]
-        ) + np.diag(np.full(len(rows), np.inf))
         nearest = np.lexsort((rng.random(distances.shape), distances))[:, :-1][:, :_N_NEAREST]
         trials = np.r_[[codes], rng.permuted(np.tile(codes, (_N_SHUFFLES, 1)), axis=1)]
         is_shared = trials[:, nearest] == trials[:, :, None]
@@ -177,6 +176,8 @@ def read_index(table: Any) -> NDArray | None:
         return None
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf":
         return np.array(index)
+    if hasattr(index, "to_pydatetime") and (index.nanosecond == 0).all():
+        return (index.tz_convert(UTC) if index.tz else index).to_pydatetime()  # as below, but fast
     return np.fromiter(map(_plain, index.tolist()), object, len(index))
 
 
@@ -198,11 +199,8 @@ def rough_points(X: Any, rows: NDArray) -> Any:
             numbers.append(_as_numbers(column))
         except (TypeError, ValueError):
             texts.append(list(map(str, column)))
-    if not texts and (
-        len(numbers) == 1 and (np.ndim(table) == 1 or np.array_equal(numbers[0].T, [rows]))
-    ):
-        return None  # these only stand in for X
-    if not (texts or numbers):
+    is_count = len(numbers) == 1 and (np.ndim(table) == 1 or np.array_equal(numbers[0].T, [rows]))
+    if not texts and (is_count or not numbers):  # these only stand in for X
         return None
     if len(numbers) > 2:
         numbers = [column for column in numbers if not _is_identifier(column)] or numbers

@@ -95,7 +95,8 @@ class HeldOut:
         """
         if n_splits is not None:
             check_count("n_splits", n_splits, least=2)
-        for step in list(filter(_learns_from_labels, steps_before(layers_around(model))))[:1]:
+        steps = steps_before(layers_around(model))
+        if (step := next(filter(_learns_from_labels, steps), None)) is not None:
             warn(
                 f"The Pipeline's step {step!r} has learned from all labels, also from wrong ones, "
                 "which then look right. To find them all, rank on a Pipeline without that step."
@@ -148,10 +149,8 @@ class HeldOut:
             hidden = folds == fold
             labels = fitted.labels.hiding(self.rows[hidden])
             unaware = _label_again(self.classifier, fitted, labels).tables[0]
-            answers[hidden], confidence = (
-                unaware[vertices[hidden]],
-                probabilities_of(unaware).max(1),
-            )
+            answers[hidden] = unaware[vertices[hidden]]
+            confidence = probabilities_of(unaware).max(axis=1)
             ranks[hidden] = _confidence_ranks(confidence, vertices[hidden], sizes)
             differs = winners_of(unaware) != winners_of(fitted.tables[0])
             drifts.append(sizes @ differs / (sizes.sum() or 1))

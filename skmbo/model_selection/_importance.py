@@ -21,8 +21,8 @@ from skmbo._model.predictor import winners_of
 from skmbo.model_selection._cross_validation import HeldOut, refuse_step
 
 _N_DRAWS, _TINY = 200, 1e-6
-_SHIFT_ODDS = -1.0  # the log-odds of another class mix, before the labels are seen
-_LIKELY = 0.8  # the chance of another mix from which the score itself is corrected
+_SHIFT_ODDS = -0.5  # the log-odds of another class mix, before the labels are seen
+_LIKELY = 0.87  # the chance of another mix from which the score itself is corrected
 _MANY_LABELS = 100
 _LABEL_WORTH = 0.1  # for the shares, times the signal-to-noise ratio of the probabilities
 _RANK_VARIANCE = 1 / 12  # of an even spread from 0 to 1
@@ -71,10 +71,9 @@ class Importance:
         predicted = _normalized((decided + _TINY) * is_labeled)
 
         size, n_classes = _joint_size(held, weights), np.count_nonzero(is_labeled)
-        gain = size * rel_entr(fractions, shares).sum()
-        gain -= (
-            (n_classes - 1) / 2 * max(np.log(size / _MANY_LABELS), 1)
-        )  # as in Schwarz's criterion
+        # The more labels there are, the more a mix of its own must gain, as in Schwarz's criterion.
+        penalty = (n_classes - 1) / 2 * max(np.log(size / _MANY_LABELS), 1)
+        gain = size * rel_entr(fractions, shares).sum() - penalty
         were_picked = size * np.ptp(fractions[is_labeled]) <= 1
         shift = 1.0 if were_picked else float(expit(_SHIFT_ODDS + gain))
         worth = min(1 + _LABEL_WORTH * size * _signal_to_noise(held), fitted.n_unlabeled)

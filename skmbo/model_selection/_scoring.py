@@ -19,7 +19,7 @@ _TINY = 1e-300
 _NEVER = -1e300  # a decision value; scorers refuse infinity
 _N_DRAWS = 400
 _TAILS = 0.025, 0.975
-_PSEUDO_ROWS = 3.0  # half of them right and half wrong
+_PSEUDO_ROWS = 2.0  # half of them right and half wrong
 _COPIES = 10  # of a row of mean weight
 _FOLD_WORTH = 0.75  # of a tested row: the folds share their labels, and so their errors
 
