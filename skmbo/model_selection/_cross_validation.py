@@ -84,7 +84,10 @@ class HeldOut:
             if _learns_from_labels(step) and not isinstance(step, FrozenEstimator):
                 refuse_step(step, "has learned")
         foreign = [step for step in steps if not type(step).__module__.startswith("sklearn.")]
-        held = cls._unasked(model, groups, warns=True).by_folds(n_splits)
+        # A search has chosen what was lucky in the usual folds.
+        was_chosen = any("best_estimator_" in vars(layer) for layer in layers_around(model))
+        rng = np.random.default_rng(1) if was_chosen else None
+        held = cls._unasked(model, groups, warns=True).by_folds(n_splits, rng)
         return replace(held, foreign_steps=tuple(foreign))
 
     @classmethod
@@ -137,9 +140,9 @@ class HeldOut:
             drift=0.0,
         )
 
-    def by_folds(self, n_splits: int) -> Self:
+    def by_folds(self, n_splits: int, rng: np.random.Generator | None = None) -> Self:
         """Return the answers of as many labellings."""
-        fitted, folds = self.fitted, deal(self.codes, self.groups, n_splits)
+        fitted, folds = self.fitted, deal(self.codes, self.groups, n_splits, rng)
         for code in np.unique(self.codes):
             if np.ptp(folds[is_own := self.codes == code]) == 0:
                 folds[np.isin(self.groups, self.groups[is_own])] = _NEVER

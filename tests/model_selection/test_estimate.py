@@ -30,6 +30,7 @@ from skmbo.labeling._rank import rank_labels
 from skmbo.model_selection import (
     LabeledOnly,
     SemiSupervisedKFold,
+    TransductiveGridSearchCV,
     estimate_score,
     held_out_proba,
 )
@@ -229,3 +230,10 @@ def test_a_step_that_reads_y_without_saying_so_is_found_out():
 
     with pytest.raises(ValueError, match="seems to have learned from all labels"):
         estimate_score(make_pipeline(Memorizer(), MBO()).fit(X, Y))
+
+
+def test_a_search_is_not_tested_on_the_folds_that_chose_its_model():
+    search = TransductiveGridSearchCV(MBO(), {"feature_weight": [0, 1]}, scoring="neg_log_loss")
+    found, on_its_folds = map(held_out_proba, (search.fit(X, Y), search.best_estimator_))
+    assert log_loss(Y[:80], on_its_folds) == pytest.approx(-search.best_score_)
+    assert 0 < np.abs(found - on_its_folds).mean() < 0.1
