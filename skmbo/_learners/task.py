@@ -100,11 +100,12 @@ class Seeds:
     def are_typical(self, edges: sp.csr_array) -> NDArray:
         """Mark the seeds that can be left out, and then lie among the labels as other vertices do.
 
-        One whose edges go mostly to other seeds, as among near copies, does not.
+        Those whose edges go mostly to other seeds do not, if they are most, as near copies are.
         """
         own, by_chance = edges[self.vertices], len(self.vertices) / edges.shape[0]
         to_seeds = own @ self.mask(edges.shape[0])
-        return self.can_hide & (2 * to_seeds <= (1 + by_chance) * own.sum(axis=1))
+        is_clumped = 2 * to_seeds > (1 + by_chance) * own.sum(axis=1)
+        return self.can_hide & ~(is_clumped & (is_clumped.mean() > 0.5))
 
     def mask(self, n_vertices: int) -> NDArray:
         """Mark these vertices among all."""
