@@ -92,10 +92,12 @@ def index_of(table: Any) -> Any:
         from skmbo._backends.dask_tasks import compute
 
         return compute(table.index)[0]
-    is_pandas = nw.dependencies.is_pandas_dataframe(table) or nw.dependencies.is_pandas_series(
-        table
-    )
-    return table.index if is_pandas else None
+    return table.index if is_pandas(table) else None
+
+
+def is_pandas(table: Any) -> bool:
+    """Say whether it is a frame or a column of pandas."""
+    return nw.dependencies.is_pandas_dataframe(table) or nw.dependencies.is_pandas_series(table)
 
 
 def to_plain(value: Any) -> Any:

@@ -31,11 +31,8 @@ _PADDING = 4 * _MAX_GROUP_SIZE  # CUDA reduces four groups at once, if they come
 _GROUPS_PER_NEIGHBOR = 32  # so that few neighbours share a group
 _SLACK = 1 + 1e-6  # the lists count distances as tied that are closer than this
 _MAX_PRODUCTS, _MAX_QUERIES = 2**31 - 1, 2048  # at once
-_BYTES_PER_PRODUCT, _BYTES_PER_CANDIDATE, _BYTES_PER_ROUNDED_ENTRY = (
-    5,
-    64,
-    48,
-)  # in all their copies
+# Each in all its copies
+_BYTES_PER_PRODUCT, _BYTES_PER_CANDIDATE, _BYTES_PER_ROUNDED_ENTRY = 5, 64, 48
 _REGION_SIZES = _MAX_QUERIES, 128
 _FEW_QUERIES = 4  # these do not repay a second copy of the points
 

@@ -17,7 +17,7 @@ from sklearn import config_context
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from skmbo._backends import open_rows, to_indexable, to_memory
+from skmbo._backends import is_pandas, open_rows, to_indexable, to_memory
 from skmbo._backends.arrays import to_numpy
 from skmbo._backends.base import Rows
 from skmbo._messages import named, plain
@@ -162,7 +162,7 @@ def take_rows(table: Any, rows: NDArray) -> Any:
     """Return the rows at these positions, in the same kind of container."""
     if isinstance(table, list | tuple):
         return to_numpy([table[row] for row in rows])
-    if _is_pandas(table) or _is_arrow_frame(table):
+    if is_pandas(table) or _is_arrow_frame(table):
         return table.take(rows)
     if (known := _as_narwhals(table)) is not None:
         return known[rows].to_native()
@@ -179,7 +179,7 @@ def stack_rows(top: Any, bottom: Any) -> Any:
     if sp.issparse(top) or sp.issparse(bottom):
         return sp.vstack([top, bottom], format="csr")
     # Each library's own concat finds a type that holds both parts of a column. narwhals' does not.
-    if _is_pandas(top) and _is_pandas(bottom):
+    if is_pandas(top) and is_pandas(bottom):
         both = sys.modules["pandas"].concat([top, bottom])
         if top.ndim == 1:
             return both
@@ -225,10 +225,6 @@ def _as_frame(table: Any) -> nw.DataFrame | None:
 
 def _is_vector_of_objects(X: Any) -> bool:
     return isinstance(X, np.ndarray) and X.ndim == 1 and X.dtype == object
-
-
-def _is_pandas(table: Any) -> bool:
-    return nw.dependencies.is_pandas_dataframe(table) or nw.dependencies.is_pandas_series(table)
 
 
 def _is_arrow_frame(table: Any) -> bool:

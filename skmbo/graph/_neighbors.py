@@ -20,8 +20,7 @@ METRICS = frozenset({*_ALIASES, *_EUCLIDEAN_FAMILY, *_OTHERS, *DISCRETE, "precom
 SHIFT_INVARIANT = {"euclidean", "manhattan", "chebyshev"}
 # These ignore what straight-line distance counts: codes, or the scales of columns or of rows.
 UNLIKE_EUCLIDEAN = {"hamming", "canberra", "correlation"}
-
-
+# Under these, the scale of a new row says nothing about how far it lies.
 IGNORE_LENGTHS = {"cosine", "correlation", *DISCRETE}
 
 

@@ -101,20 +101,23 @@ def as_one_case(weights: NDArray, copies: NDArray) -> NDArray:
 
 def _views(source: Any, rows: NDArray, backend: Backend) -> Iterator[tuple[Rows, str, NDArray]]:
     """Yield up to two ways to measure: distinct points, their metric, and each row's point."""
-    if not isinstance(source, SampleGraph):
-        table, metrics = rough_points(source, np.sort(rows)), ["euclidean", "cosine"]
-    else:
-        vertices, points = source.vertex_of_row[rows], source.points
-        has_points = points is not None and points.stride == 1
-        if points is not None and has_points:
-            yield points.rows, base_metric(source.settings.metric), vertices
-        if has_points and not source.is_network:
-            return
-        table, metrics = surroundings(source.edges, vertices[np.argsort(rows)]), ["euclidean"]
-    for metric in metrics if table is not None else []:
-        if metric == "euclidean" or table.shape[1] > 2:
-            points, point_of = merge_copies(*read_points(Rows.of(table), metric, backend), metric)
-            yield points.rows, "euclidean", point_of[np.argsort(np.argsort(rows))]
+    ascending, places = np.unique(rows, return_inverse=True)
+
+    def view_of(table: Any, metric: str) -> tuple[Rows, str, NDArray]:
+        points, point_of = merge_copies(*read_points(Rows.of(table), metric, backend), metric)
+        return points.rows, "euclidean", point_of[places]
+
+    if isinstance(source, SampleGraph):
+        points = source.points
+        if points is not None and points.stride == 1:
+            yield points.rows, base_metric(source.settings.metric), source.vertex_of_row[rows]
+            if not source.is_network:
+                return
+        yield view_of(surroundings(source.edges, source.vertex_of_row[ascending]), "euclidean")
+    elif (table := rough_points(source, ascending)) is not None:
+        yield view_of(table, "euclidean")
+        if table.shape[1] > 2:
+            yield view_of(table, "cosine")
 
 
 def _link(

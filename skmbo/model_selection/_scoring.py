@@ -273,9 +273,8 @@ def _draws(sample: Sample, codes: NDArray, rng: np.random.Generator) -> Iterator
         rows = order[worths[order].cumsum()[:-1].searchsorted(places)]
         for code in np.flatnonzero(np.bincount(codes[rows.ravel()], minlength=n_classes) == 0):
             chances = worths * (codes == code)
-            rows = np.r_[
-                rows, np.full((1, width), rng.choice(len(units), p=chances / chances.sum()))
-            ]
+            row = rng.choice(len(units), p=chances / chances.sum())
+            rows = np.r_[rows, np.full((1, width), row)]
         yield rows
 
 

@@ -86,7 +86,7 @@ class SemiSupervisedKFold(BaseCrossValidator):
             Row numbers.
         """
         labels, units = self._read(X, y, groups, warns=True)
-        _warn_of_objects(y, labels)
+        _warn_of_misread_y(y, labels)
         folds = self._deal(labels, units)
         if (is_alone := count_groups(labels.codes, units) == 1).any():
             warn(
@@ -191,7 +191,7 @@ def _units(source: Any, labels: Labels, groups: Any, warns: bool = True) -> NDAr
     return np.arange(len(units))
 
 
-def _warn_of_objects(y: Any, labels: Labels) -> None:
+def _warn_of_misread_y(y: Any, labels: Labels) -> None:
     """Warn of a y that scikit-learn's scorers, which get it as it is, read in another way."""
     if labels.classes.dtype.kind in "OU":
         typed = as_array(to_memory(y, "y")).ravel()[labels.labeled].tolist()

@@ -110,9 +110,8 @@ class ReliabilityDisplay:
         events = held.winners[held.is_tested] if pos_label is None else names.index(pos_label)
         chances = probabilities[np.arange(len(codes)), events]
         weights = Importance.of(held).mean[held.is_tested]
-        return cls(chances, codes == events, n_bins=n_bins, name=pos_label, weights=weights).plot(
-            ax
-        )
+        display = cls(chances, codes == events, n_bins=n_bins, name=pos_label, weights=weights)
+        return display.plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""
