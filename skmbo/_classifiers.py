@@ -26,6 +26,11 @@ _PARTS = {
     metric : str, default="euclidean"
         "euclidean", "cosine", "manhattan", or another that `skmbo.graph.nearest_neighbors` lists.
         With "precomputed", X holds distances: all of them, or a sparse neighbour graph.
+    scale : "auto" or bool, default="auto"
+        True measures each column of numbers by its own spread, on a scale that damps outliers.
+        False takes the numbers as they are, and leaves none out as an identifier. "auto" scales
+        columns that are in their own units. It leaves pixels, embeddings and principal components
+        as they are, and any X of plain numbers under another `metric` than "euclidean".
     affinity : str, default="shared_neighbors"
         "shared_neighbors", "gaussian" or "connectivity": see `skmbo.graph.affinity_graph`. With
         "precomputed", X holds edge weights.
@@ -115,6 +120,9 @@ _PARTS = {
         merged. A row of weight 0 has no edge.
     unreached_ : ndarray of shape (n_samples,)
         Marks the rows that have no path to a label, unless `other_class` took them.
+    column_kinds_ : dict
+        How each column of X is read, by its name or else its position: as a "number", a "scaled
+        number", a "category" or a "time"; or not at all, as an "identifier", "constant" or "empty".
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -176,6 +184,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         tau: Any = "auto",
         n_neighbors: int = 15,
         metric: str = "euclidean",
+        scale: Any = "auto",
         affinity: str = "shared_neighbors",
         neighbors_algorithm: str = "auto",
         degree_exponent: float = 0.0,
@@ -196,6 +205,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         self.tau = tau
         self.n_neighbors = n_neighbors
         self.metric = metric
+        self.scale = scale
         self.affinity = affinity
         self.neighbors_algorithm = neighbors_algorithm
         self.degree_exponent = degree_exponent
@@ -232,6 +242,7 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         conserve_mass: bool = True,
         n_neighbors: int = 15,
         metric: str = "euclidean",
+        scale: Any = "auto",
         affinity: str = "shared_neighbors",
         neighbors_algorithm: str = "auto",
         degree_exponent: float = 0.0,
@@ -254,6 +265,7 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         self.conserve_mass = conserve_mass
         self.n_neighbors = n_neighbors
         self.metric = metric
+        self.scale = scale
         self.affinity = affinity
         self.neighbors_algorithm = neighbors_algorithm
         self.degree_exponent = degree_exponent

@@ -52,6 +52,10 @@ class Rows:
         """Return the blocks that `function` makes, each of which stands for the same rows."""
         return replace(self, blocks=self._call(function, self._arguments(*by_row)))
 
+    def convert(self, function: Callable[..., Any], n_columns: int, itemsize: int | None) -> Self:
+        """Map a function that makes other columns, with entries of `itemsize` bytes or as before."""
+        return replace(self.map(function), n_columns=n_columns)
+
     def apply(self, function: Callable[..., Any], backend: "Backend") -> Self:
         """Map function(block, backend), for a function that shares out its own work."""
         return replace(self, blocks=[function(block, backend) for block in self.blocks])

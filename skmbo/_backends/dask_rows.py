@@ -9,12 +9,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any, Self
+from operator import methodcaller
+from typing import Any, NamedTuple, Self
 
 import dask.array as da
 import numpy as np
 import psutil
 import scipy.sparse as sp
+from dask.base import tokenize
+from dask.delayed import delayed
 from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
@@ -27,7 +30,6 @@ from skmbo._backends.dask_tasks import (
     is_moved_by_dask,
     runs,
     shuffle,
-    waiting,
 )
 from skmbo._messages import warn
 
@@ -49,15 +51,15 @@ class DaskRows(Rows):
     ----------
     row_bytes, block_rows : int
         The size of a row, and a good number of rows for a task.
-    sources : list
-        The arrays that the rows come from. Holding them keeps any persisted chunks alive.
+    sources : list of Source
+        What the rows come from.
     was_read : bool
         Whether `read` has seen the rows, so that any later pass checks them.
     """
 
     row_bytes: int
     block_rows: int
-    sources: list[Any]
+    sources: list["Source"]
     was_read: bool = False
 
     in_memory = False
@@ -67,6 +69,12 @@ class DaskRows(Rows):
         plan = Plan()
         call = _caller(plan, function)
         return replace(self, blocks=plan.finish(call(*each) for each in self._arguments(*by_row)))
+
+    def convert(self, function: Callable[..., Any], n_columns: int, itemsize: int | None) -> Self:
+        """Size the tasks anew."""
+        row_bytes = n_columns * (itemsize or self.row_bytes // self.n_columns)
+        layout = {"row_bytes": row_bytes, "block_rows": _block_rows(self.sizes, row_bytes)}
+        return replace(self.map(function), n_columns=n_columns, **layout)
 
     def apply(self, function: Callable[..., Any], backend: Backend) -> Self:
         """Give the function one thread, since Dask runs the tasks side by side."""
@@ -122,7 +130,7 @@ class DaskRows(Rows):
             other = open_collection(da.from_array(other.gather()), np.asarray, np.asarray, True)
         parts, sizes = self.blocks + other.blocks, self.sizes + other.sizes
         sources = self.sources + other.sources
-        block_rows = _block_rows(sum(sizes), self.row_bytes)
+        block_rows = _block_rows(sizes, self.row_bytes)
         return replace(self, blocks=parts, sizes=sizes, block_rows=block_rows, sources=sources)
 
     def for_passes(self, backend: Backend) -> Rows | None:
@@ -139,11 +147,11 @@ class DaskRows(Rows):
         return self
 
     def recall(self, queries: Rows, table: NDArray, positions: NDArray) -> Rows | None:
-        """Go by the array's name, and make sure that it still yields the same rows."""
+        """Go by the source's name, and make sure that it still yields the same rows."""
         source, *added = self.sources
         if added or not isinstance(queries, DaskRows) or queries.sources[0].name != source.name:
             return None
-        plan, chunks = Plan(), np.split(positions, np.cumsum(source.chunks[0])[:-1])
+        plan, chunks = Plan(), np.split(positions, np.cumsum(source.sizes)[:-1])
         unchanged = plan.barrier(self.blocks)
         recalled = [plan.call(_first, table[chunk], unchanged) for chunk in chunks]
         return replace(queries, blocks=plan.finish(recalled))
@@ -226,43 +234,82 @@ class DaskRows(Rows):
         return runs(sizes, np.inf if has_cluster() else budget / self.row_bytes)
 
 
+class Source(NamedTuple):
+    """A Dask array or frame in chunks of whole rows. Holding it keeps any persisted chunks alive."""
+
+    collection: Any
+    name: str
+    chunks: list[Any]
+    sizes: list[int]
+
+    @classmethod
+    def of(cls, X: Any, counts_rows: bool) -> Self:
+        """Copy the recipe, since an assignment to some rows would change X in place."""
+        if _is_frame(X) and X.ndim == 2:
+            X, chunks = X.copy(), X.to_delayed()
+            sizes = [np.nan] * len(chunks)
+        else:
+            X = _as_array(X).copy()
+            chunks, sizes = list(X.to_delayed().ravel()), list(X.chunks[0])
+        if counts_rows and np.isnan(sizes).any():
+            sizes = list(compute(*map(delayed(_count_rows), chunks)))
+        return cls(X, tokenize(X), chunks, sizes)
+
+
 class IndexableCollection:
     """A Dask array or frame whose rows have been counted. A selection of them stays lazy."""
 
     def __init__(self, X: Any) -> None:
         _check_row_order(X, "X")
-        self._array = _with_lengths(_as_array(X) if _is_frame(X) else X)
-        self._columns, self.shape = getattr(X, "columns", None), self._array.shape
+        self._source = source = Source.of(X, counts_rows=True)
+        self.shape = sum(source.sizes), source.collection.shape[1]
 
     def __getitem__(self, rows: NDArray) -> Any:
-        selected = self._array[rows]
-        return selected if self._columns is None else selected.to_dask_dataframe(self._columns)
+        X, _, chunks, sizes = self._source
+        if not _is_frame(X):
+            pairs = zip(chunks, sizes, strict=True)
+            return da.concatenate([da.from_delayed(c, (n, X.shape[1]), X.dtype) for c, n in pairs])[
+                rows
+            ]
+        import dask.dataframe as dd
+
+        rising, order = np.unique(rows, return_inverse=True)
+        ends = np.cumsum([0, *sizes])
+        own = np.split(rising, rising.searchsorted(ends[1:-1]))
+        parts = [c.take(each - start) for c, each, start in zip(chunks, own, ends, strict=False)]
+        frame = dd.from_delayed(
+            parts, meta=X.head(0, compute=False).dtypes.to_dict(), verify_meta=False
+        )
+        if np.array_equal(rising, rows):
+            return frame
+        return frame.repartition(npartitions=1).map_partitions(
+            methodcaller("take", order), meta=frame
+        )
 
 
 def open_collection(X: Any, check: Callable, check_chunk: Callable, counts_rows: bool) -> DaskRows:
     """Return a Dask array or frame as rows, after the checks that take no reading."""
     _check_row_order(X, "X", is_strict=counts_rows)  # each query is answered on its own
-    array = _as_array(X)
-    header = np.zeros((2, array.shape[1]))
+    source = Source.of(X, counts_rows)
+    n_columns = (X := source.collection).shape[1]
+    header, dtypes = np.zeros((2, n_columns)), list(X.dtypes) if _is_frame(X) else [X.dtype]
     if _is_frame(X):
         import pandas as pd
 
         header = pd.DataFrame(header, columns=X.columns)
     check(header)
-    array = _with_lengths(array) if counts_rows else array
-    if array.shape[0] == 0:
+    if sum(source.sizes) == 0:
         raise ValueError("X has 0 sample(s). Check the filters that made it.")
 
-    plan, n_columns = Plan(), array.shape[1]
-    chunks = list(zip(array.to_delayed().ravel(), array.chunks[0], strict=True))
+    plan, chunks = Plan(), list(zip(source.chunks, source.sizes, strict=True))
     if counts_rows:  # queries keep their empty chunks, so that the answers line up with a frame
         chunks = [(chunk, size) for chunk, size in chunks if size]
     parts = [plan.call(_read_chunk, check_chunk, chunk, (n, n_columns)) for chunk, n in chunks]
     sizes = [size for _, size in chunks]
-    row_bytes = n_columns * (4 if np.can_cast(array.dtype, np.float32) else 8)
-    layout = row_bytes, _block_rows(sum(sizes) if counts_rows else 0, row_bytes)
-    # A copy of the recipe, since an assignment to some rows would change X in place.
-    return DaskRows(plan.finish(parts), sizes, n_columns, SERIAL, *layout, [array.copy()])
+    is_single = all(isinstance(each, np.dtype) and np.can_cast(each, np.float32) for each in dtypes)
+    row_bytes = n_columns * (4 if is_single else 8)
+    layout = row_bytes, _block_rows(sizes, row_bytes)
+    return DaskRows(plan.finish(parts), sizes, n_columns, SERIAL, *layout, [source])
 
 
 def compute_column(collection: Any, name: str) -> Any:
@@ -295,9 +342,9 @@ def _check_row_order(collection: Any, name: str, *, is_strict: bool = True) -> N
 
 
 def _as_array(X: Any) -> Any:
-    """Return a Dask array or frame as an array that is chunked by rows alone."""
+    """Return an array that is chunked by rows alone."""
     if _is_frame(X):
-        X = (_with_plain_columns(X) if X.ndim == 2 else X).to_dask_array()
+        X = X.to_dask_array()
     if hasattr(type(X), "dims"):  # an xarray wraps a Dask array
         X = getattr(X, "data", X)
     if not hasattr(type(X), "rechunk"):
@@ -313,34 +360,12 @@ def _as_array(X: Any) -> Any:
     return X.rechunk({1: -1})
 
 
-def _with_plain_columns(frame: Any) -> Any:
-    """Cast what would make an array of objects. So pd.NA becomes NaN, and is reported as such."""
-    if dates := [name for name, dtype in frame.dtypes.items() if dtype.kind in "mM"]:
-        raise ValueError(f"The columns {dates} of X hold times. Drop them, or make them numbers.")
-    kinds = {dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes}
-    if kinds <= set("iufc") or kinds == {"b"}:
-        return frame
-    return frame.map_partitions(_as_floats, meta=dict.fromkeys(frame.columns, "float64"))
+def _count_rows(chunk: Any) -> int:
+    return chunk.shape[0]
 
 
-def _as_floats(partition: Any) -> Any:
-    try:
-        return partition.astype("float64")
-    except (TypeError, ValueError) as error:
-        names = [name for name, dtype in partition.dtypes.items() if dtype.kind not in "biuf"]
-        raise ValueError(
-            f"X must hold numbers ({error}). Drop or encode the columns {names}."
-        ) from None
-
-
-def _with_lengths(array: Any) -> Any:
-    if not np.isnan(array.shape[0]):
-        return array
-    with waiting():
-        return array.copy().compute_chunk_sizes()
-
-
-def _block_rows(n_rows: int, row_bytes: int) -> int:
+def _block_rows(sizes: list[int], row_bytes: int) -> int:
+    n_rows = int(np.nansum(sizes))
     return max(1, min(_BLOCK_ROWS, _BLOCK_BYTES // row_bytes, n_rows // _MIN_BLOCKS))
 
 

@@ -20,7 +20,13 @@ from skmbo._estimator.saving import pack, unpack
 from skmbo._input.labels import Labels, labeled_rows, parse_labels
 from skmbo._input.names import align
 from skmbo._input.networks import edges_to_training_nodes
-from skmbo._input.parameters import clone_without_tensors, draw_seed, read_memory, read_verbose
+from skmbo._input.parameters import (
+    clone_without_tensors,
+    draw_seed,
+    read_memory,
+    read_scale,
+    read_verbose,
+)
 from skmbo._input.tables import Columns, count_rows, is_graph, read_features, take_rows, takes_graph
 from skmbo._input.targets import Prior, read_targets, read_training_labels
 from skmbo._input.training import (
@@ -49,6 +55,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
     n_neighbors: int
     metric: str
+    scale: Any
     affinity: str
     neighbors_algorithm: str
     class_prior: Any
@@ -167,7 +174,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             refuse_to_grow(graph)
             old = fitted.labels, graph.row_weights, graph.row_names
             data = read_added_data(self, X, y, sample_weight, *old)
-            count = partial(count_vertices, data, graph.settings, backend, graph.n_vertices)
+            count = partial(count_vertices, data, graph.settings, backend, graph)
             labels, prior = read_targets(self, data.labels, data.weights, count)
             graph = grow_graph(graph, data, draw_seed(self.random_state), backend)
             return self._label(data.columns, graph, labels, prior, scheme, backend)
@@ -270,19 +277,27 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         predictions = to_memory(model.predict(take_rows(table, rows)), "X")
         return float(np.average(predictions == labels.at(rows), weights=weights))
 
+    @property
+    def column_kinds_(self) -> dict[Any, str]:
+        """How each column of X is read, by its name or its position."""
+        encoding, titles = read_labeled_graph(self).graph.encoding, Columns.of(self).titles
+        kinds = ["number"] * len(titles) if encoding is None else encoding.kinds
+        return dict(zip(titles, kinds, strict=True))
+
     def _graph_settings(self) -> GraphSettings:
         return GraphSettings(
             n_neighbors=self.n_neighbors,
             metric=self.metric,
             affinity=self.affinity,
             neighbors_algorithm=self.neighbors_algorithm,
+            scale=read_scale(self.scale),
         )
 
     def _check_settings_of(self, graph: SampleGraph) -> None:
         if self._graph_settings().suiting(graph.are_nodes) != graph.settings:
             raise ValueError(
-                "n_neighbors, metric, affinity or neighbors_algorithm has changed since the "
-                "graph was built. Call fit to build it anew."
+                "n_neighbors, metric, scale, affinity or neighbors_algorithm has changed since "
+                "the graph was built. Call fit to build it anew."
             )
 
     def _open_backend(self, X: Any = None, *, is_required: bool = True) -> Any:
@@ -352,9 +367,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def _answer(self, X: Any) -> Rows:
         X = self._as_table(X)
         with self._open_backend(X, is_required=False) as backend:
-            rows = read_features(
-                X, self, is_given=takes_graph(self), counts_rows=False, reset=False
-            )
+            rows = read_features(X, self, reset=False, counts_rows=False)
+            rows = self._labeled_graph.graph.encode(rows, Columns.of(self))
             return self._labeled_graph.answer(rows, backend, warns=True)
 
     __sklearn_clone__ = clone_without_tensors
@@ -363,6 +377,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = tags.input_tags.positive_only = takes_graph(self)
+        tags.input_tags.allow_nan = not takes_graph(self)
+        tags.input_tags.categorical = tags.input_tags.string = not takes_graph(self)
         return tags
 
     def __getstate__(self) -> dict[str, Any]:

@@ -73,9 +73,9 @@ def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_format_7(saved: dict[str, Any]) -> dict[str, Any]:
-    """Return format 8."""
-    attributes, graph, features = dict(saved["attributes"]), saved["graph"], saved["features"]
-    labeling = None
+    """Return format 8. The graph has no encoding, so X is read as plain numbers until a fit."""
+    attributes, graph = {"scale": "auto"} | saved["attributes"], saved["graph"]
+    features, labeling = saved["features"], None
     if graph is not None:
         probabilities = attributes.pop("_vertex_probabilities")
         calibrations = attributes.pop("_tilts")
@@ -118,6 +118,7 @@ def _graph(old: dict[str, Any]) -> dict[str, Any]:
         "given": given,
         "points": points,
         "extent": None,
+        "encoding": None,
     }
     return {name: old[name] for name in kept} | new
 

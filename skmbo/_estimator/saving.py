@@ -13,7 +13,10 @@ import scipy.sparse as sp
 from skmbo._backends import to_plain
 from skmbo._backends.base import Rows
 from skmbo._estimator.old_formats import MixingRule, from_format_1, from_format_7
+from skmbo._input.columns import Column
+from skmbo._input.encoding import Encoding
 from skmbo._input.labels import Labels
+from skmbo._input.scales import Scales
 from skmbo._learners.features import RowModel, Scaler
 from skmbo._model.other_class import NoveltyThreshold
 from skmbo._model.predictor import LabeledGraph, Predictor, RowLogits
@@ -76,6 +79,7 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
 def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
     saved = _fields(graph) | {"settings": asdict(graph.settings)}
     saved["extent"] = graph.extent and tuple(graph.extent)
+    saved["encoding"] = graph.encoding and asdict(graph.encoding)
     if (given := graph.given) is not None:
         saved["given"] = _fields(given) | {"lists": given.lists and _fields(given.lists)}
     if (points := graph.points) is not None:
@@ -95,9 +99,13 @@ def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
         index = load_index(rows=indexed, metric=settings.metric, **points["index"])
         points = Points(**points | {"rows": rows, "index": index})
     extent = saved["extent"] and Extent(*saved["extent"])
-    return replace(
-        SampleGraph(**saved), settings=settings, given=given, points=points, extent=extent
-    )
+    if (encoding := saved["encoding"]) is not None:
+        columns = {j: Column(**each) for j, each in encoding["columns"].items()}
+        encoding = Encoding(
+            **encoding | {"columns": columns, "scales": Scales(**encoding["scales"])}
+        )
+    parts = {"given": given, "points": points, "extent": extent, "encoding": encoding}
+    return replace(SampleGraph(**saved | parts), settings=settings)
 
 
 def _pack_rule(rule: Predictor | MixingRule) -> dict[str, Any]:

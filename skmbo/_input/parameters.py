@@ -82,6 +82,15 @@ def read_feature_weight(value: Any) -> float | None:
     return float(value)
 
 
+def read_scale(value: Any) -> bool | None:
+    """Read `scale`: "auto", which gives None, or a flag."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"scale must be 'auto', True or False, but is {plain(value)!r}.")
+    return bool(value)
+
+
 def read_times(name: str, value: Any) -> tuple[float, ...] | None:
     """Read `tau` or `epsilon`: "auto", a positive number, or a sequence of them."""
     if isinstance(value, str) and value == "auto":

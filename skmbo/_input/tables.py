@@ -1,6 +1,5 @@
 """X and its columns, in whatever container the user keeps them."""
 
-import datetime
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -13,25 +12,15 @@ import narwhals as nw
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from sklearn import config_context
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from skmbo._backends import is_pandas, open_rows, to_indexable, to_memory
 from skmbo._backends.arrays import to_numpy
 from skmbo._backends.base import Rows
-from skmbo._messages import named, plain
+from skmbo._messages import named
 
-_REMEDIES = {
-    "NaN, or empty cells,": "Drop rows and columns that are wholly empty, and put SimpleImputer() "
-    "before the classifier in a Pipeline.",
-    "infinity": "Replace it by NaN, and put SimpleImputer() before the classifier in a Pipeline.",
-    "strings": "For decimal commas, pass decimal=',' to read_csv. Make stray words NaN with "
-    "pandas.to_numeric(column, errors='coerce'). Encode categories with OneHotEncoder.",
-    "dates or times": "Drop them, or make them numbers by a FunctionTransformer, and scale those.",
-    "lists": "Give each number a column of its own, as with numpy.stack(column.to_numpy()).",
-}
-_EMPTY, _INFINITE, _TEXT, _TIME, _LIST = range(1, 6)
+_FOR_POINTS = "Drop those rows, or fill those cells, as by SimpleImputer."
 _FOR_GRAPHS = (
     "For rows that are not joined, give the edge weight 0, or a distance above all others."
 )
@@ -49,6 +38,11 @@ class Columns:
         """Read them from the attributes in which scikit-learn records them."""
         return cls(model.n_features_in_, getattr(model, "feature_names_in_", None))
 
+    @property
+    def titles(self) -> Sequence:
+        """Return what the user calls each column: its name, or else its position."""
+        return range(self.count) if self.names is None else self.names.tolist()
+
 
 def takes_graph(model: Any) -> bool:
     """Say whether the model's parameters make X a matrix of distances or of edge weights."""
@@ -62,22 +56,82 @@ def is_graph(value: Any) -> bool:
 
 
 def read_features(
-    X: Any, model: Any = None, *, is_given: bool = False, counts_rows: bool = True, **checks: Any
+    X: Any, model: Any = None, *, reset: bool = True, counts_rows: bool = True
 ) -> Rows:
-    """Return X as finite numbers. `checks` are for `validate_data`, which `model` is passed to."""
+    """Return the rows of X, in blocks that are arrays of numbers or else tables of any cells.
+
+    The `model` records the columns, or without `reset` checks them, as scikit-learn has it.
+    """
     if (frame := _as_frame(X)) is not None and not frame.columns:
         raise ValueError("X has no columns. If it comes from a CSV file, check the separator.")
-    X = spread_vectors(X)
-    check = partial(check_array, ensure_min_samples=2, input_name="X")
-    if model is not None:
-        check = partial(validate_data, model, **checks)
-    check_chunk = partial(check_array, ensure_min_samples=0, input_name="X", estimator="skmbo")
-    return open_rows(
-        X,
-        partial(_checked, partial(check, accept_sparse="csr"), is_given, "X"),
-        partial(_checked, check_chunk, is_given, "A chunk of X"),
-        counts_rows=counts_rows,
-    )
+
+    def check(table: Any) -> Any:
+        block = _as_block(table, min_rows=1 + reset)
+        if model is not None:
+            named = block if _as_frame(table) is None else table
+            validate_data(model, named, reset=reset, skip_check_array=True)
+        return block
+
+    return open_rows(spread_vectors(X), check, _as_block, counts_rows=counts_rows)
+
+
+def holds_numbers(block: Any) -> bool:
+    """Say whether a block of `read_features` is a dense or a sparse array of numbers."""
+    return (sp.issparse(block) or isinstance(block, np.ndarray)) and block.dtype.kind in "biuf"
+
+
+def finite_numbers(X: Rows, names: Sequence, *, is_given: bool = False) -> Rows:
+    """Refuse all but finite numbers, as where X `is_given` as distances or edge weights."""
+    return X.map(partial(_as_finite, names, _FOR_GRAPHS if is_given else _FOR_POINTS))
+
+
+def refuse_cells(numbers: Any, is_bad: Callable, names: Sequence, fault: str, remedy: str) -> None:
+    """Name the columns and the first rows of any entries that are bad."""
+    entries = numbers.tocoo() if sp.issparse(numbers) else None
+    found = is_bad(numbers if entries is None else entries.data)
+    rows, columns = found.nonzero() if entries is None else (each[found] for each in entries.coords)
+    if len(rows):
+        where = named("column", [names[j] for j in np.unique(columns)])
+        raise ValueError(f"{fault} in {where}, at {named('row', np.unique(rows))}. {remedy}")
+
+
+def cells_of(block: Any) -> Callable[[int], NDArray]:
+    """Return what takes a dense block's column: as numbers or times, if its type says so."""
+    if (frame := _as_frame(block)) is None:
+        return block.T.__getitem__
+
+    def cells(position: int) -> NDArray:
+        column = frame.get_column(frame.columns[position])
+        if column.dtype.is_numeric():
+            return column.cast(nw.Float64).to_numpy()
+        if column.dtype in (nw.Date, nw.Datetime, nw.Duration) or column.dtype == nw.String:
+            return column.to_numpy()
+        return as_array(column.to_native())
+
+    return cells
+
+
+def empty_rows(block: Any) -> NDArray:
+    """Mark the rows that have nothing but gaps, as a spreadsheet leaves them."""
+    if sp.issparse(block):
+        return np.zeros(block.shape[0], bool)
+    if (frame := _as_frame(block)) is not None:
+        is_empty = np.ones(len(frame), bool)
+        for column in frame.iter_columns():
+            if is_empty.any():
+                is_empty &= column.is_null().to_numpy()
+        return is_empty
+    is_gap = np.isnan if holds_numbers(block) else np.vectorize(is_missing, [bool])
+    is_empty = is_gap(block[:, 0])
+    is_empty[is_empty] = is_gap(block[is_empty]).all(axis=1)
+    return is_empty
+
+
+def declared_categories(block: Any) -> list[bool]:
+    """Say of each column whether its type is that of categories."""
+    if (frame := _as_frame(block)) is None:
+        return [False] * block.shape[1]
+    return [dtype in (nw.Categorical, nw.Enum) for dtype in frame.schema.dtypes()]
 
 
 def column_names(table: Any, n_columns: int) -> Sequence[Any]:
@@ -232,69 +286,35 @@ def _is_arrow_frame(table: Any) -> bool:
     return pyarrow is not None and isinstance(table, pyarrow.Table | pyarrow.RecordBatch)
 
 
-def _checked(check: Callable[[Any], Any], is_given: bool, name: str, X: Any) -> Any:
-    """Run one of scikit-learn's checks. Where cells fail it, or slip past it, say which."""
-    try:
-        # The check for infinity sums X. Nothing later would notice what it lets through.
-        with np.errstate(all="ignore"), config_context(assume_finite=False):
-            array = check(X)
-    except (TypeError, ValueError) as error:
-        if "feature names" in str(error) or not (faults := _describe_faults(X, name, is_given)):
-            raise
-        raise ValueError(faults) from error
-    if _hides_gaps(X) or (array.dtype.kind in "mM" and np.isnat(array).any()):
-        raise ValueError(_describe_faults(X, name, is_given))
-    return array
+def _as_block(X: Any, min_rows: int = 0) -> Any:
+    """Check the shape. Numbers become an array, and so does all else that is no data frame."""
+    options = {"accept_sparse": "csr", "ensure_all_finite": False, "input_name": "X"}
+    check = partial(check_array, ensure_min_samples=min_rows, estimator="skmbo", **options)
+    if (frame := _as_frame(X)) is not None:
+        if all(map(_is_plain_number, frame.schema.dtypes())) or _is_sparse_frame(X):
+            return check(X)
+        check(np.broadcast_to(0, frame.shape))
+        return X
+    if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
+        X = np.where(X.mask, np.array(np.nan if holds_numbers(X) else None), X.data)
+    elif isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "SU":
+        X = np.array(X, object)  # or a number beside a word would become text
+    return check(X, dtype=None)
 
 
-def _hides_gaps(X: Any) -> bool:
-    """Say whether X has empty cells that a conversion to NumPy turns into numbers."""
-    if _is_arrow_frame(X):
-        return any(column.null_count for column in X.columns)
-    return isinstance(X, np.ma.MaskedArray) and bool(np.ma.is_masked(X))
+def _is_plain_number(dtype: Any) -> bool:
+    return dtype.is_integer() or dtype.is_float() or dtype == nw.Boolean
 
 
-def _describe_faults(X: Any, name: str, is_given: bool) -> str:
-    """Say which cells hold no finite number, and what mends them. "" if the fault is another."""
-    if sp.issparse(X) and X.ndim == 2:
-        entries = X.tocoo()
-        kinds, rows, columns = _kinds(entries.data), entries.row, entries.col
-    else:
-        if _as_frame(X) is not None:
-            cells = as_columns(X)
-        else:
-            table = np.where(X.mask, np.nan, X.data) if np.ma.is_masked(X) else as_array(X)
-            cells = list(table.T) if table.ndim == 2 else []
-        found = np.array([_kinds(column) for column in cells], ndmin=2).T
-        (rows, columns), kinds = found.nonzero(), found[found > 0]
-    names, faults = column_names(X, columns.max(initial=0) + 1), []
-    for kind, (what, remedy) in enumerate(_REMEDIES.items(), start=1):
-        if (at := kinds == kind).any():
-            what += (
-                f", such as {plain(cells[columns[at][0]][rows[at][0]])!r}," if kind == _TEXT else ""
-            )
-            place = named("column", [names[j] for j in np.unique(columns[at])])
-            place += f", at {named('row', np.unique(rows[at]))}"
-            faults.append(
-                f"{name} contains {what} in {place}. {_FOR_GRAPHS if is_given else remedy}"
-            )
-    return " ".join(faults)
+def _is_sparse_frame(X: Any) -> bool:
+    return is_pandas(X) and hasattr(X, "sparse")
 
 
-def _kinds(column: NDArray) -> NDArray:
-    if column.dtype.kind in "biufc" and column.ndim == 1:
-        return np.int8(_EMPTY) * np.isnan(column) + np.int8(_INFINITE) * np.isinf(column)
-    return np.fromiter(map(_kind, column), np.int8, len(column))
-
-
-def _kind(cell: Any) -> int:
-    if isinstance(cell, list | tuple | np.ndarray):
-        return _LIST
-    if is_missing(cell) or (isinstance(cell, str) and not cell.strip()):
-        return _EMPTY
-    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.datetime64):
-        return _TIME
-    try:
-        return int(_kinds(np.array([float(cell)]))[0])
-    except (TypeError, ValueError, OverflowError):
-        return _TEXT * isinstance(cell, str | bytes)
+def _as_finite(names: Sequence, remedy: str, block: Any) -> Any:
+    if not holds_numbers(block):
+        block = check_array(block, ensure_all_finite=False, ensure_min_samples=0, input_name="X")
+    with np.errstate(all="ignore"):
+        if not np.isfinite((block.data if sp.issparse(block) else block).sum()):
+            refuse_cells(block, np.isinf, names, "X contains infinity", remedy)
+            refuse_cells(block, np.isnan, names, "X contains NaN, or empty cells,", remedy)
+    return block

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,7 @@ from sklearn.base import BaseEstimator
 
 from skmbo._backends import to_memory
 from skmbo._backends.base import Rows
-from skmbo._input.alarms import (
-    sample_for_alarms,
-    warn_of_distances,
-    warn_of_dominant_columns,
-    warn_of_edge_weights,
-)
+from skmbo._input.alarms import warn_of_distances, warn_of_edge_weights
 from skmbo._input.label_alarms import warn_of_cast_gaps, warn_of_joined_classes, warn_of_lookalikes
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.names import RowNames, align, read_index
@@ -24,14 +20,19 @@ from skmbo._input.networks import graph_matrix, matrix_in_memory, read_network
 from skmbo._input.tables import (
     Columns,
     as_array,
-    column_names,
+    empty_rows,
+    finite_numbers,
     index_names,
     is_graph,
     read_features,
+    stack_rows,
+    take_rows,
     takes_graph,
 )
 from skmbo._input.targets import check_size, read_training_labels
 from skmbo._messages import plain
+
+_SAMPLED_ROWS, _SAMPLED_CELLS = range(2000, 20_000), 2**20
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class TrainingData:
     Attributes
     ----------
     X : Rows
-        Features, distances or edge weights.
+        Features as they were given, or checked distances or edge weights.
     columns : Columns
         Those of X.
     labels : Labels
@@ -54,6 +55,8 @@ class TrainingData:
         The edges of a network whose node features are X.
     are_nodes : bool
         Whether X came as a networkx graph.
+    sample : block or None
+        Some rows of the features, from which an encoding is learned.
     """
 
     X: Rows
@@ -63,6 +66,7 @@ class TrainingData:
     names: NDArray | None
     adjacency: sp.csr_array | None = None
     are_nodes: bool = False
+    sample: Any = None
 
 
 def read_training_data(
@@ -71,8 +75,10 @@ def read_training_data(
     """Check the input, and warn of what looks like a mistake. `model` is not changed."""
     are_nodes, is_given, recorder = is_graph(X), takes_graph(model), BaseEstimator()
     table = graph_matrix(X) if are_nodes else X
-    rows = read_features(table, recorder, is_given=is_given, ensure_min_samples=2, estimator=model)
-    n_rows, n_columns = rows.shape
+    rows = read_features(table, recorder)
+    n_rows, columns, sample = rows.shape[0], Columns.of(recorder), None
+    if is_given or are_nodes:
+        rows = finite_numbers(rows, columns.titles, is_given=True)
 
     edges, nodes = None, list[Any]()
     if adjacency is not None:
@@ -82,9 +88,6 @@ def read_training_data(
         warn_of_distances(matrix_in_memory(rows))
     elif is_given or are_nodes:
         warn_of_edge_weights(matrix_in_memory(rows), "X")
-    else:
-        sample = rows.select(sample_for_alarms(rows.sizes)).gather()
-        warn_of_dominant_columns(sample, column_names(X, n_columns), str(model.metric))
 
     names = RowNames.of(X, y, is_network=is_given or edges is not None)
     if nodes and (names.values is None or isinstance(y, Mapping) or nodes != list(range(n_rows))):
@@ -92,7 +95,24 @@ def read_training_data(
     y, sample_weight = names.align(y, model.unlabeled, sample_weight=sample_weight)
     weights = read_weights(sample_weight, n_rows)
     labels = read_training_labels(y, model.unlabeled, n_rows, model.other_class is not None)
-    return TrainingData(rows, Columns.of(recorder), labels, weights, names.values, edges, are_nodes)
+    if not (is_given or are_nodes):
+        is_empty, sample = survey(rows, weights)
+        if edges is None:
+            weights = _without_empty_rows(weights, is_empty, labels)
+    return TrainingData(rows, columns, labels, weights, names.values, edges, are_nodes, sample)
+
+
+def survey(X: Rows, weights: NDArray | None = None) -> tuple[NDArray, Any]:
+    """In one pass, mark the empty rows and take a sample of the others, which is always the same."""
+    size = np.clip(_SAMPLED_CELLS // X.n_columns, _SAMPLED_ROWS.start, _SAMPLED_ROWS.stop)
+    present = np.arange(X.shape[0]) if weights is None else np.flatnonzero(weights)
+    is_drawn = np.zeros(X.shape[0], bool)
+    is_drawn[np.random.default_rng(0).choice(present, min(size, len(present)), replace=False)] = (
+        True
+    )
+    empties, samples = zip(*X.map(_survey_block, is_drawn).collect(), strict=True)
+    samples = [each for each in samples if each.shape[0]] or samples[:1]
+    return np.concatenate(empties), reduce(stack_rows, samples)
 
 
 def read_added_data(
@@ -112,6 +132,8 @@ def read_added_data(
         added = as_weights(1 if sample_weight is None else sample_weight, n_new)
         weights = _check_total(np.r_[np.ones(n_old) if weights is None else weights, added])
     labels = _join_labels(labels, y, n_new, model.unlabeled)
+    is_empty = np.r_[np.zeros(n_old, bool), rows.map(empty_rows).gather()]
+    weights = _without_empty_rows(weights, is_empty, labels)
     if names is not None:
         index = read_index(X)
         names = np.concatenate([names, np.arange(n_old, n_old + n_new) if index is None else index])
@@ -153,6 +175,20 @@ def score_weights(sample_weight: Any, n_rows: int, rows: NDArray) -> NDArray:
             "sample_weight is zero for all labelled rows. Give one a weight above zero."
         )
     return weights
+
+
+def _survey_block(block: Any, is_drawn: NDArray) -> tuple[NDArray, Any]:
+    is_empty = empty_rows(block)
+    return is_empty, take_rows(block, np.flatnonzero(is_drawn & ~is_empty))
+
+
+def _without_empty_rows(
+    weights: NDArray | None, is_empty: NDArray, labels: Labels
+) -> NDArray | None:
+    """Give the weight 0 to rows that have neither a cell nor a label. They are no cases."""
+    if not (is_blank := is_empty & ~labels.labeled).any():
+        return weights
+    return np.where(is_blank, 0.0, 1.0 if weights is None else weights)
 
 
 def _check_total(weights: NDArray) -> NDArray:

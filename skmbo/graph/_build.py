@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from skmbo._backends import open_backend
+from skmbo._backends.base import Rows
 from skmbo._backends.arrays import to_numpy
 from skmbo._input.networks import graph_matrix, matrix_in_memory
 from skmbo._input.parameters import check_choice, draw_seed
-from skmbo._input.tables import is_graph, read_features
+from skmbo._input.tables import column_names, finite_numbers, is_graph, read_features
 from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
 from skmbo.graph._given import GivenGraph
 from skmbo.graph._neighbors import Neighbors
@@ -71,7 +72,7 @@ def nearest_neighbors(
     )
     random_seed = draw_seed(random_state)
     with open_backend(n_jobs, device, X) as backend:
-        rows = read_features(X)
+        rows = _read_numbers(X, settings)
         if settings.is_given:
             lists = GivenGraph.of_distances(matrix_in_memory(rows), n_neighbors, backend).lists
         else:
@@ -183,10 +184,15 @@ def knn_graph(
     with open_backend(n_jobs, device, X) as backend:
         if settings.affinity == "precomputed":
             return symmetrize(X)
-        rows = read_features(graph_matrix(X) if is_graph(X) else X)
+        rows = _read_numbers(graph_matrix(X) if is_graph(X) else X, settings)
         if settings.is_given:
             return given_graph(matrix_in_memory(rows), settings, backend).edges
         points, vertices = merge_copies(*read_points(rows, metric, backend), metric)
         lists = points.searched(n_neighbors, neighbors_algorithm, random_seed, backend).lists
         assert lists is not None
         return SampleGraph(settings, weigh_edges(lists, affinity, backend), vertices).row_edges
+
+
+def _read_numbers(X: Any, settings: GraphSettings) -> Rows:
+    rows = read_features(X)
+    return finite_numbers(rows, column_names(X, rows.n_columns), is_given=settings.is_given)

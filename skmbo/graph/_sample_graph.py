@@ -18,9 +18,11 @@ from skmbo._backends.arrays import (
 )
 from skmbo._backends.base import Backend, Rows
 from skmbo._constants import NOVELTY_LEVEL
+from skmbo._input.encoding import Encoding
 from skmbo._input.names import RowNames, rough_points, surroundings
 from skmbo._input.networks import matrix_in_memory
 from skmbo._input.parameters import check_choice, check_count
+from skmbo._input.tables import Columns, finite_numbers
 from skmbo._input.training import TrainingData
 from skmbo._messages import warn
 from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
@@ -51,6 +53,7 @@ class GraphSettings:
     metric: str
     affinity: str = "shared_neighbors"
     neighbors_algorithm: str
+    scale: bool | None = None
 
     def __post_init__(self) -> None:
         check_count("n_neighbors", self.n_neighbors)
@@ -155,13 +158,15 @@ class SampleGraph:
     row_weights : ndarray of shape (n_rows,) or None
         How many rows each row stands for. None stands for ones.
     absent_rows : array, CSR array or None
-        Those of X. They are answered as new rows are.
+        Their features. They are answered as new rows are.
     row_names : ndarray of shape (n_rows,) or None
         The nodes, or the index of X.
     are_nodes : bool
         Whether X came as a networkx graph.
     extent : Extent or None
         What tells a batch of new rows that has nothing to do with these.
+    encoding : Encoding or None
+        From X to features. None if X must hold finite numbers, which are taken as they are.
     """
 
     settings: GraphSettings
@@ -175,6 +180,13 @@ class SampleGraph:
     row_names: NDArray | None = None
     are_nodes: bool = False
     extent: Extent | None = None
+    encoding: Encoding | None = None
+
+    def encode(self, X: Rows, columns: Columns) -> Rows:
+        """Read new rows as the training rows were read."""
+        if self.encoding is None:
+            return finite_numbers(X, columns.titles, is_given=self.settings.is_given)
+        return self.encoding.encode(X)
 
     @cached_property
     def present(self) -> NDArray:
@@ -249,7 +261,9 @@ def build_graph(
 ) -> SampleGraph:
     """Build the graph of X, or take the edges that were given."""
     settings = settings.suiting(data.are_nodes)
-    X, absent = _set_aside(data.X, data.weights)
+    with backend.stage("encoding"):
+        encoding = _learn_encoding(data, settings)
+        X, absent = _set_aside(encoding.encode(data.X) if encoding else data.X, data.weights)
     present = (
         slice(None) if data.weights is None or absent is None else np.flatnonzero(data.weights)
     )
@@ -259,16 +273,21 @@ def build_graph(
         graph = given_graph(_square(data.X, present), settings, backend)
     else:
         graph = _graph_of_features(X, settings, random_seed, memory, backend)
-    return _with_rows(graph, data, absent)
+    return _with_rows(graph, data, absent, encoding)
 
 
 def count_vertices(
-    data: TrainingData, settings: GraphSettings, backend: Backend, n_old: int = 0
+    data: TrainingData, settings: GraphSettings, backend: Backend, old: SampleGraph | None = None
 ) -> int:
-    """Count the vertices that X would get, beside `n_old` others."""
+    """Count the vertices that X would get, beside those of an `old` graph."""
     if data.adjacency is not None or settings.suiting(data.are_nodes).is_given:
         return data.X.shape[0]
-    return n_old + len(group_rows(read_points(data.X, settings.metric, backend)[1])[0])
+    if old is None:
+        encoding = _learn_encoding(data, settings)
+        X, n_old = encoding.encode(data.X) if encoding else data.X, 0
+    else:
+        X, n_old = old.encode(data.X, data.columns), old.n_vertices
+    return n_old + len(group_rows(read_points(X, settings.metric, backend)[1])[0])
 
 
 def grow_graph(
@@ -277,14 +296,15 @@ def grow_graph(
     """Return the graph with the rows of X after its own. The rest of `data` covers them all."""
     old, settings, n_new = graph.points, graph.settings, data.X.shape[0]
     assert old is not None
-    X, absent = _set_aside(data.X, None if data.weights is None else data.weights[-n_new:])
+    weights = None if data.weights is None else data.weights[-n_new:]
+    X, absent = _set_aside(graph.encode(data.X, data.columns), weights)
     with backend.stage("neighbours") as stage:
         points, groups = merge_copies(*old.followed_by(X, stage), settings.metric)
         points = _searched(points, settings, random_seed, stage, old=old)
     vertices = groups[np.r_[graph.vertex_of_row[graph.present], graph.n_vertices : len(groups)]]
     parts = [part for part in (graph.absent_rows, absent) if part is not None]
     grown = _weighed(points, vertices, settings, backend)
-    return _with_rows(grown, data, stack_blocks(parts) if parts else None)
+    return _with_rows(grown, data, stack_blocks(parts) if parts else None, graph.encoding)
 
 
 def refuse_to_grow(graph: SampleGraph) -> None:
@@ -299,6 +319,12 @@ def refuse_to_grow(graph: SampleGraph) -> None:
             "This model was saved with the features of only some of its rows, so new rows cannot "
             "be joined to the others. Call fit on all rows."
         )
+
+
+def _learn_encoding(data: TrainingData, settings: GraphSettings) -> Encoding | None:
+    if settings.is_given:
+        return None
+    return Encoding.fit(data.sample, data.columns.titles, settings.scale, settings.metric)
 
 
 def _graph_of_features(
@@ -380,7 +406,9 @@ def _square(X: Rows, present: slice | NDArray) -> Any:
     return matrix if is_whole else matrix[present][:, present]
 
 
-def _with_rows(graph: SampleGraph, data: TrainingData, absent: Any) -> SampleGraph:
+def _with_rows(
+    graph: SampleGraph, data: TrainingData, absent: Any, encoding: Encoding | None
+) -> SampleGraph:
     vertex_of_row = graph.vertex_of_row
     if data.weights is not None:
         vertex_of_row = np.full(len(data.weights), -1)
@@ -393,4 +421,5 @@ def _with_rows(graph: SampleGraph, data: TrainingData, absent: Any) -> SampleGra
         row_names=data.names,
         are_nodes=data.are_nodes,
         extent=Extent.of(graph),
+        encoding=encoding,
     )

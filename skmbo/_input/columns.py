@@ -1,0 +1,284 @@
+"""What each column of a table holds, and its cells as numbers.
+
+A cell is read by its value and not by its type, since a library guesses the types anew for each
+file. Some text has two readings: 1,234 with a thousands or a decimal comma, and 01/02/2024 with
+the month or the day first. The column's other cells then vote.
+"""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache, partial
+from math import nan
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from dateutil.parser import parse
+from numpy.typing import NDArray
+from sklearn.preprocessing import OneHotEncoder
+
+from skmbo._input.tables import cells_of, declared_categories, holds_numbers, is_missing
+from skmbo._messages import listing, warn
+
+Readings = tuple[float, float]
+
+_MOST = 0.8  # of a column's distinct cells must be numbers, or times; the others are gaps
+_MOST_JUDGED = 1000  # distinct cells
+_SENTENCE = 4  # words
+_MANY = 16  # words. Among more, a category needs the following share of the rows, and number
+_RARE, _FEW_ROWS = 0.002, 3
+_ALL_CATEGORIES = 512  # shared out among the columns, since each category takes a number a row
+_GAPS = {"", "#n/a", "<na>", "n/a", "na", "nan", "nat", "none", "null"}  # as pandas reads a file
+_FLAGS = {"false": 0.0, "true": 1.0}
+_WORD = re.compile(r"[\u3040-\u9fff]|\S+")  # Chinese and Japanese have no spaces
+_ORNAMENTS = str.maketrans("−’(", "-'-", "$€£¥₹<>≤≥~)")  # accountants write −5 as (5)
+_GROUPED = r"[-+]?([1-9]\d{0,2}([G' ]\d{2,3})*[G' ]\d{3}|\d*)([M]\d*)?(e[-+]?\d+)?|[-+]?inf.*"
+_SPELLINGS = [
+    (
+        re.compile(_GROUPED.replace("G", group).replace("M", mark)),
+        str.maketrans(mark, ".", group + "' "),
+    )
+    for group, mark in (",.", ".,")
+]
+_UNIT = re.compile(r"\d ?([^\W\d][^\d]*)$")
+_CLOCK = re.compile(r"\d\d?:\d\d")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(?:\d\d|\d{4})")
+_PLAIN_DAY = re.compile(r"^[12]\d{3}[-/.]\d|\d[-/.][12]\d{3}$|[a-z]{3}\W*\d")  # year or month
+
+
+@dataclass(frozen=True)
+class Column:
+    """How one column is read.
+
+    Attributes
+    ----------
+    kind : {"number", "time", "category", "identifier", "constant", "empty"}
+        The last three are left out.
+    reading : {0, 1} or None
+        Which of two readings counts, if the training rows have told.
+    unit : str
+        What follows the numbers, such as "kg".
+    words : tuple of str
+        The categories; or else the stray words, such as "?", which stand for gaps.
+    """
+
+    kind: str
+    reading: int | None = None
+    unit: str = ""
+    words: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, cells: NDArray, name: Any, is_category: bool, max_categories: int) -> Self:
+        """Judge a sample of the cells. Its type may say that the column `is_category`."""
+        if cells.dtype.kind == "M":
+            return cls("empty" if np.isnat(cells).all() else "time")
+        if 2 * sum(isinstance(cell, list | tuple | np.ndarray) for cell in cells) > len(cells):
+            raise ValueError(
+                f"X contains lists in column {name!r}. Give each number a column of its own, as "
+                "with numpy.stack(column.to_numpy())."
+            )
+        distinct, places = _factorize(cells)
+        words = np.array(list(map(_as_word, distinct)), object)
+        judged = list(dict(zip(words, distinct, strict=True)).items())[:_MOST_JUDGED]
+        judged = [(word, cell) for word, cell in judged if word]
+        if not judged:
+            return cls("empty")
+        if not is_category or len(judged) > max_categories:
+            units = Counter(found[1] for word, _ in judged if (found := _UNIT.search(word)))
+            unit = next((unit for unit, count in units.items() if 2 * count > len(judged)), "")
+            for column in cls("number", unit=unit), cls("time"):
+                pairs = np.array([column._reader(cell) for _, cell in judged])
+                is_read = ~np.isnan(pairs).all(axis=1)
+                if is_read.mean() >= _MOST or is_read.sum() >= max(len(judged) - 1, 2):
+                    strays = (word for (word, _), ok in zip(judged, is_read, strict=True) if not ok)
+                    return replace(column, reading=_vote(pairs), words=tuple(sorted(strays)))
+        return cls._of_words(words[places], name, max_categories)
+
+    @classmethod
+    def _of_words(cls, words: NDArray, name: Any, max_categories: int) -> Self:
+        given = words[words != ""]
+        variety = len(set(given)) / len(given)
+        lengths = [len(_WORD.findall(word)) for word in given[:_MOST_JUDGED]]
+        if variety > 0.5 and np.mean(lengths) >= _SENTENCE and len(set(given)) > _FEW_ROWS:
+            raise ValueError(
+                f"X contains free text in column {name!r}, such as {given[0][:50]!r}. Drop it, or "
+                "embed it before the classifier, as by make_column_transformer((TfidfVectorizer(), "
+                f"{name!r}), remainder=...) with a step for the other columns, or by "
+                "skrub.TableVectorizer()."
+            )
+        if len(set(words)) == 1:
+            return cls("constant")
+        least = max(_FEW_ROWS, round(_RARE * len(words))) if len(set(words)) > _MANY else 1
+        encoder = OneHotEncoder(min_frequency=least, max_categories=max_categories + 1)
+        (categories,) = encoder.fit(words[:, None]).categories_
+        (rare,) = encoder.infrequent_categories_
+        kept = sorted(set(categories) - set(() if rare is None else rare))
+        if (variety > _MOST and len(given) > _MANY) or not any(kept):
+            return cls("identifier")
+        return cls("category", words=tuple(kept))
+
+    def read(self, cells: NDArray, name: Any) -> NDArray:
+        """Return numbers, seconds since 1970, or positions among the categories, with −1 for none."""
+        if self.kind == "number" and cells.dtype.kind in "biuf":
+            return cells
+        if (self.kind, cells.dtype.kind) in (("number", "m"), ("time", "M")):
+            start = np.datetime64(0, "s") if self.kind == "time" else np.timedelta64(0, "s")
+            return (cells - start) / np.timedelta64(1, "s")
+        distinct, places = _factorize(cells)
+        if self.kind == "category":
+            position = {word: k for k, word in enumerate(self.words)}
+            return np.array([position.get(_as_word(cell), -1) for cell in distinct])[places]
+
+        pairs = np.array(list(map(self._reader, distinct))).reshape(-1, 2)
+        reading = self.reading if (voted := _vote(pairs)) is None else voted
+        if reading is None:
+            self._refuse_ambiguous(
+                [distinct[k] for k in np.flatnonzero(np.ptp(pairs, 1) > 0)], name
+            )
+        first, second = pairs.T[::-1] if reading else pairs.T
+        values = np.where(np.isnan(first), second, first)
+        unread = (distinct[k] for k in np.flatnonzero(np.isnan(values)))
+        if strays := [cell for cell in unread if _as_word(cell) not in ("", *self.words)]:
+            warn(
+                f"Column {name!r} of X holds {self.kind}s, so {listing(strays)} in it was read as "
+                "a gap. Correct that, or make it NaN."
+            )
+        return values[places]
+
+    @property
+    def _reader(self) -> Callable[[Any], Readings]:
+        return _as_time if self.kind == "time" else partial(_as_number, self.unit)
+
+    def _refuse_ambiguous(self, cells: list[Any], name: Any) -> None:
+        if cells and self.kind == "time":
+            raise ValueError(
+                f"Column {name!r} of X has dates such as {cells[0]!r}, and none shows whether the "
+                "day or the month comes first. Convert it by pandas.to_datetime, with a format."
+            )
+        if commas := [cell for cell in cells if "," in cell]:
+            raise ValueError(
+                f"Column {name!r} of X has numbers such as {commas[0]!r}, and none shows what the "
+                "comma means. Pass decimal=',' or thousands=',' to read_csv."
+            )
+
+
+def judge_columns(sample: Any, names: Sequence) -> dict[int, Column]:
+    """Return by position how the columns are read that are more than plain numbers."""
+    if holds_numbers(sample):
+        return {}
+    if len(names) == 1 and (separator := re.search(r"[;\t|]", str(names[0]))):
+        raise ValueError(
+            f"X has the one column {names[0]!r}. If it comes from a CSV file, pass the separator "
+            f"to read_csv, as sep={separator[0]!r}."
+        )
+    cells, declared = cells_of(sample), declared_categories(sample)
+    columns = {j: cells(j) for j in range(len(names))}
+    columns = {
+        j: each for j, each in columns.items() if declared[j] or each.dtype.kind not in "biufm"
+    }
+    most = max(_MANY, _ALL_CATEGORIES // max(len(columns), 1))
+    found = {j: Column.of(each, names[j], declared[j], most) for j, each in columns.items()}
+    # A file has one spelling. Without decimal commas, a comma before three digits marks thousands.
+    told = {each.kind: each.reading for each in found.values() if each.reading is not None}
+    return {
+        j: replace(each, reading=({"number": 0} | told).get(each.kind))
+        if each.reading is None
+        else each
+        for j, each in found.items()
+    }
+
+
+def _factorize(cells: NDArray) -> tuple[list[Any], NDArray]:
+    """Return the distinct cells, so that each is parsed once, and each cell's place among them."""
+    if cells.dtype.kind in "biufmM":
+        distinct, places = np.unique(cells, return_inverse=True)
+        return list(distinct), places
+    listed = cells.tolist()
+    try:
+        place = dict.fromkeys(listed, 0)
+    except TypeError:  # a stray list
+        place = dict.fromkeys(listed := list(map(str, listed)), 0)
+    place = dict(zip(place, range(len(place)), strict=True))
+    return list(place), np.fromiter(map(place.__getitem__, listed), np.intp, len(listed))
+
+
+def _vote(pairs: NDArray) -> int | None:
+    """Return the reading that fails on fewer cells, if one does."""
+    failures = np.isnan(pairs).sum(axis=0)
+    return None if failures[0] == failures[1] else int(failures.argmin())
+
+
+def _as_text(cell: Any) -> str:
+    """Drop what people type without meaning it: case, stray spaces and invisible characters."""
+    if not isinstance(cell, str):
+        cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+        cell = "" if is_missing(cell) else str(cell)
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell)
+        cell = "".join(each for each in cell if unicodedata.category(each) != "Cf")
+    text = " ".join(cell.casefold().split())
+    return "" if text in _GAPS else text
+
+
+def _as_word(cell: Any) -> str:
+    """Return a category's name. 1, 1.0, "01" and True have one, as a file may yield any of them."""
+    text = _as_text(cell)
+    with suppress(ValueError):
+        return f"{_FLAGS[text] if text in _FLAGS else float(text):.15g}"
+    return text
+
+
+def _as_number(unit: str, cell: Any) -> Readings:
+    """Read a cell with a decimal point, and with a decimal comma."""
+    if isinstance(cell, float | int | Real):
+        return float(cell), float(cell)
+    if isinstance(cell, timedelta):
+        return cell.total_seconds(), cell.total_seconds()
+    text = _as_text(cell)
+    if text in _FLAGS:
+        return _FLAGS[text], _FLAGS[text]
+    text = text.removesuffix(unit).translate(_ORNAMENTS).strip()
+    divisor, text = 100 if text.endswith("%") else 1, text.removesuffix("%").rstrip()
+    readings = [nan, nan]
+    for k, (pattern, to_plain) in enumerate(_SPELLINGS):
+        if pattern.fullmatch(text):
+            with suppress(ValueError):
+                readings[k] = float(text.translate(to_plain)) / divisor
+    return readings[0], readings[1]
+
+
+def _as_time(cell: Any) -> Readings:
+    """Read a date with the month first and with the day first, a time of day, or both."""
+    with suppress(ValueError):
+        moment = datetime.fromisoformat(str(cell))
+        return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp(),) * 2
+    text = _as_text(cell)
+    # Days and times of day repeat where whole cells do not, and the parser is slow.
+    start = clock.start() if (clock := _CLOCK.search(text)) else len(text)
+    day, seconds = text[:start].strip(" t,"), _parse(text[start:]) if clock else 0.0
+    first, second = (0.0, 0.0) if clock and not day else _read_day(day)
+    return first + seconds, second + seconds
+
+
+@lru_cache(2**16)
+def _read_day(text: str) -> Readings:
+    if found := _YEAR_LAST.fullmatch(text):
+        first, mark, second = found.groups()
+        month_first = _parse(text) if int(first) <= 12 and mark != "." else nan
+        return month_first, _parse(text, dayfirst=True) if int(second) <= 12 else nan
+    return (_parse(text) if _PLAIN_DAY.search(text) else nan,) * 2
+
+
+@lru_cache(2**17)
+def _parse(text: str, dayfirst: bool = False) -> float:
+    """Return the seconds since 1970. A zone counts by its offset, since its name is ambiguous."""
+    try:
+        parts = {"default": datetime(1970, 1, 1), "tzinfos": lambda _, offset: offset or 0}
+        return parse(text.upper(), dayfirst=dayfirst, **parts).timestamp()
+    except (OverflowError, ValueError):
+        return nan
