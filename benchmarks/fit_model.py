@@ -220,7 +220,8 @@ def cached_examples(cache, sources, data, n_draws):
 def main(args, processes):
     sets, cache = tasks.data_sets(args.sets, args.folders), args.out / "scores"
     cache.mkdir(parents=True, exist_ok=True)
-    paths = [*PACKAGE.glob("_learners/*.py"), PACKAGE / "_constants.py", Path(tasks.__file__)]
+    paths = [*PACKAGE.glob("_learners/*.py"), *PACKAGE.glob("_input/*.py")]
+    paths += [PACKAGE / "_constants.py", Path(tasks.__file__)]
     sources = [path.read_text("utf-8") for path in sorted(paths)]
     n_sets = Counter(data.group for data in sets)
     n_draws = [1 if args.tiny else int(np.clip(120 / n_sets[data.group], 2, 5)) for data in sets]
@@ -228,7 +229,7 @@ def main(args, processes):
     examples = [each for part in parts for each in part]
     print(f"{len(examples):,} tasks from {dict(n_sets)}", flush=True)
 
-    names = [data.name for data in sets]
+    names = list(dict.fromkeys(data.name for data in sets))  # a table may come raw and encoded
     folds = [names[start :: args.folds] for start in range(args.folds)]
     variants = {"all": list(LEARNERS)}
     if "ablation" in args.parts:
@@ -260,7 +261,7 @@ def set_up():
 if __name__ == "__main__":
     parser = options(__doc__, ["fit", "left_out", "ablation"])
     parser.add_argument("--sets", nargs="+", default=list(MAIN_SETS), metavar="NAME")
-    parser.add_argument("--folders", nargs="+", default=[], help="of further sets, as .npz files")
+    parser.add_argument("--folders", nargs="+", default=[], help="of further sets, as .npz or .csv")
     parser.add_argument("--folds", type=int, default=2, help="of whole sets, each left out in turn")
     parser.add_argument("--epochs", type=int, default=13)
     parser.set_defaults(parts=["fit", "left_out"])

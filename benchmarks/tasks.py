@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from measure import flip_labels, shift_mix
-from sources import KIND_OF, MAIN_SETS, SETS
+from sources import KIND_OF, MAIN_SETS, RAW_SETS, SETS
 from sources.graphs import block_model
 from variants import graph_of
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._backends.base import SERIAL
 from skmbo._input.labels import parse_labels
+from skmbo._input.tables import take_rows
 from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS, run_learners
 from skmbo._learners.task import Seeds
@@ -36,6 +38,7 @@ WEIGHTS = {
     "50 oversampled": 1.0,
     "25 shuffled": 0.1,
 }
+RAW = "raw tables"
 N_ROWS = 320  # of a task's unlabelled rows stand for all, and as many of its seeds
 # The share of the edges within a class, and how far apart the features of the classes are.
 BLOCK_MODELS = [(0.45, 1.2), (0, 3), (0.7, 0), (0.8, 1), (0.3, 2), (0.6, 2)]
@@ -77,6 +80,7 @@ class Example(NamedTuple):
 def data_sets(names, folders):
     """Return the named main sets, the block models, and each further set that the folders hold."""
     sets = [DataSet(name, KIND_OF[name], *MAIN_SETS[name]()) for name in names]
+    sets += [DataSet(name, RAW, *RAW_SETS[name]()) for name in names if name in RAW_SETS]
     for seed, (inside, apart) in enumerate(BLOCK_MODELS[: len(names)]):
         X, edges, truth = block_model(inside, apart, seed)
         sets.append(DataSet(f"blocks_{seed}", "graphs", X, truth, edges))
@@ -85,6 +89,12 @@ def data_sets(names, folders):
     for path in (path for folder in folders for path in sorted(Path(folder).glob("*.npz"))):
         if (found := _read(path)) and _outline(found.X, found.truth) not in known:
             sets.append(found)
+    sizes = {outline[1:] for outline in known}
+    for path in (path for folder in folders for path in sorted(Path(folder).glob("*.csv"))):
+        if "label" in (table := pd.read_csv(path)) and path.stem not in SETS:
+            truth = pd.factorize(table.pop("label"), sort=True)[0]
+            if _outline(table, truth)[1:] not in sizes:
+                sets.append(DataSet(path.stem, RAW, table, truth))
     return sets
 
 
@@ -113,7 +123,7 @@ def _outline(X, truth):
 
 def examples_of(data, n_draws):
     """Draw labels in each regime, and run the learners."""
-    rng = np.random.default_rng(zlib.crc32(data.name.encode()))
+    rng = np.random.default_rng([zlib.crc32(data.name.encode()), data.group == RAW])
     whole, examples = _graph(data, np.arange(len(data.truth))), []
     for name in list(WEIGHTS) * n_draws:
         per_class, regime = name.split(" ", 1)
@@ -127,7 +137,7 @@ def examples_of(data, n_draws):
             rows = shift_mix(truth, y, seed)
             graph, y, truth = _graph(data, rows), y[rows], truth[rows]
         elif regime == "oversampled":
-            if data.edges is not None or sp.issparse(data.X):
+            if data.edges is not None or not isinstance(data.X, np.ndarray):
                 continue
             X, added = _oversample(data.X, y, rng)
             graph, y, truth = graph_of(X), np.r_[y, added], np.r_[truth, added]
@@ -139,7 +149,7 @@ def examples_of(data, n_draws):
 
 def _graph(data, rows):
     if data.edges is None:
-        return graph_of(data.X[rows])
+        return graph_of(take_rows(data.X, rows))
     edges = data.edges[rows][:, rows]
     if data.X is None:
         return graph_of(edges + edges.T, affinity="precomputed")

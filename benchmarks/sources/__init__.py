@@ -3,11 +3,13 @@
 from sources import classic, sentences, shapes, tables
 from sources.classic import FASHION_FOLDER, fashion, mixture
 from sources.sentences import many_embeddings, many_texts
+from sources.tables import RAW as RAW_SETS
 
 __all__ = [
     "FASHION_FOLDER",
     "KIND_OF",
     "MAIN_SETS",
+    "RAW_SETS",
     "SETS",
     "fashion",
     "group_of",

@@ -53,7 +53,7 @@ class Rows:
         return replace(self, blocks=self._call(function, self._arguments(*by_row)))
 
     def convert(self, function: Callable[..., Any], n_columns: int, itemsize: int | None) -> Self:
-        """Map a function that makes other columns, with entries of `itemsize` bytes or as before."""
+        """Map a function that makes other columns, of `itemsize` bytes each or as before."""
         return replace(self.map(function), n_columns=n_columns)
 
     def apply(self, function: Callable[..., Any], backend: "Backend") -> Self:

@@ -5,11 +5,11 @@ rows of each group together.
 """
 
 import re
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
-from operator import methodcaller
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
@@ -73,8 +73,8 @@ class DaskRows(Rows):
     def convert(self, function: Callable[..., Any], n_columns: int, itemsize: int | None) -> Self:
         """Size the tasks anew."""
         row_bytes = n_columns * (itemsize or self.row_bytes // self.n_columns)
-        layout = {"row_bytes": row_bytes, "block_rows": _block_rows(self.sizes, row_bytes)}
-        return replace(self.map(function), n_columns=n_columns, **layout)
+        sized = replace(self, row_bytes=row_bytes, block_rows=_block_rows(self.sizes, row_bytes))
+        return replace(sized.map(function), n_columns=n_columns)
 
     def apply(self, function: Callable[..., Any], backend: Backend) -> Self:
         """Give the function one thread, since Dask runs the tasks side by side."""
@@ -235,12 +235,12 @@ class DaskRows(Rows):
 
 
 class Source(NamedTuple):
-    """A Dask array or frame in chunks of whole rows. Holding it keeps any persisted chunks alive."""
+    """A Dask array or frame in chunks of rows. Holding it keeps any persisted chunks alive."""
 
     collection: Any
     name: str
     chunks: list[Any]
-    sizes: list[int]
+    sizes: list[Any]
 
     @classmethod
     def of(cls, X: Any, counts_rows: bool) -> Self:
@@ -267,24 +267,16 @@ class IndexableCollection:
     def __getitem__(self, rows: NDArray) -> Any:
         X, _, chunks, sizes = self._source
         if not _is_frame(X):
-            pairs = zip(chunks, sizes, strict=True)
-            return da.concatenate([da.from_delayed(c, (n, X.shape[1]), X.dtype) for c, n in pairs])[
-                rows
-            ]
+            shapes = [(size, X.shape[1]) for size in sizes]
+            return da.concatenate(list(map(partial(da.from_delayed, meta=X), chunks, shapes)))[rows]
         import dask.dataframe as dd
 
-        rising, order = np.unique(rows, return_inverse=True)
-        ends = np.cumsum([0, *sizes])
+        (rising, order), ends = np.unique(rows, return_inverse=True), np.cumsum([0, *sizes])
         own = np.split(rising, rising.searchsorted(ends[1:-1]))
-        parts = [c.take(each - start) for c, each, start in zip(chunks, own, ends, strict=False)]
-        frame = dd.from_delayed(
-            parts, meta=X.head(0, compute=False).dtypes.to_dict(), verify_meta=False
-        )
-        if np.array_equal(rising, rows):
-            return frame
-        return frame.repartition(npartitions=1).map_partitions(
-            methodcaller("take", order), meta=frame
-        )
+        parts = [chunks[k].take(each - ends[k]) for k, each in enumerate(own)]
+        if not np.array_equal(rising, rows):
+            parts = [delayed(sys.modules["pandas"].concat)(parts).astype(X.dtypes).take(order)]
+        return dd.from_delayed(parts, meta=X)
 
 
 def open_collection(X: Any, check: Callable, check_chunk: Callable, counts_rows: bool) -> DaskRows:

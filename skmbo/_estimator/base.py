@@ -367,7 +367,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def _answer(self, X: Any) -> Rows:
         X = self._as_table(X)
         with self._open_backend(X, is_required=False) as backend:
-            rows = read_features(X, self, reset=False, counts_rows=False)
+            rows = read_features(
+                X, self, is_given=takes_graph(self), reset=False, counts_rows=False
+            )
             rows = self._labeled_graph.graph.encode(rows, Columns.of(self))
             return self._labeled_graph.answer(rows, backend, warns=True)
 

@@ -17,6 +17,7 @@ from skmbo._input.columns import Column
 from skmbo._input.encoding import Encoding
 from skmbo._input.labels import Labels
 from skmbo._input.scales import Scales
+from skmbo._input.tables import Columns
 from skmbo._learners.features import RowModel, Scaler
 from skmbo._model.other_class import NoveltyThreshold
 from skmbo._model.predictor import LabeledGraph, Predictor, RowLogits
@@ -99,13 +100,15 @@ def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
         index = load_index(rows=indexed, metric=settings.metric, **points["index"])
         points = Points(**points | {"rows": rows, "index": index})
     extent = saved["extent"] and Extent(*saved["extent"])
-    if (encoding := saved["encoding"]) is not None:
-        columns = {j: Column(**each) for j, each in encoding["columns"].items()}
-        encoding = Encoding(
-            **encoding | {"columns": columns, "scales": Scales(**encoding["scales"])}
-        )
+    encoding = saved["encoding"] and _unpack_encoding(saved["encoding"])
     parts = {"given": given, "points": points, "extent": extent, "encoding": encoding}
     return replace(SampleGraph(**saved | parts), settings=settings)
+
+
+def _unpack_encoding(saved: dict[str, Any]) -> Encoding:
+    columns = {position: Column(**each) for position, each in saved["columns"].items()}
+    parts = {"header": Columns(**saved["header"]), "scales": Scales(**saved["scales"])}
+    return Encoding(**saved | parts | {"columns": columns})
 
 
 def _pack_rule(rule: Predictor | MixingRule) -> dict[str, Any]:

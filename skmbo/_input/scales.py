@@ -7,41 +7,30 @@ at the edge as for a common one.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._backends.arrays import dense, unit_scale
+from skmbo._backends.arrays import dense, sample_stride, unit_scale
 from skmbo._constants import LINEAR_STEPS, STEP_LEVEL, UNIT_RATIO
 from skmbo._messages import named, warn
 
 _OUTLIERS = 0.01  # of the rows
 _FAR_WIDER = 30  # times another column; principal components and counts of words differ by less
 _RISE, _UNCORRELATED = 2, 0.15  # what principal components may show, in a part of their rows
+_MANY_CHANNELS, _PART_OF_CHANNELS = 16, 1 / 8
+_CHANCE_REPEATS = 10  # whole numbers that should repeat so often, and never do, were handed out
 _WIDEST = 128  # columns of sparse rows are looked at
+_HUGE = 1e60  # steps; sums of such squares can still be squared
 _SCALE_FREE = {"hamming", "jaccard", "dice", "canberra"}
-
-
-class Spread(NamedTuple):
-    """The median and the step of each column. An empty one has NaN, a constant one the step 0."""
-
-    centres: NDArray
-    steps: NDArray
-
-    @classmethod
-    def of(cls, numbers: NDArray) -> Self:
-        """Measure a sample, which may have gaps."""
-        centres = _quantiles(numbers, 0.5)
-        gaps = np.abs(numbers / 2 - centres / 2)  # halved, so that none overflows
-        halves = np.nan_to_num(_quantiles(np.where(gaps > 0, gaps, np.nan), STEP_LEVEL))
-        return cls(centres, 2 * np.minimum(halves, np.finfo(float).max / 2))
 
 
 @dataclass(frozen=True)
 class Scales:
-    """The numbers that are measured in steps from their centres. The others stay as they are.
+    """The columns that are measured in steps from their centres. The others stay as they are.
 
     Attributes
     ----------
@@ -54,57 +43,118 @@ class Scales:
     steps: NDArray
     heights: NDArray
 
-    @classmethod
-    def of(cls, spread: Spread, heights: NDArray) -> Self:
-        """Scale the columns that have a height. A constant one becomes 0."""
-        (positions,) = heights.nonzero()
-        steps = np.where(spread.steps > 0, spread.steps, np.inf)
-        return cls(positions, spread.centres[positions], steps[positions], heights[positions])
-
     def apply(self, numbers: Any) -> list[Any]:
         """Return the columns that stay, and the scaled ones."""
         if len(self.positions) == 0:
             return [numbers]
-        with np.errstate(over="ignore"):
-            scaled = dense(numbers[:, self.positions]) / 2 - self.centres / 2
-            scaled /= self.steps * (LINEAR_STEPS / 2)
-        np.arcsinh(np.nan_to_num(scaled, copy=False), out=scaled)
-        scaled *= LINEAR_STEPS * self.heights
+        scaled = _in_steps(dense(numbers[:, self.positions]), self.centres, self.steps)
+        scaled = np.arcsinh(scaled / LINEAR_STEPS) * (LINEAR_STEPS * self.heights)
         return [numbers[:, np.delete(np.arange(numbers.shape[1]), self.positions)], scaled]
 
 
-def have_own_units(numbers: NDArray, spread: Spread) -> bool:
-    """Say whether the columns that decide the distance are much wider than the usual one.
+@dataclass(frozen=True)
+class Spread:
+    """A sample of numbers with gaps, and each column's median and step.
 
-    With the columns' shares w and v of the squared distance, as they are and once scaled, this is
-    told by Jeffreys' divergence. Principal components are meant to differ, and do not count.
+    An empty column has the centre NaN, and it and a constant one have the step 0.
     """
-    if numbers.shape[1] < 2:
-        return False
-    gaps = _gaps(numbers, spread)
-    _, scaled = Scales.of(spread, np.ones(len(spread.steps))).apply(numbers)
-    w, v = _shares(gaps, gaps), _shares(scaled, gaps)
-    is_uneven = (w - v) @ np.log(w / v) > 2 * np.log(UNIT_RATIO)
-    return bool(is_uneven) and not _are_components(
-        gaps, spread.centres * unit_scale(np.nan_to_num(numbers))
-    )
+
+    numbers: NDArray
+    centres: NDArray
+    steps: NDArray
+
+    @classmethod
+    def of(cls, numbers: NDArray, *others: NDArray) -> Self:
+        """Take each row once, with its `others`, so that two copies are the same as a weight."""
+        numbers = np.where(np.isfinite(numbers), numbers + np.float64(0), np.nan)  # −0 becomes 0
+        rows = np.ascontiguousarray(np.hstack([numbers, *others]))
+        numbers = numbers[list({row.tobytes(): k for k, row in enumerate(rows)}.values())]
+        centres = _quantiles(numbers, 0.5)
+        gaps = np.abs(numbers / 2 - centres / 2)  # halved, so that none overflows
+        halves = np.nan_to_num(_quantiles(np.where(gaps > 0, gaps, np.nan), STEP_LEVEL))
+        return cls(numbers, centres, 2 * np.minimum(halves, np.finfo(float).max / 2))
+
+    def __getitem__(self, columns: NDArray) -> Self:
+        return type(self)(self.numbers[:, columns], self.centres[columns], self.steps[columns])
+
+    @property
+    def usual_step(self) -> float:
+        """Return the median step."""
+        return float(np.quantile(self.steps, 0.5, method="lower")) if len(self.steps) else 1.0
+
+    def scales(self, heights: NDArray) -> Scales:
+        """Scale the columns that have a height. A constant one becomes 0."""
+        (at,), steps = heights.nonzero(), np.where(self.steps > 0, self.steps, np.inf)
+        return Scales(at, self.centres[at], steps[at], heights[at])
+
+    def identifiers(self) -> NDArray:
+        """Mark the columns of whole numbers that never repeat, as measured ones would.
+
+        Among n values in a range r, about n²/2r pairs are equal by chance.
+        """
+        marked = ~(self.numbers[:_CHANCE_REPEATS] % 1 > 0).any(axis=0) & (self.steps > 0)
+        with np.errstate(over="ignore"):
+            rises = np.diff(np.sort(self.numbers.T[marked]))
+            are_apart = ~((rises == 0) | (rises % 1 > 0)).any(axis=1)
+            n_pairs = np.count_nonzero(rises > 0, axis=1) ** 2 / 2
+            marked[marked] = are_apart & (n_pairs > _CHANCE_REPEATS * np.nansum(rises, axis=1))
+        return marked
+
+    def has_own_units(self) -> bool:
+        """Say whether the columns that decide the distance are much wider than the usual one.
+
+        Each column has a share w of the squared distance, and would have v once scaled. Jeffreys'
+        divergence of the two is twice the mean logarithm of that ratio of widths.
+        """
+        if len(self.steps) < 2:
+            return False
+        _, scaled = self.scales(np.ones(len(self.steps))).apply(self.numbers)
+        w, v = _shares(self._gaps[self._is_usual]), _shares(scaled[self._is_usual])
+        if (w - v) @ np.log(w / v) < 2 * np.log(UNIT_RATIO):
+            return False
+        # Many wide columns that move together, beside quiet ones, are pixels or a spectrum.
+        are_many = 1 / (w @ w) > max(_MANY_CHANNELS, _PART_OF_CHANNELS * len(w))
+        is_signal = are_many and _redundancy(self._gaps[self._is_usual]) > _redundancy(scaled)
+        return not (is_signal or self._are_components())
+
+    def drowning(self) -> NDArray:
+        """Return the columns that are far wider than the usual one, if they decide the distance."""
+        wide = np.flatnonzero(self.steps / _FAR_WIDER > self.usual_step)
+        decide = len(wide) and _shares(self._gaps[self._is_usual])[wide].sum() > 0.5
+        return wide if decide and self.has_own_units() else wide[:0]
+
+    @cached_property
+    def _gaps(self) -> NDArray:
+        return _in_steps(self.numbers, self.centres, self.steps.max())
+
+    @cached_property
+    def _is_usual(self) -> NDArray:
+        lengths = np.einsum("ij,ij->i", self._gaps, self._gaps)
+        return lengths <= np.quantile(lengths, 1 - _OUTLIERS, method="lower")
+
+    def _are_components(self) -> bool:
+        """Say whether the columns are centred and uncorrelated, and grow narrower one by one.
+
+        Only the first half is judged closely, since the last components may be all rounding.
+        """
+        count = max(len(self.steps) // 2, 2)
+        widths, leading = self._gaps.std(axis=0), self._gaps[:, :count]
+        narrowest = np.minimum.accumulate(np.maximum(widths, widths[count - 1]))
+        falls_far = widths[: count - 1] >= _FAR_WIDER * widths[1:count]
+        if (widths[1:] > _RISE * narrowest[:-1]).any() or falls_far.any():
+            return False
+        means = self.centres[:count] / self.steps.max() + leading.mean(axis=0)
+        correlations = np.corrcoef(leading.T)[np.triu_indices(count, 1)]
+        is_centred = np.median(np.abs(means) / widths[:count]) < 0.5
+        return bool(is_centred and np.abs(correlations).mean() < _UNCORRELATED)
 
 
 def widest_columns_of(rows: sp.csr_array) -> NDArray:
     """Return the positions of the sparse columns whose entries are largest."""
-    entries = np.nan_to_num(rows.data, posinf=0, neginf=0).astype(np.float64)
+    entries = np.nan_to_num(rows.data.astype(np.float64), posinf=0, neginf=0)
     squares = np.bincount(rows.indices, (entries * unit_scale(entries)) ** 2)
     used = np.flatnonzero(squares)
     return np.sort(used[np.argsort(-squares[used], kind="stable")[:_WIDEST]])
-
-
-def drowning_columns(numbers: NDArray, spread: Spread) -> NDArray:
-    """Return those that are far wider than the usual column, if they make most of the distance."""
-    if numbers.shape[1] < 2:
-        return np.empty(0, int)
-    gaps, usual = _gaps(numbers, spread), np.quantile(spread.steps, 0.5, method="lower")
-    wide = np.flatnonzero(spread.steps / _FAR_WIDER > usual)
-    return wide if _shares(gaps, gaps)[wide].sum() > 0.5 else wide[:0]
 
 
 def warn_of_drowning(names: Sequence, metric: str) -> None:
@@ -121,34 +171,24 @@ def _quantiles(values: NDArray, level: float) -> NDArray:
     """Return numpy.nanquantile by the method "lower", which would loop over the columns."""
     counts = len(values) - np.isnan(values).sum(axis=0)
     places = (level * (counts - 1).clip(min=0)).astype(int)
-    return np.sort(values.T)[np.arange(values.shape[1]), places].astype(np.float64)
+    return np.sort(values.T)[np.arange(values.shape[1]), places]
 
 
-def _gaps(numbers: NDArray, spread: Spread) -> NDArray:
-    """Return the entries less their centres, at a scale where they can be squared."""
-    scale = unit_scale(np.nan_to_num(numbers))
-    return np.nan_to_num(numbers * np.float64(scale) - spread.centres * scale)
+def _in_steps(numbers: NDArray, centres: NDArray, steps: Any) -> NDArray:
+    """Return how far each entry lies from its centre. A gap lies at it."""
+    with np.errstate(over="ignore"):
+        gaps = (numbers / 2 - centres / 2) / steps * 2
+    return np.where(np.isnan(gaps), 0, gaps.clip(-_HUGE, _HUGE))
 
 
-def _shares(values: NDArray, gaps: NDArray) -> NDArray:
-    """Return each column's share of the variance, without the rows whose `gaps` are outliers."""
-    lengths = np.einsum("ij,ij->i", gaps, gaps)
-    variances = values[lengths <= np.quantile(lengths, 1 - _OUTLIERS, method="lower")].var(axis=0)
+def _shares(values: NDArray) -> NDArray:
+    variances = values.var(axis=0)
     return variances / (variances.sum() or 1) + np.finfo(float).eps
 
 
-def _are_components(gaps: NDArray, centres: NDArray) -> bool:
-    """Say whether the columns are centred and uncorrelated, and grow narrower one by one.
-
-    Only the first half is judged, since the last components may be all rounding.
-    """
-    count = max(gaps.shape[1] // 2, 2)
-    widths, leading = gaps.std(axis=0), gaps[:, :count]
-    rises = widths[1:] > _RISE * np.minimum.accumulate(widths[:count]).take(
-        np.arange(len(widths) - 1), mode="clip"
-    )
-    if rises.any() or (widths[: count - 1] >= _FAR_WIDER * widths[1:count]).any():
-        return False
-    offsets = np.abs(centres[:count] + leading.mean(axis=0)) / widths[:count]
-    correlations = np.abs(np.corrcoef(leading.T)[np.triu_indices(count, 1)])
-    return bool(np.median(offsets) < 0.5 and correlations.mean() < _UNCORRELATED)
+def _redundancy(values: NDArray) -> float:
+    """Return the mean squared correlation of two columns, each weighed by its variance."""
+    rows = values[:: sample_stride(len(values))]
+    rows = rows - rows.mean(axis=0)
+    squares, products = (rows * rows).sum(axis=0), rows @ rows.T
+    return ((products**2).sum() - squares @ squares) / (squares.sum() ** 2 - squares @ squares)

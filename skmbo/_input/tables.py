@@ -43,6 +43,10 @@ class Columns:
         """Return what the user calls each column: its name, or else its position."""
         return range(self.count) if self.names is None else self.names.tolist()
 
+    def at(self, positions: NDArray) -> list[Any]:
+        """Return the titles of some."""
+        return (positions if self.names is None else self.names[positions]).tolist()
+
 
 def takes_graph(model: Any) -> bool:
     """Say whether the model's parameters make X a matrix of distances or of edge weights."""
@@ -56,23 +60,31 @@ def is_graph(value: Any) -> bool:
 
 
 def read_features(
-    X: Any, model: Any = None, *, reset: bool = True, counts_rows: bool = True
+    X: Any,
+    model: Any = None,
+    *,
+    is_given: bool = False,
+    reset: bool = True,
+    counts_rows: bool = True,
 ) -> Rows:
     """Return the rows of X, in blocks that are arrays of numbers or else tables of any cells.
 
-    The `model` records the columns, or without `reset` checks them, as scikit-learn has it.
+    Distances or edge weights, where X `is_given` as such, must be finite numbers. The `model`
+    records the columns, or without `reset` checks them, as scikit-learn has it.
     """
     if (frame := _as_frame(X)) is not None and not frame.columns:
         raise ValueError("X has no columns. If it comes from a CSV file, check the separator.")
 
+    as_block = _as_matrix if is_given else _as_block
+
     def check(table: Any) -> Any:
-        block = _as_block(table, min_rows=1 + reset)
+        block = as_block(table, min_rows=1 + reset)
         if model is not None:
             named = block if _as_frame(table) is None else table
             validate_data(model, named, reset=reset, skip_check_array=True)
         return block
 
-    return open_rows(spread_vectors(X), check, _as_block, counts_rows=counts_rows)
+    return open_rows(spread_vectors(X), check, as_block, counts_rows=counts_rows)
 
 
 def holds_numbers(block: Any) -> bool:
@@ -80,9 +92,15 @@ def holds_numbers(block: Any) -> bool:
     return (sp.issparse(block) or isinstance(block, np.ndarray)) and block.dtype.kind in "biuf"
 
 
-def finite_numbers(X: Rows, names: Sequence, *, is_given: bool = False) -> Rows:
-    """Refuse all but finite numbers, as where X `is_given` as distances or edge weights."""
-    return X.map(partial(_as_finite, names, _FOR_GRAPHS if is_given else _FOR_POINTS))
+def finite_numbers(X: Rows, names: Sequence) -> Rows:
+    """Refuse all else, where no encoding reads the rows."""
+    return X.map(partial(_as_finite, names, _FOR_POINTS))
+
+
+def has_finite_sum(numbers: Any) -> bool:
+    """Say quickly that all are finite, whatever scikit-learn's `assume_finite` is."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite((numbers.data if sp.issparse(numbers) else numbers).sum()))
 
 
 def refuse_cells(numbers: Any, is_bad: Callable, names: Sequence, fault: str, remedy: str) -> None:
@@ -104,7 +122,9 @@ def cells_of(block: Any) -> Callable[[int], NDArray]:
         column = frame.get_column(frame.columns[position])
         if column.dtype.is_numeric():
             return column.cast(nw.Float64).to_numpy()
-        if column.dtype in (nw.Date, nw.Datetime, nw.Duration) or column.dtype == nw.String:
+        if column.dtype.is_nested():
+            return np.fromiter(column.to_list(), object)
+        if column.dtype in (nw.Date, nw.Datetime, nw.Duration, nw.String):
             return column.to_numpy()
         return as_array(column.to_native())
 
@@ -302,6 +322,11 @@ def _as_block(X: Any, min_rows: int = 0) -> Any:
     return check(X, dtype=None)
 
 
+def _as_matrix(X: Any, min_rows: int = 0) -> Any:
+    block = _as_block(X, min_rows)
+    return _as_finite(column_names(X, block.shape[1]), _FOR_GRAPHS, block)
+
+
 def _is_plain_number(dtype: Any) -> bool:
     return dtype.is_integer() or dtype.is_float() or dtype == nw.Boolean
 
@@ -313,8 +338,9 @@ def _is_sparse_frame(X: Any) -> bool:
 def _as_finite(names: Sequence, remedy: str, block: Any) -> Any:
     if not holds_numbers(block):
         block = check_array(block, ensure_all_finite=False, ensure_min_samples=0, input_name="X")
-    with np.errstate(all="ignore"):
-        if not np.isfinite((block.data if sp.issparse(block) else block).sum()):
-            refuse_cells(block, np.isinf, names, "X contains infinity", remedy)
-            refuse_cells(block, np.isnan, names, "X contains NaN, or empty cells,", remedy)
+    if block.dtype.kind in "mM":
+        block = np.where(np.isnat(block), np.nan, block.astype(np.float64))
+    if not has_finite_sum(block):
+        refuse_cells(block, np.isinf, names, "X contains infinity", remedy)
+        refuse_cells(block, np.isnan, names, "X contains NaN, or empty cells,", remedy)
     return block

@@ -21,7 +21,6 @@ from skmbo._input.tables import (
     Columns,
     as_array,
     empty_rows,
-    finite_numbers,
     index_names,
     is_graph,
     read_features,
@@ -75,10 +74,8 @@ def read_training_data(
     """Check the input, and warn of what looks like a mistake. `model` is not changed."""
     are_nodes, is_given, recorder = is_graph(X), takes_graph(model), BaseEstimator()
     table = graph_matrix(X) if are_nodes else X
-    rows = read_features(table, recorder)
+    rows = read_features(table, recorder, is_given=is_given or are_nodes)
     n_rows, columns, sample = rows.shape[0], Columns.of(recorder), None
-    if is_given or are_nodes:
-        rows = finite_numbers(rows, columns.titles, is_given=True)
 
     edges, nodes = None, list[Any]()
     if adjacency is not None:
@@ -103,7 +100,7 @@ def read_training_data(
 
 
 def survey(X: Rows, weights: NDArray | None = None) -> tuple[NDArray, Any]:
-    """In one pass, mark the empty rows and take a sample of the others, which is always the same."""
+    """In one pass, mark the empty rows and draw a fixed sample of the others."""
     size = np.clip(_SAMPLED_CELLS // X.n_columns, _SAMPLED_ROWS.start, _SAMPLED_ROWS.stop)
     present = np.arange(X.shape[0]) if weights is None else np.flatnonzero(weights)
     is_drawn = np.zeros(X.shape[0], bool)
@@ -111,8 +108,10 @@ def survey(X: Rows, weights: NDArray | None = None) -> tuple[NDArray, Any]:
         True
     )
     empties, samples = zip(*X.map(_survey_block, is_drawn).collect(), strict=True)
-    samples = [each for each in samples if each.shape[0]] or samples[:1]
-    return np.concatenate(empties), reduce(stack_rows, samples)
+    filled = [each for each in samples if each.shape[0]]
+    if not filled:
+        raise ValueError("All cells of X are empty. Check how it was read, joined or converted.")
+    return np.concatenate(empties), reduce(stack_rows, filled)
 
 
 def read_added_data(

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from skmbo._backends import open_backend
-from skmbo._backends.base import Rows
 from skmbo._backends.arrays import to_numpy
+from skmbo._backends.base import Rows
 from skmbo._input.networks import graph_matrix, matrix_in_memory
 from skmbo._input.parameters import check_choice, draw_seed
 from skmbo._input.tables import column_names, finite_numbers, is_graph, read_features
@@ -194,5 +194,5 @@ def knn_graph(
 
 
 def _read_numbers(X: Any, settings: GraphSettings) -> Rows:
-    rows = read_features(X)
-    return finite_numbers(rows, column_names(X, rows.n_columns), is_given=settings.is_given)
+    rows = read_features(X, is_given=settings.is_given)
+    return rows if settings.is_given else finite_numbers(rows, column_names(X, rows.n_columns))

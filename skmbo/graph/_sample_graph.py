@@ -23,7 +23,7 @@ from skmbo._input.names import RowNames, rough_points, surroundings
 from skmbo._input.networks import matrix_in_memory
 from skmbo._input.parameters import check_choice, check_count
 from skmbo._input.tables import Columns, finite_numbers
-from skmbo._input.training import TrainingData
+from skmbo._input.training import TrainingData, survey
 from skmbo._messages import warn
 from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
 from skmbo.graph._given import GivenGraph
@@ -184,9 +184,9 @@ class SampleGraph:
 
     def encode(self, X: Rows, columns: Columns) -> Rows:
         """Read new rows as the training rows were read."""
-        if self.encoding is None:
-            return finite_numbers(X, columns.titles, is_given=self.settings.is_given)
-        return self.encoding.encode(X)
+        if self.encoding is not None:
+            return self.encoding.encode(X)
+        return X if self.settings.is_given else finite_numbers(X, columns.titles)
 
     @cached_property
     def present(self) -> NDArray:
@@ -324,7 +324,9 @@ def refuse_to_grow(graph: SampleGraph) -> None:
 def _learn_encoding(data: TrainingData, settings: GraphSettings) -> Encoding | None:
     if settings.is_given:
         return None
-    return Encoding.fit(data.sample, data.columns.titles, settings.scale, settings.metric)
+    # A search reads X once for all candidates, and some may have taken it for a given graph.
+    sample = survey(data.X, data.weights)[1] if data.sample is None else data.sample
+    return Encoding.fit(sample, data.columns, settings.scale, settings.metric)
 
 
 def _graph_of_features(

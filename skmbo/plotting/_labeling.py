@@ -4,13 +4,17 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator
 from sklearn.decomposition import PCA
-from sklearn.utils import check_array
 
 from skmbo._backends import to_memory
 from skmbo._backends.arrays import dense
+from skmbo._backends.base import Rows
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
-from skmbo._input.tables import column_names, spread_vectors
+from skmbo._input.encoding import Encoding
+from skmbo._input.parameters import read_scale
+from skmbo._input.tables import Columns, column_names, holds_numbers, read_features, spread_vectors
+from skmbo._input.training import survey
 from skmbo.plotting._style import PLAIN_TEXT, class_style, get_axes
 
 _FAINTEST = 0.15
@@ -78,7 +82,7 @@ class LabelingDisplay:
             A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
         X : {array-like, sparse matrix} of shape (n_samples, n_columns)
             The training rows, or any embedding of them, such as t-SNE's. More than two columns
-            are reduced by PCA.
+            are encoded as in `fit`, and reduced by PCA.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
 
@@ -88,11 +92,11 @@ class LabelingDisplay:
             The drawn display.
         """
         model = fitted_classifier(estimator)
-        X = spread_vectors(X)
+        X = spread_vectors(to_memory(X, "X"))
         names = [str(name) for name in column_names(X, 0) or ("", "")]
-        X = check_array(
-            to_memory(X, "X"), accept_sparse="csr", dtype=[np.float64, np.float32], input_name="X"
-        )
+        rows = read_features(X, recorder := BaseEstimator())
+        is_plain = rows.n_columns <= 2 and holds_numbers(rows.gather())
+        X = (rows if is_plain else _encoded(rows, Columns.of(recorder), model)).gather()
         if X.shape[0] != len(model.transduction_):
             raise ValueError(
                 f"X has {X.shape[0]} rows, but the model was fitted on {len(model.transduction_)}. "
@@ -101,7 +105,8 @@ class LabelingDisplay:
         is_labeled, winners = read_labeled_graph(model).labels.labeled, model.state_.argmax(axis=1)
         display = cls(_to_plane(X), model.label_distributions_, model.classes_, is_labeled, winners)
         ax = display.plot(ax).ax_
-        names = ["Principal component 1", "Principal component 2"] if X.shape[1] > 2 else names
+        if not is_plain:
+            names = ["Principal component 1", "Principal component 2"]
         ax.set_xlabel(names[0], **PLAIN_TEXT)
         ax.set_ylabel(names[1] if X.shape[1] > 1 else "Row", **PLAIN_TEXT)
         return display
@@ -153,6 +158,14 @@ class LabelingDisplay:
         for text, name in zip(legend.get_texts(), names, strict=True):
             text.set(text=str(name), **PLAIN_TEXT)
         return legend
+
+
+def _encoded(X: Rows, header: Columns, model: Any) -> Rows:
+    """Read the model's own columns as it does, and any others as a new model would."""
+    own = read_labeled_graph(model).graph.encoding
+    if own is None or header.names is None or own.header.titles != header.titles:
+        own = Encoding.fit(survey(X)[1], header, read_scale(model.scale), "euclidean")
+    return own.encode(X)
 
 
 def _to_plane(X: Any) -> NDArray:
