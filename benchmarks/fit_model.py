@@ -40,11 +40,11 @@ def initial_coefficients(learners):
         return {"intercept": intercept} | dict.fromkeys(names, 0.0)
 
     size, quality = ["classes", "labels"], ["cut", "misses", "disagreement"]
-    features = ["columns", "rank", "network"]
+    features = ["columns", "rank", "flags", "network"]
     task = [*size, *quality, *features, "clumping"]
     counts = [*task, "gain", "evenness", "skew", "noise"]
     gate = [*size, *quality, "clumping", *(f"mean {name}" for name in quality)]
-    floors = {"cut": 1e-3, "network": 1.0, "clumping": 0.2}
+    floors = {"cut": 1e-3, "flags": 0.1, "network": 1.0, "clumping": 0.2}
     centres = {"classes": -1.2, "labels": -2.3, "misses": -0.7, "network": 0.0, "clumping": -1.6}
     return {
         "statistics": {
@@ -68,6 +68,8 @@ def initial_coefficients(learners):
         "evenness": 0.7,
         "shift": terms(counts, -1.0),
         "label pseudo-counts": terms(counts),
+        "remoteness floor": -3.0,
+        "rarity": terms(counts, -1.0),
         "firmness": terms(counts),
         "floor": terms(size, -4.0),
         "exponent": terms([*size, "evenness", "skew", "misses", "clumping"], -1.0),

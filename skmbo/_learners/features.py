@@ -18,6 +18,7 @@ _HEADROOM = 4  # so that no sum or difference of two entries overflows
 _ENTRIES_AT_ONCE = 2**15  # so that they stay in the cache
 _SINGLE_PRECISION_FROM = 2**16  # entries of X; below this, double costs little more
 _CONSTANT = 1e-12  # of the largest variance; less is rounding
+_FLAG_POWER = 8  # so that a column of evenly spread values counts for a hundredth of a flag
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -88,6 +89,8 @@ class Features:
         The share of all rows that each vertex stands for.
     means, variances : ndarray of shape (n_features,)
         Those of the columns.
+    flag_share : float
+        The share of the variance that lies in columns of two values, such as one-hot categories.
     sampled : ndarray of shape (n_sampled,)
         The positions of the seeds that the kernels are fitted on: all, unless they are very many.
     labeled : array or CSR array of shape (n_sampled, n_features)
@@ -103,6 +106,7 @@ class Features:
     row_shares: NDArray
     means: NDArray
     variances: NDArray
+    flag_share: float
     sampled: NDArray
     labeled: Any
     landmarks: NDArray
@@ -125,13 +129,14 @@ class Features:
         is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM
         rows = points.map(partial(scaler.transform, dtype=np.float32 if is_large else np.float64))
         row_shares = sizes / sizes.sum()
-        means, mean_squares = rows.sum(_column_moments, row_shares)
-        variances = np.maximum(mean_squares - means**2, 0)
+        moments = rows.sum(_column_moments, row_shares)
+        means, variances = moments[0], np.maximum(moments[1] - moments[0] ** 2, 0)
         if not variances.any():
             return None
         labeled = scaler.transform(labeled)
         leading = _principal_components(rows, row_shares, means, variances)
-        return cls(scaler, rows, row_shares, means, variances, sampled, labeled, landmarks, leading)
+        columns = means, variances, _flag_share(moments, variances)
+        return cls(scaler, rows, row_shares, *columns, sampled, labeled, landmarks, leading)
 
     @property
     def landmark_rows(self) -> Any:
@@ -220,8 +225,20 @@ def _project(direction: NDArray, points: Any) -> NDArray:
 
 
 def _column_moments(rows: Any, weights: NDArray) -> NDArray:
-    weights = like(rows, weights)
-    return np.array([to_numpy(weights @ rows), to_numpy(weights @ (rows * rows))], np.float64)
+    """Return the weighted sums of the first four powers."""
+    weights, squares = like(rows, weights), rows * rows
+    sums = weights @ rows, weights @ squares, weights @ (squares * rows), weights @ (squares**2)
+    return np.array(list(map(to_numpy, sums)), np.float64)
+
+
+def _flag_share(moments: NDArray, variances: NDArray) -> float:
+    """Go by Sarle's bimodality coefficient, which is 1 for two values and ⅓ for a Gaussian."""
+    varied = variances > _CONSTANT * variances.max()
+    (mean, second, third, fourth), variances = moments[:, varied], variances[varied]
+    fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
+    third = third - 3 * mean * second + 2 * mean**3
+    least = third**2 / variances + variances**2  # Pearson's bound on the fourth moment
+    return float(np.average((least / np.maximum(fourth, least)) ** _FLAG_POWER, weights=variances))
 
 
 def _coordinates(basis: NDArray, means: NDArray, rows: Any) -> Any:

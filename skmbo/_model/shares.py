@@ -95,6 +95,9 @@ def estimate_shares(
     belief = sigmoid(linear(fitted["shift"], statistics))
     pseudo_counts = xp.exp(linear(fitted["label pseudo-counts"], statistics))
     target = belief * by_em + (1 - belief) * _with_pseudo_counts(stacked.counts, pseudo_counts)
+    # A class whose labels lie far from the mean of all rows is likely to be rare.
+    rarity = sigmoid(linear(fitted["rarity"], statistics)) * stacked.remoteness
+    target = softmax(xp.log(target) - rarity)
 
     # Move the mean posterior part of the way to the target (Chizat et al., 2018). Where the classes
     # overlap, that takes little. Where a gap parts them, it does not move, and the gap decides.

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._backends.arrays import namespace
-from skmbo._constants import N_SAMPLED, ROUNDS
+from skmbo._constants import N_SAMPLED, RIDGE, ROUNDS
 from skmbo._learners import LEARNERS, Learned
 from skmbo._learners.features import effective_number, even_sample
 from skmbo._learners.task import Task
@@ -48,6 +48,8 @@ class Evidence(NamedTuple):
         All labels of each class.
     overlaps : ndarray of shape (n_learners, n_learners)
         The mean inner products of the learners' scores.
+    remoteness : ndarray of shape (n_classes,)
+        How far each class's seeds lie from the mean of all rows: see `_describe_features`.
     statistics : dict
         Numbers from 0 to about 1, with an entry for each learner.
     """
@@ -56,6 +58,7 @@ class Evidence(NamedTuple):
     labels: NDArray
     totals: NDArray
     overlaps: NDArray
+    remoteness: NDArray
     statistics: Statistics
 
     @classmethod
@@ -75,12 +78,15 @@ class Evidence(NamedTuple):
             "labels": everywhere * seeds.n_classes / seeds.totals.sum(),
             "clumping": everywhere * _clumping(task),
             "cut": np.array(pool.map(partial(_cut, task), scores)),
-        } | {name: on_features * value for name, value in _describe_features(task).items()}
+        }
+        described, remoteness = _describe_features(task)
+        statistics |= {name: on_features * value for name, value in described.items()}
         return cls(
             left_out.transpose(0, 2, 1),
             np.asfortranarray(labels),
             seeds.totals,
             np.divide(overlaps, task.n_vertices),
+            remoteness,
             statistics,
         )
 
@@ -98,6 +104,8 @@ class Stack(NamedTuple):
         The share of the labels that name a class at random.
     counts : ndarray of shape (n_classes,)
         How many of the labelled rows are truly of each class.
+    remoteness : ndarray of shape (n_classes,)
+        The logarithm of the evidence's, over what chance would give to as many labels.
     statistics : dict
         The logarithms of the task's statistics, averaged over the learners by their weights.
     """
@@ -107,6 +115,7 @@ class Stack(NamedTuple):
     biases: NDArray
     noise: Any
     counts: NDArray
+    remoteness: NDArray
     statistics: Statistics
 
     def logits(self, scores: Any) -> NDArray:
@@ -194,7 +203,11 @@ def stack(
             ((right - expected).sum(axis=0) - bias_precision * biases) / curvature
         )
         counts = (evidence.totals - wrong.sum(axis=0)).clip(min=0) + wrong.sum(axis=1) @ beliefs
-    return Stack(weights, saturations, biases, noise, counts, statistics)
+
+    floor = xp.exp(fitted["remoteness floor"])
+    remoteness = xp.log((evidence.remoteness + floor) / (1 / evidence.totals + floor))
+    remoteness = remoteness * any(uses_features(names))
+    return Stack(weights, saturations, biases, noise, counts, remoteness, statistics)
 
 
 def weigh_labels(counts: NDArray, left_out: NDArray, stacked: Stack) -> NDArray:
@@ -268,18 +281,25 @@ def _clumping(task: Task) -> float:
     return max(inside / (own or 1) - by_chance, 0)
 
 
-def _describe_features(task: Task) -> dict[str, float]:
-    """Return 1 over the effective number of columns and over the effective rank; 1 in a network."""
+def _describe_features(task: Task) -> tuple[dict[str, float], NDArray]:
+    """Return the statistics of the features. Those of columns and rank are 1 over their numbers.
+
+    Also return the squared Mahalanobis distance of each class's mean seed from the mean of all
+    rows, over that of a usual row. A class that holds most rows cannot lie far from their mean.
+    """
     if (features := task.features) is None:
-        return dict.fromkeys(["columns", "rank", "network"], 0.0)
-    points = features.principal_components
-    spectrum = np.linalg.eigvalsh((points.T * features.row_shares.astype(points.dtype)) @ points)
+        return dict.fromkeys(["columns", "rank", "flags", "network"], 0.0), 1 / task.seeds.totals
+    points, seeds = features.principal_components, task.seeds
+    spectrum, axes = np.linalg.eigh((points.T * features.row_shares.astype(points.dtype)) @ points)
+    means = (seeds.counts / seeds.totals).T @ points[seeds.vertices] @ axes
+    precisions = 1 / (spectrum + RIDGE * spectrum.mean())
     # The last digits depend on how the rows were cut into blocks.
     return {
         "columns": round(1 / effective_number(features.variances), 6),
         "rank": round(1 / effective_number(spectrum), 6),
+        "flags": round(features.flag_share, 4),
         "network": float(task.graph.is_network),
-    }
+    }, (means**2 @ precisions / (spectrum @ precisions)).round(6)
 
 
 def _misses(scores: NDArray, labels: NDArray, totals: NDArray, sharpness: Any) -> NDArray:
