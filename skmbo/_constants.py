@@ -9,11 +9,8 @@ STEP_LEVEL = 0.75  # the quantile of a column's distances from its median that m
 LINEAR_STEPS = 2.0  # beyond them the scale turns logarithmic, so that no tail decides
 UNIT_RATIO = 3.0  # columns of one unit differ by less: pixels, embeddings, the lengths of a flower
 CATEGORY_STEP = 0.7  # so that two categories lie one step apart, as the two values of a flag do
-GAP_STEP = 0.3  # a gap may tell much or nothing, so it counts for half a flag
+GAP_STEP = 0.3  # gaps often tell nothing; where they do, the learners find their flags at any size
 TIME_STEP = 0.5  # so that the four numbers of a time together count as one column
-import os
-
-globals().update(eval(os.environ.get("PP", "{}")))
 
 # From the graph to the probabilities. docs/method.md says where each one enters.
 DECAY = 0.3  # ρ over the labelled share, so that a label reaches somewhat past the next one

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from sklearn.datasets import load_digits, make_blobs
 
@@ -89,3 +90,26 @@ def skewed(n_rows=1500, share=0.1, n_labels=120, noise=1.0, seed=0):
     risk = X[:, 0] + X[:, 1] + noise * rng.standard_normal(n_rows)
     truth = (risk > np.quantile(risk, 1 - share)).astype(int)
     return X, np.where(np.arange(n_rows) < n_labels, truth, -1), truth
+
+
+def orders(n_rows=300):
+    """Return a raw frame, y and the truth. The weight, the items and the size tell the class."""
+    rng, truth = np.random.default_rng(0), np.arange(n_rows) % 2
+    rng.shuffle(truth)
+    is_gap = rng.random((2, n_rows)) < 0.1
+    minutes = pd.to_timedelta(rng.integers(10**6, size=n_rows), "min")
+    columns = {
+        "order": [f"A-{k:04}" for k in rng.permutation(n_rows)],
+        "invoice": 5000 + np.cumsum(rng.integers(1, 4, n_rows)),
+        "amount": rng.lognormal(7, 1, n_rows).round(2),
+        "weight": np.where(is_gap[0], np.nan, rng.normal(2 + truth, 0.4).round(2)),
+        "items": rng.poisson(3 + 4 * truth),
+        "express": rng.random(n_rows) < 0.3,
+        "region": np.where(is_gap[1], None, rng.choice(["north", "south", "far east"], n_rows)),
+        "size": np.array(["1", "2", "XL", "XXL"])[truth + rng.integers(3, size=n_rows)],
+        "placed": pd.Timestamp("2023-01-01") + minutes,
+        "currency": "EUR",
+        "year": 2024,
+        "notes": np.nan,
+    }
+    return pd.DataFrame(columns), hide(truth, 15), truth

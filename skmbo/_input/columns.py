@@ -8,11 +8,12 @@ the month or the day first. The column's other cells then vote.
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache, partial
+from itertools import chain
 from math import nan
 from numbers import Real
 from typing import Any, Self
@@ -27,26 +28,29 @@ from skmbo._messages import listing, warn
 
 Readings = tuple[float, float]
 
-_MOST = 0.8  # of a column's distinct cells must be numbers, or times; the others are gaps
+_MOST = 0.8  # of a column's distinct cells make it one of numbers, of times or of identifiers
 _MOST_JUDGED = 1000  # distinct cells
 _SENTENCE = 4  # words
-_MANY = 16  # words. Among more, a category needs the following share of the rows, and number
+_FEW = 16  # distinct cells. Among more, a category needs the following share and number of rows.
 _RARE, _FEW_ROWS = 0.002, 3
-_ALL_CATEGORIES = 512  # shared out among the columns, since each category takes a number a row
+_ALL_CATEGORIES = 512  # shared out among the columns, since each takes a number in every row
 _GAPS = {"", "#n/a", "<na>", "n/a", "na", "nan", "nat", "none", "null"}  # as pandas reads a file
 _FLAGS = {"false": 0.0, "true": 1.0}
 _WORD = re.compile(r"[\u3040-\u9fff]|\S+")  # Chinese and Japanese have no spaces
-_ORNAMENTS = str.maketrans("−’(", "-'-", "$€£¥₹<>≤≥~)")  # accountants write −5 as (5)
-_GROUPED = r"[-+]?([1-9]\d{0,2}([G' ]\d{2,3})*[G' ]\d{3}|\d*)([M]\d*)?(e[-+]?\d+)?|[-+]?inf.*"
-_SPELLINGS = [
-    (
-        re.compile(_GROUPED.replace("G", group).replace("M", mark)),
-        str.maketrans(mark, ".", group + "' "),
+_DIGIT = re.compile(r"\d")
+
+_PLAIN_DECIMAL = re.compile(r"-?\d+[.,](\d\d?|\d{4,})")
+_ORNAMENTS = re.compile(r"(r|us)?[$€£¥₹]|^(aud|cad|chf|eur|gbp|inr|jpy|usd)|[<>≤≥~)]|\+$")
+_SIGNS = str.maketrans("−(’", "--'")  # accountants write −5 as (5)
+_NUMBER = r"[-+]?(([1-9]\d{0,2}([G' ]\d{2,3})*[G' ]\d{3}|\d*)([M]\d*)?(e[-+]?\d+)?|inf)"
+_SPELLINGS = {
+    re.compile(_NUMBER.replace("G", group).replace("M", mark)): str.maketrans(
+        mark, ".", group + "' "
     )
     for group, mark in (",.", ".,")
-]
+}
 _UNIT = re.compile(r"\d ?([^\W\d][^\d]*)$")
-_CLOCK = re.compile(r"\d\d?:\d\d")
+_CLOCK = re.compile(r"(?:(?<=\d)t)?(\d\d?:\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(?:\d\d|\d{4})")
 _PLAIN_DAY = re.compile(r"^[12]\d{3}[-/.]\d|\d[-/.][12]\d{3}$|[a-z]{3}\W*\d")  # year or month
 
@@ -74,7 +78,7 @@ class Column:
 
     @classmethod
     def of(cls, cells: NDArray, name: Any, is_category: bool, max_categories: int) -> Self:
-        """Judge a sample of the cells. Its type may say that the column `is_category`."""
+        """Judge a sample of the cells. Whole numbers are codes if its type `is_category`."""
         if cells.dtype.kind == "M":
             return cls("empty" if np.isnat(cells).all() else "time")
         if 2 * sum(isinstance(cell, list | tuple | np.ndarray) for cell in cells) > len(cells):
@@ -84,46 +88,55 @@ class Column:
             )
         distinct, places = _factorize(cells)
         words = np.array(list(map(_as_word, distinct)), object)
-        judged = list(dict(zip(words, distinct, strict=True)).items())[:_MOST_JUDGED]
-        judged = [(word, cell) for word, cell in judged if word]
-        if not judged:
+        cell_of = {word: cell for word, cell in zip(words, distinct, strict=True) if word}
+        if not cell_of:
             return cls("empty")
-        if not is_category or len(judged) > max_categories:
-            units = Counter(found[1] for word, _ in judged if (found := _UNIT.search(word)))
-            unit = next((unit for unit, count in units.items() if 2 * count > len(judged)), "")
-            for column in cls("number", unit=unit), cls("time"):
-                pairs = np.array([column._reader(cell) for _, cell in judged])
-                is_read = ~np.isnan(pairs).all(axis=1)
-                if is_read.mean() >= _MOST or is_read.sum() >= max(len(judged) - 1, 2):
-                    strays = (word for (word, _), ok in zip(judged, is_read, strict=True) if not ok)
-                    return replace(column, reading=_vote(pairs), words=tuple(sorted(strays)))
+        are_codes = is_category and len(cell_of) <= max_categories
+        if not (are_codes and all(word.lstrip("-").isdigit() for word in cell_of)):
+            units = Counter(found[1] for word in cell_of if (found := _UNIT.search(word)))
+            unit = next((unit for unit, count in units.items() if 2 * count > len(cell_of)), "")
+            for guess in cls("number", unit=unit), cls("time"):
+                if (column := guess.confirmed_by(cell_of)) is not None:
+                    return column
         return cls._of_words(words[places], name, max_categories)
+
+    def confirmed_by(self, cell_of: dict[str, Any]) -> Self | None:
+        """Return the column with its reading and its stray words, if it reads most of the cells."""
+        words, cells = np.array(list(cell_of), object), list(cell_of.values())
+        for count in _MOST_JUDGED, len(cells):
+            pairs = self._parse(cells[:count])
+            strays = words[:count][np.isnan(pairs).all(axis=1)]
+            markers = [word for word in strays if not _DIGIT.search(word)]
+            if len(strays) > max((1 - _MOST) * len(pairs), len(pairs) > 2):
+                return None
+            if len(pairs) <= _FEW and len(markers) < len(strays):  # as a category it loses nothing
+                return None
+        return replace(self, reading=_vote(pairs), words=tuple(sorted(markers)))
 
     @classmethod
     def _of_words(cls, words: NDArray, name: Any, max_categories: int) -> Self:
-        given = words[words != ""]
-        variety = len(set(given)) / len(given)
-        lengths = [len(_WORD.findall(word)) for word in given[:_MOST_JUDGED]]
-        if variety > 0.5 and np.mean(lengths) >= _SENTENCE and len(set(given)) > _FEW_ROWS:
-            raise ValueError(
-                f"X contains free text in column {name!r}, such as {given[0][:50]!r}. Drop it, or "
-                "embed it before the classifier, as by make_column_transformer((TfidfVectorizer(), "
-                f"{name!r}), remainder=...) with a step for the other columns, or by "
-                "skrub.TableVectorizer()."
-            )
-        if len(set(words)) == 1:
+        counts, given = Counter(words), words[words != ""]
+        if len(counts) == 1:
             return cls("constant")
-        least = max(_FEW_ROWS, round(_RARE * len(words))) if len(set(words)) > _MANY else 1
+        least = max(_FEW_ROWS, round(_RARE * len(words))) if len(counts) > _FEW else 1
+        is_seldom = np.array([counts[word] < max(least, 2) for word in given])
+        length = np.mean([len(_WORD.findall(word)) for word in given[:_MOST_JUDGED]])
+        if length >= _SENTENCE and is_seldom.mean() > 0.5 and len(counts) > _FEW_ROWS:
+            raise ValueError(
+                f"X contains free text in column {name!r}, such as {given[0][:50]!r}. Drop it. Or "
+                "fill its gaps with '', and embed it by this step before the classifier: "
+                "make_column_transformer((make_pipeline(TfidfVectorizer(), TruncatedSVD(16)), "
+                f"{name!r}), remainder='passthrough')."
+            )
         encoder = OneHotEncoder(min_frequency=least, max_categories=max_categories + 1)
-        (categories,) = encoder.fit(words[:, None]).categories_
-        (rare,) = encoder.infrequent_categories_
-        kept = sorted(set(categories) - set(() if rare is None else rare))
-        if (variety > _MOST and len(given) > _MANY) or not any(kept):
-            return cls("identifier")
-        return cls("category", words=tuple(kept))
+        (rare,) = encoder.fit(words[:, None]).infrequent_categories_
+        kept = counts.keys() - set(() if rare is None else rare)
+        if len(counts) > max(_MOST * len(given), _FEW):
+            kept &= {""}  # whether a row has an identifier may still tell
+        return cls("category", words=tuple(sorted(kept))) if kept else cls("identifier")
 
     def read(self, cells: NDArray, name: Any) -> NDArray:
-        """Return numbers, seconds since 1970, or positions among the categories, with −1 for none."""
+        """Return numbers, seconds since 1970, or positions among the categories or else −1."""
         if self.kind == "number" and cells.dtype.kind in "biuf":
             return cells
         if (self.kind, cells.dtype.kind) in (("number", "m"), ("time", "M")):
@@ -134,12 +147,11 @@ class Column:
             position = {word: k for k, word in enumerate(self.words)}
             return np.array([position.get(_as_word(cell), -1) for cell in distinct])[places]
 
-        pairs = np.array(list(map(self._reader, distinct))).reshape(-1, 2)
+        pairs = self._parse(distinct)
         reading = self.reading if (voted := _vote(pairs)) is None else voted
         if reading is None:
-            self._refuse_ambiguous(
-                [distinct[k] for k in np.flatnonzero(np.ptp(pairs, 1) > 0)], name
-            )
+            ambiguous = np.flatnonzero((pairs[:, 0] < pairs[:, 1]) | (pairs[:, 0] > pairs[:, 1]))
+            self._refuse_ambiguous([distinct[k] for k in ambiguous], name)
         first, second = pairs.T[::-1] if reading else pairs.T
         values = np.where(np.isnan(first), second, first)
         unread = (distinct[k] for k in np.flatnonzero(np.isnan(values)))
@@ -150,9 +162,10 @@ class Column:
             )
         return values[places]
 
-    @property
-    def _reader(self) -> Callable[[Any], Readings]:
-        return _as_time if self.kind == "time" else partial(_as_number, self.unit)
+    def _parse(self, cells: list[Any]) -> NDArray:
+        """Return both readings of each cell."""
+        parser = _as_time if self.kind == "time" else partial(_as_number, self.unit)
+        return np.fromiter(chain.from_iterable(map(parser, cells)), float).reshape(-1, 2)
 
     def _refuse_ambiguous(self, cells: list[Any], name: Any) -> None:
         if cells and self.kind == "time":
@@ -177,20 +190,14 @@ def judge_columns(sample: Any, names: Sequence) -> dict[int, Column]:
             f"to read_csv, as sep={separator[0]!r}."
         )
     cells, declared = cells_of(sample), declared_categories(sample)
-    columns = {j: cells(j) for j in range(len(names))}
-    columns = {
-        j: each for j, each in columns.items() if declared[j] or each.dtype.kind not in "biufm"
-    }
-    most = max(_MANY, _ALL_CATEGORIES // max(len(columns), 1))
-    found = {j: Column.of(each, names[j], declared[j], most) for j, each in columns.items()}
+    texts = {j: cells(j) for j in range(len(names))}
+    texts = {j: each for j, each in texts.items() if declared[j] or each.dtype.kind not in "biufm"}
+    most = max(_FEW, _ALL_CATEGORIES // max(len(texts), 1))
+    found = {j: Column.of(each, names[j], declared[j], most) for j, each in texts.items()}
     # A file has one spelling. Without decimal commas, a comma before three digits marks thousands.
     told = {each.kind: each.reading for each in found.values() if each.reading is not None}
-    return {
-        j: replace(each, reading=({"number": 0} | told).get(each.kind))
-        if each.reading is None
-        else each
-        for j, each in found.items()
-    }
+    usual, open_ones = {"number": 0} | told, [j for j in found if found[j].reading is None]
+    return found | {j: replace(found[j], reading=usual.get(found[j].kind)) for j in open_ones}
 
 
 def _factorize(cells: NDArray) -> tuple[list[Any], NDArray]:
@@ -198,13 +205,12 @@ def _factorize(cells: NDArray) -> tuple[list[Any], NDArray]:
     if cells.dtype.kind in "biufmM":
         distinct, places = np.unique(cells, return_inverse=True)
         return list(distinct), places
-    listed = cells.tolist()
+    listed, first = cells.tolist(), dict[Any, int]()
     try:
-        place = dict.fromkeys(listed, 0)
+        firsts = np.fromiter(map(first.setdefault, listed, range(len(listed))), np.intp)
     except TypeError:  # a stray list
-        place = dict.fromkeys(listed := list(map(str, listed)), 0)
-    place = dict(zip(place, range(len(place)), strict=True))
-    return list(place), np.fromiter(map(place.__getitem__, listed), np.intp, len(listed))
+        return _factorize(np.array(list(map(str, listed)), object))
+    return list(first), np.cumsum(firsts == np.arange(len(listed)))[firsts] - 1
 
 
 def _vote(pairs: NDArray) -> int | None:
@@ -235,17 +241,19 @@ def _as_word(cell: Any) -> str:
 
 def _as_number(unit: str, cell: Any) -> Readings:
     """Read a cell with a decimal point, and with a decimal comma."""
-    if isinstance(cell, float | int | Real):
+    if isinstance(cell, str) and _PLAIN_DECIMAL.fullmatch(cell):  # most cells, and quickly
+        return (nan, float(cell.replace(",", "."))) if "," in cell else (float(cell), nan)
+    if isinstance(cell, Real):
         return float(cell), float(cell)
     if isinstance(cell, timedelta):
         return cell.total_seconds(), cell.total_seconds()
     text = _as_text(cell)
     if text in _FLAGS:
         return _FLAGS[text], _FLAGS[text]
-    text = text.removesuffix(unit).translate(_ORNAMENTS).strip()
+    text = _ORNAMENTS.sub("", text.removesuffix(unit).rstrip()).translate(_SIGNS).strip()
     divisor, text = 100 if text.endswith("%") else 1, text.removesuffix("%").rstrip()
     readings = [nan, nan]
-    for k, (pattern, to_plain) in enumerate(_SPELLINGS):
+    for k, (pattern, to_plain) in enumerate(_SPELLINGS.items()):
         if pattern.fullmatch(text):
             with suppress(ValueError):
                 readings[k] = float(text.translate(to_plain)) / divisor
@@ -259,9 +267,10 @@ def _as_time(cell: Any) -> Readings:
         return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp(),) * 2
     text = _as_text(cell)
     # Days and times of day repeat where whole cells do not, and the parser is slow.
-    start = clock.start() if (clock := _CLOCK.search(text)) else len(text)
-    day, seconds = text[:start].strip(" t,"), _parse(text[start:]) if clock else 0.0
-    first, second = (0.0, 0.0) if clock and not day else _read_day(day)
+    if (clock := _CLOCK.search(text)) is None:
+        return _read_day(text)
+    day, seconds = text[: clock.start()].rstrip(" ,"), _parse(text[clock.start(1) :])
+    first, second = _read_day(day) if day else (0.0, 0.0)
     return first + seconds, second + seconds
 
 

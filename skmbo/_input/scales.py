@@ -19,8 +19,8 @@ from skmbo._constants import LINEAR_STEPS, STEP_LEVEL, UNIT_RATIO
 from skmbo._messages import named, warn
 
 _OUTLIERS = 0.01  # of the rows
-_FAR_WIDER = 30  # times another column; principal components and counts of words differ by less
-_RISE, _UNCORRELATED = 2, 0.15  # what principal components may show, in a part of their rows
+_FAR_WIDER = 10  # times the usual step; the counts of common words differ by less
+_CLIFF, _RISE, _UNCORRELATED = 30, 2, 0.15  # principal components stay below, also in some rows
 _MANY_CHANNELS, _PART_OF_CHANNELS = 16, 1 / 8
 _CHANCE_REPEATS = 10  # whole numbers that should repeat so often, and never do, were handed out
 _WIDEST = 128  # columns of sparse rows are looked at
@@ -139,9 +139,9 @@ class Spread:
         """
         count = max(len(self.steps) // 2, 2)
         widths, leading = self._gaps.std(axis=0), self._gaps[:, :count]
-        narrowest = np.minimum.accumulate(np.maximum(widths, widths[count - 1]))
-        falls_far = widths[: count - 1] >= _FAR_WIDER * widths[1:count]
-        if (widths[1:] > _RISE * narrowest[:-1]).any() or falls_far.any():
+        narrowest = np.minimum.accumulate(widths)
+        rises = widths > _RISE * np.maximum(narrowest, narrowest[count - 1])
+        if rises.any() or (widths[: count - 1] >= _CLIFF * widths[1:count]).any():
             return False
         means = self.centres[:count] / self.steps.max() + leading.mean(axis=0)
         correlations = np.corrcoef(leading.T)[np.triu_indices(count, 1)]

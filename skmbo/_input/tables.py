@@ -80,7 +80,7 @@ def read_features(
     def check(table: Any) -> Any:
         block = as_block(table, min_rows=1 + reset)
         if model is not None:
-            named = block if _as_frame(table) is None else table
+            named = block if _as_frame(table) is None else _with_arrow_as_table(table)
             validate_data(model, named, reset=reset, skip_check_array=True)
         return block
 
@@ -285,12 +285,15 @@ def read_row_numbers(name: str, rows: Any, n_rows: int) -> NDArray:
 
 def _as_narwhals(table: Any) -> Any:
     """Return a frame or a column in memory, of any library that narwhals knows, or else None."""
-    if _is_arrow_frame(table):
-        table = sys.modules["pyarrow"].table(table)
-    elif nw.dependencies.is_pandas_dataframe(table) and not table.columns.is_unique:
+    table = _with_arrow_as_table(table)
+    if nw.dependencies.is_pandas_dataframe(table) and not table.columns.is_unique:
         table = table.set_axis(range(table.shape[1]), axis=1)  # narwhals refuses repeated names
     is_known = nw.dependencies.is_into_dataframe(table) or nw.dependencies.is_into_series(table)
     return nw.from_native(table, allow_series=True) if is_known else None
+
+
+def _with_arrow_as_table(table: Any) -> Any:
+    return sys.modules["pyarrow"].table(table) if _is_arrow_frame(table) else table
 
 
 def _as_frame(table: Any) -> nw.DataFrame | None:

@@ -114,10 +114,10 @@ def test_a_save_holds_the_rows_in_a_task_and_on_any_thread(client):
         assert b"dask" not in thread.submit(pickle.dumps, model).result(timeout=60)
 
 
-def test_nan_on_a_worker_gets_the_usual_error(client):
+def test_infinity_on_a_worker_gets_the_usual_error(client):
     rows = X.copy()
-    rows[300, 2] = np.nan
-    with pytest.raises(ValueError, match="contains NaN"):
+    rows[300, 2] = np.inf
+    with pytest.raises(ValueError, match="contains infinity"):
         fit_cells(chunked(rows))
 
 

@@ -99,10 +99,10 @@ def test_a_frame_from_parquet(tmp_path):
 
 def test_bad_input_gets_the_usual_errors():
     rows = X.copy()
-    rows[300, 2] = np.nan
-    with pytest.raises(ValueError, match="contains NaN"):
+    rows[300, 2] = np.inf
+    with pytest.raises(ValueError, match="contains infinity"):
         MBO().fit(chunked(rows), Y)
-    with pytest.raises(ValueError, match="contains NaN"):
+    with pytest.raises(ValueError, match="contains infinity"):
         MBO().fit(X, Y).predict(chunked(rows)).compute()
     with pytest.raises(ValueError, match="inconsistent numbers"):
         MBO().fit(chunked(X), Y[1:])
@@ -249,8 +249,7 @@ def test_labels_merged_in_from_a_small_table():
         (dask.delayed(X), "Dask array or frame"),
         (chunked(X, 100).map_blocks(lambda rows: rows[1:]), "declare its chunks"),
         (chunked(X, 100).map_blocks(lambda rows: rows[:, 1:]), "declare its chunks"),
-        (dd.from_array(X).add_prefix("x").assign(name="abc"), r"columns \['name'\]"),
-        (dd.from_array(X).assign(day=pd.Timestamp(0)), "'day'.* hold times"),
+        (dd.from_array(X).add_prefix("x").x0, "two dimensions"),
     ],
 )
 def test_a_malformed_collection_is_refused(rows, message):

@@ -186,7 +186,7 @@ def test_a_class_that_is_typed_in_another_way_draws_a_warning():
     [
         (X[:2, :5], None, None, "features"),
         (X[:0], None, None, "0 sample"),
-        (X[:2] * np.nan, None, None, "NaN|missing"),
+        (X[:2] * np.inf, None, None, "infinity"),
         (X[:2], Y, None, "leave the old rows out"),
         (X[:2], ["a", "b"], None, "Convert y"),
         (X[:2], None, [1, -1], "sample_weight holds -1"),

@@ -82,6 +82,18 @@ def test_a_model_with_a_blank_row_takes_rows_after_its_migration():
         assert (model.add_rows(queries[:9]).graph_ != fresh.graph_).nnz == 0
 
 
+@pytest.mark.parametrize("version", [1, 7])
+def test_an_older_model_reads_x_as_it_did(version):
+    model = pickle.loads((SAVED / f"v{version}_MassConservingMBOClassifier.pickle").read_bytes())
+    rows = blobs(n_features=3)[0] * [1, 1, 1e4]
+    with pytest.warns(UserWarning, match="no path|another class mix"):
+        model.add_rows(rows)
+    assert_array_equal(read_labeled_graph(model).graph.points.rows.gather()[-120:], rows)
+    assert set(model.column_kinds_.values()) == {"number"}
+    with pytest.raises(ValueError, match="contains NaN"):
+        model.predict([[0, np.nan, 0]])
+
+
 def test_the_current_format_has_saved_models(Classifier):
     assert (SAVED / f"v{saving.FORMAT_VERSION}_{Classifier.__name__}.pickle").exists()
     assert (SAVED / "others" / f"v{saving.FORMAT_VERSION}.pickle").exists()

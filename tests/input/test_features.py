@@ -173,18 +173,15 @@ def test_the_model_keeps_its_own_copy_of_x(Classifier, metric, tmp_path):
     assert_array_equal(before.argmax(axis=1), truth)
 
 
-@pytest.mark.parametrize(
-    ("value", "message"), [(np.nan, "NaN"), (np.inf, "infinity"), ("text", "string")]
-)
-def test_features_must_be_finite_numbers(Classifier, value, message):
+@pytest.mark.parametrize("value", [np.inf, "-inf"])
+def test_infinity_is_refused(Classifier, value):
     X, y, _ = blobs()
     model = Classifier().fit(X, y)
     X = X.tolist()
     X[3][2] = value
-    with pytest.raises(ValueError, match=message):
-        model.predict(X)
-    with pytest.raises(ValueError, match=message):
-        model.fit(X, y)
+    for call in model.predict, lambda rows: model.fit(rows, y):
+        with pytest.raises(ValueError, match="infinity in column 2, at row 3"):
+            call(X)
 
 
 def test_a_given_graph_may_repeat_the_names_of_its_columns():
@@ -199,8 +196,6 @@ def test_an_arrow_batch_is_read_as_a_table_is():
     X, y, truth = blobs()
     batch = pa.RecordBatch.from_pandas(pd.DataFrame(X).add_prefix("x"))
     assert MBO().fit(batch, y).score(batch, truth) == MBO().fit(X, y).score(X, truth)
-    with pytest.raises(ValueError, match="in column 'gap', at row 0"):
-        MBO().fit(pa.record_batch({"x": X[:, 0], "gap": [None, *X[1:, 1]]}), y)
 
 
 def test_a_frame_without_columns_is_refused(Classifier):
@@ -226,12 +221,11 @@ def test_repeated_rows_are_not_refused_for_the_memory_of_distinct_ones(monkeypat
         MBO().fit(rows + np.random.default_rng(0).random(rows.shape), labels)
 
 
-@pytest.mark.parametrize("cell", [np.nan, np.inf])
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array, pd.DataFrame])
-def test_assume_finite_lets_no_gap_through(container, cell):
+def test_assume_finite_lets_no_infinity_through(container):
     X, y, _ = blobs()
     model, rows = MBO().fit(X, y), X.copy()
-    rows[3, 2] = cell
+    rows[3, 2] = np.inf
     for call in model.predict, model.add_rows, lambda rows: MBO().fit(rows, y), knn_graph:
         with config_context(assume_finite=True), pytest.raises(ValueError, match="at row 3"):
             call(container(rows))

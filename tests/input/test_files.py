@@ -1,4 +1,4 @@
-"""Tables as people save them, and cells that hold no number."""
+"""Tables as people save them."""
 
 import io
 import re
@@ -14,10 +14,6 @@ import pytest
 import scipy.sparse as sp
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.compose import make_column_transformer
-from sklearn.impute import SimpleImputer
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.graph import knn_graph
@@ -129,11 +125,11 @@ def test_a_csv_file_with_semicolons_and_its_index():
         table = pd.read_csv(io.StringIO(text), sep=";", **options)
         return MBO().fit(table.drop(columns="y"), table["y"])
 
-    with pytest.raises(ValueError, match=r"columns 'a', 'b', 'c' and 'd'.* decimal=','"):
-        fit()
-    with pytest.warns(UserWarning, match=r"row number.* 'Unnamed: 0'.* index_col=0"):
-        fit(decimal=",")
-    assert_array_equal(fit(decimal=",", index_col=0).transduction_, NAMES[TRUTH])
+    clean = fit(decimal=",", index_col=0)
+    assert_array_equal(clean.transduction_, NAMES[TRUTH])
+    for model in fit(), fit(decimal=","):
+        assert model.column_kinds_["Unnamed: 0"] == "identifier"
+        assert_allclose(model.label_distributions_, clean.label_distributions_, atol=1e-6)
 
 
 def test_a_workbook_with_typed_cells_and_a_row_left_empty(tmp_path):
@@ -145,74 +141,43 @@ def test_a_workbook_with_typed_cells_and_a_row_left_empty(tmp_path):
     book.save(tmp_path / "rows.xlsx")
     table = pd.read_excel(tmp_path / "rows.xlsx")
 
-    with pytest.raises(ValueError, match=r"at row 0\. Drop rows and columns that are wholly empty"):
-        MBO().fit(table[list(FRAME)], table["y"])
-    rows, y = table[list(FRAME)][1:], table["y"][1:]
+    rows, y = table[list(FRAME)], table["y"]
     with pytest.raises(ValueError, match=re.escape("y.astype('string')")):
         MBO().fit(rows, y)
     marker = advised_marker(warning_of(MBO().fit, rows, y.astype("string"), match="marker"))
     found = MBO(unlabeled=marker).fit_predict(rows, y.astype("string"))
-    assert_array_equal(found, TRUTH.astype(str))
+    assert_array_equal(found[1:], TRUTH.astype(str))
 
 
 GAP = changed(7, "c", np.nan)
 GAPS = {
-    "pandas": (GAP, "'c'"),
-    "nullable": (GAP.astype("Float64"), "'c'"),
-    "blank text": (changed(7, "c", " "), "'c'"),
-    "polars": (pl.from_pandas(GAP), "'c'"),
-    "Arrow": (pa.table(GAP), "'c'"),
-    "Arrow categories": (pa.table(GAP.astype({"c": "category"})), "'c'"),
-    "array": (GAP.to_numpy(), "2"),
-    "list": (GAP.to_numpy().tolist(), "2"),
-    "masked": (np.ma.array(X, mask=GAP.isna()), "2"),
-    "sparse": (sp.csc_array(GAP.to_numpy()), "2"),
-    "times": (GAP.apply(pd.to_datetime, unit="D"), "'c'"),
-    "array of times": ((100 * GAP.to_numpy()).astype("m8[s]"), "2"),
+    "pandas": GAP,
+    "nullable": GAP.astype("Float64"),
+    "blank text": changed(7, "c", " "),
+    "polars": pl.from_pandas(GAP),
+    "Arrow": pa.table(GAP),
+    "Arrow categories": pa.table(GAP.astype({"c": "category"})),
+    "array": GAP.to_numpy(),
+    "list": GAP.astype(object).replace(np.nan, None).to_numpy().tolist(),
+    "masked": np.ma.array(FRAME, mask=GAP.isna()),
 }
 
 
-@pytest.mark.parametrize(("rows", "column"), GAPS.values(), ids=GAPS)
+@pytest.mark.parametrize("rows", GAPS.values(), ids=GAPS)
 @pytest.mark.filterwarnings("ignore:X.* feature names")
-def test_an_empty_cell_is_refused_with_its_place(rows, column):
-    model = MBO().fit(FRAME, Y)
-    for call in lambda: MBO().fit(rows, Y), lambda: model.predict(rows), lambda: knn_graph(rows):
-        with pytest.raises(ValueError, match=f"in column {column}, at row 7. .*SimpleImputer"):
-            call()
+def test_an_empty_cell_is_a_gap_in_any_container(rows):
+    expected = MBO().fit(GAP, Y).label_distributions_
+    assert_allclose(MBO().fit(rows, Y).label_distributions_, expected, atol=1e-6)
+    model, median = MBO().fit(FRAME, Y), FRAME.c.quantile(0.5, interpolation="lower")
+    assert_allclose(model.predict_proba(rows), model.predict_proba(GAP.fillna(median)), atol=1e-6)
 
 
-def test_empty_columns_are_named_and_the_imputer_mends_the_rest():
-    with pytest.raises(
-        ValueError, match=r"'c' and 'e', at rows 0, 1, 2, 3, 4 and 115 more. Drop rows and columns"
-    ):
-        MBO().fit(GAP.assign(e=np.nan), Y)
-    assert make_pipeline(SimpleImputer(), MBO()).fit(GAP, Y).score(GAP, NAMES[TRUTH]) > 0.99
-
-
-@pytest.mark.parametrize(
-    ("rows", "message"),
-    [
-        (changed(3, "b", "6,7"), r"such as '6,7', in column 'b', at row 3\. .*decimal=','"),
-        (changed(3, "b", "?"), r"such as '\?', in column 'b', at row 3\. .*to_numeric"),
-        (FRAME.assign(vector=list(X)), "lists in column 'vector'.*numpy.stack"),
-        (pl.DataFrame({"vector": X, "x": X[:, 0]}), "lists in column 'vector'"),
-        (changed(3, "b", -np.inf), "infinity in column 'b', at row 3"),
-        (FRAME.assign(day=pd.Timestamp(0)), "dates or times in column 'day'.*FunctionTransformer"),
-    ],
-)
-def test_a_cell_that_holds_no_number_is_refused_with_its_place(rows, message):
-    with pytest.raises(ValueError, match=message):
-        MBO().fit(rows, Y)
+@pytest.mark.parametrize("container", [pd.DataFrame, pa.table, np.asarray, sp.csc_array])
+def test_the_graph_functions_refuse_a_gap_with_its_place(container):
+    with pytest.raises(ValueError, match=r"in column ('c'|2), at row 7\. .*SimpleImputer"):
+        knn_graph(container(GAP))
 
 
 def test_a_column_that_the_fit_did_not_have_is_named_as_such():
     with pytest.raises(ValueError, match="unseen at fit time"):
         MBO().fit(FRAME, Y).predict(FRAME.assign(y=Y))
-
-
-def test_the_encoder_mends_a_column_of_words():
-    rows = FRAME.assign(colour=np.array(["red", "blue"])[np.arange(120) % 2])
-    with pytest.raises(ValueError, match=r"such as 'red', in column 'colour'.*OneHotEncoder"):
-        MBO().fit(rows, Y)
-    encoder = make_column_transformer((OneHotEncoder(), ["colour"]), remainder="passthrough")
-    assert make_pipeline(encoder, MBO()).fit(rows, Y).score(rows, NAMES[TRUTH]) == 1

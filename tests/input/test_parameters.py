@@ -8,6 +8,7 @@ from tests.data import blobs
 BAD_VALUES = {
     "n_neighbors": [0, 2.5, None],
     "metric": ["nearest", len],
+    "scale": ["yes", None, 1],
     "affinity": ["rbf"],
     "neighbors_algorithm": ["ball_tree"],
     "degree_exponent": [-0.1, 2],
