@@ -30,7 +30,7 @@ SHARPNESS = 10.0  # of the soft argmax that makes that score smooth
 SIDE_STEPS = 0.15  # the share of the steps that are also taken on the graph alone, or unpinned
 DOUBT = 4.0  # unpinned, tasks with wrong labels count this much more, and the others less
 PENALTY = 1e-4  # on the squared distance of the coefficients from where they start
-BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 3, 0.08
+BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 4, 0.08
 
 
 def initial_coefficients(learners):
@@ -265,7 +265,7 @@ if __name__ == "__main__":
     parser.add_argument("--sets", nargs="+", default=list(MAIN_SETS), metavar="NAME")
     parser.add_argument("--folders", nargs="+", default=[], help="of further sets, as .npz or .csv")
     parser.add_argument("--folds", type=int, default=2, help="of whole sets, each left out in turn")
-    parser.add_argument("--epochs", type=int, default=13)
+    parser.add_argument("--epochs", type=int, default=20)
     parser.set_defaults(parts=["fit", "left_out"])
     args = parser.parse_args()
     if args.tiny:

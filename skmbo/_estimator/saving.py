@@ -107,7 +107,10 @@ def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
 
 def _unpack_encoding(saved: dict[str, Any]) -> Encoding:
     columns = {position: Column(**each) for position, each in saved["columns"].items()}
-    parts = {"header": Columns(**saved["header"]), "scales": Scales(**saved["scales"])}
+    parts: dict[str, Any] = {
+        "header": Columns(**saved["header"]),
+        "scales": Scales(**saved["scales"]),
+    }
     return Encoding(**saved | parts | {"columns": columns})
 
 

@@ -24,7 +24,7 @@ _CLIFF, _RISE, _UNCORRELATED = 30, 2, 0.15  # principal components stay below, a
 _MANY_CHANNELS, _PART_OF_CHANNELS = 16, 1 / 8
 _CHANCE_REPEATS = 10  # whole numbers that should repeat so often, and never do, were handed out
 _WIDEST = 128  # columns of sparse rows are looked at
-_HUGE = 1e60  # steps; sums of such squares can still be squared
+_HUGE = 1e6  # steps; further out, an entry is a mistake or a code for a gap
 _SCALE_FREE = {"hamming", "jaccard", "dice", "canberra"}
 
 
