@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from measure import REGIMES, draw_labels, options, over_sets, report
 from sources import KIND_OF, SETS, group_of, parse_and_fetch
 
@@ -13,7 +12,7 @@ from skmbo._estimator.alarms import measure_scatter
 from skmbo._estimator.seam import read_labeled_graph, relabel
 from skmbo._input.targets import read_prior
 
-MARKER, COLUMN = "looks like a marker|was read as the marker", "of the distance|the row number"
+MARKER = "looks like a marker|was read as the marker"
 
 
 def says(pattern, function, *arguments):
@@ -49,12 +48,7 @@ def highest_scatter(model):
 def one_set(name, n_draws):
     X, truth = SETS[name]()
     model, y = MassConservingMBOClassifier(n_jobs=1), draw_labels(truth, REGIMES[1], 0)
-    identifiers = np.random.default_rng(0).permutation(len(y))[:, None]
-    widened = sp.hstack([X, identifiers], "csr") if sp.issparse(X) else np.c_[X, identifiers]
-    columns = {
-        "an identifier in X": says(COLUMN, model.fit, widened, y),
-        "clean X": says(COLUMN, model.fit, X, y),
-    }
+    model.fit(X, y)
     runs = []
     for regime in REGIMES:
         for seed in range(2000, 2000 + n_draws):
@@ -68,7 +62,7 @@ def one_set(name, n_draws):
                 "clean y, in numbers": y,
             }
             found = {case: says(MARKER, model.update_labels, each) for case, each in cases.items()}
-            runs.append({"data": name, "scatter": highest_scatter(model)} | columns | found)
+            runs.append({"data": name, "scatter": highest_scatter(model)} | found)
     return pd.DataFrame(runs)
 
 

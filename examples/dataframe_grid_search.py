@@ -1,9 +1,7 @@
-"""Tune a Pipeline on a DataFrame whose string labels are mostly missing."""
+"""Tune on a DataFrame in its own units, whose string labels are mostly missing."""
 
 from sklearn.datasets import load_wine
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier
 from skmbo.model_selection import SemiSupervisedKFold
@@ -13,8 +11,8 @@ truth = codes.map({0: "Barolo", 1: "Grignolino", 2: "Barbera"})
 y = truth.where(truth.index % 8 == 0)  # the others are missing
 
 search = GridSearchCV(
-    make_pipeline(StandardScaler(), MassConservingMBOClassifier()),
-    {"massconservingmboclassifier__n_neighbors": [7, 15, 30]},
+    MassConservingMBOClassifier(),
+    {"n_neighbors": [7, 15, 30]},
     cv=SemiSupervisedKFold(),
     scoring="neg_log_loss",  # with few labels, accuracy is too coarse to choose by
 ).fit(X, y)

@@ -32,6 +32,7 @@ print(y.value_counts(dropna=False).to_string(), end="\n\n")
 
 
 def on_columns(classifier):
+    """Prepare the frame for a rival. skmbo takes it as it is."""
     columns = make_column_transformer(
         (
             make_pipeline(SimpleImputer(), StandardScaler()),
@@ -44,7 +45,7 @@ def on_columns(classifier):
 
 # 1. Is it better than the alternatives? Accuracy would flatter a model that never says "fails".
 rivals = {
-    "skmbo": on_columns(MassConservingMBOClassifier()),
+    "skmbo": MassConservingMBOClassifier(),
     "linear": on_columns(LogisticRegression()),
     "spreading": on_columns(LabelSpreading(kernel="knn", n_neighbors=10, alpha=0.9, max_iter=200)),
 }

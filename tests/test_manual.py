@@ -68,7 +68,7 @@ def check_text(names, output):
 def check_use_it_or_not(names, output):
     assert "Use skmbo: it is surely ahead" in output
     truth, trusted, estimate = names["truth"].to_numpy(), names["trusted"], names["estimate"]
-    is_open, found = names["y"].isna().to_numpy(), names["model"][-1].transduction_
+    is_open, found = names["y"].isna().to_numpy(), names["model"].transduction_
     assert estimate.low < balanced_accuracy_score(truth[is_open], found[is_open]) < estimate.high
     for label, limit in ("fine", 0.02), ("fails", 0.2):
         assert np.mean(truth[trusted.rows[trusted.labels == label]] != label) < limit
@@ -82,6 +82,8 @@ def check_versus_label_spreading(names, output):
 def check_README(names, output):
     assert 0.94 <= float(output.split()[0]) < 0.96
     assert "[8 9 8]" in output
+    assert 0.93 <= float(output.splitlines()[2]) < 0.98
+    assert "'bottle': 'identifier', 'cellar': 'category', 'tasted': 'time'" in output
 
 
 def check_guide(names, output):
@@ -94,7 +96,9 @@ def check_guide(names, output):
 
 
 def check_input(names, output):
-    assert np.mean(names["classifier"].transduction_ == names["grapes"]) > 0.9
+    assert np.mean(names["model"].transduction_ == names["grapes"]) > 0.9
+    kinds = names["model"].column_kinds_
+    assert (kinds["alcohol"], kinds["bottle"]) == ("scaled number", "identifier")
 
 
 def check_validation(names, output):

@@ -83,10 +83,11 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         Parameters
         ----------
         X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
-            All rows, labelled or not. With a "precomputed" `metric` or `affinity`, a square
-            matrix of distances or of edge weights. A networkx graph is read as edge weights, and
-            its nodes are the rows, in the graph's own order. A PyTorch tensor on a GPU has
-            that GPU used: see `device`.
+            All rows, labelled or not. They may hold gaps, words, times and identifiers, and
+            numbers in any units: see `column_kinds_` and `scale`. With a "precomputed" `metric` or
+            `affinity`, a square matrix of distances or of edge weights. A networkx graph is read as
+            edge weights, and its nodes are the rows, in the graph's own order. A PyTorch tensor on
+            a GPU has that GPU used: see `device`.
         y : array-like of shape (n_samples,), or mapping
             The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`. A Series or a
             mapping is matched with the index of X, or its nodes, and may leave such rows out.
@@ -140,9 +141,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def add_rows(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
         """Join new rows to the stored graph, and label all rows again.
 
-        With the exact search, the result is that of a fit on the old rows followed by the new.
-        With an approximate one it is close to that. A model that was fitted on Dask searches all
-        of its rows again, and one that was fitted on given edges or distances takes no new rows.
+        The columns are read and scaled as in `fit`. Apart from that, an exact search gives the
+        result of a fit on the old rows followed by the new, and an approximate one comes close. A
+        model that was fitted on Dask searches all of its rows again, and one that was fitted on
+        given edges or distances takes no new rows.
         Calls from several threads take turns.
 
         Parameters

@@ -12,11 +12,16 @@ from sklearn.base import BaseEstimator
 
 from skmbo._backends import to_memory
 from skmbo._backends.base import Rows
-from skmbo._input.alarms import warn_of_distances, warn_of_edge_weights
 from skmbo._input.label_alarms import warn_of_cast_gaps, warn_of_joined_classes, warn_of_lookalikes
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.names import RowNames, align, read_index
-from skmbo._input.networks import graph_matrix, matrix_in_memory, read_network
+from skmbo._input.networks import (
+    graph_matrix,
+    matrix_in_memory,
+    read_network,
+    warn_of_distances,
+    warn_of_edge_weights,
+)
 from skmbo._input.tables import (
     Columns,
     as_array,
