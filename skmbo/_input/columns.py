@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache, partial
 from itertools import chain
-from math import nan
+from math import inf, nan
 from numbers import Real
 from typing import Any, Self
 
@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from sklearn.preprocessing import OneHotEncoder
 
 from skmbo._input.tables import cells_of, declared_categories, holds_numbers, is_missing
-from skmbo._messages import listing, warn
+from skmbo._messages import listing, named, warn
 
 Readings = tuple[float, float]
 
@@ -69,12 +69,15 @@ class Column:
         What follows the numbers, such as "kg".
     words : tuple of str
         The categories; or else the stray words, such as "?", which stand for gaps.
+    span : tuple of float
+        The first time and the last. New rows mostly come later, and are not far for that.
     """
 
     kind: str
     reading: int | None = None
     unit: str = ""
     words: tuple[str, ...] = ()
+    span: tuple[float, float] = (-inf, inf)
 
     @classmethod
     def of(cls, cells: NDArray, name: Any, is_category: bool, max_categories: int) -> Self:
@@ -190,14 +193,39 @@ def judge_columns(sample: Any, names: Sequence) -> dict[int, Column]:
             f"to read_csv, as sep={separator[0]!r}."
         )
     cells, declared = cells_of(sample), declared_categories(sample)
-    texts = {j: cells(j) for j in range(len(names))}
-    texts = {j: each for j, each in texts.items() if declared[j] or each.dtype.kind not in "biufm"}
+    columns = {j: cells(j) for j in range(len(names))}
+    texts = [j for j in columns if declared[j] or columns[j].dtype.kind not in "biufm"]
     most = max(_FEW, _ALL_CATEGORIES // max(len(texts), 1))
-    found = {j: Column.of(each, names[j], declared[j], most) for j, each in texts.items()}
+    found = {j: Column.of(columns[j], names[j], declared[j], most) for j in texts}
     # A file has one spelling. Without decimal commas, a comma before three digits marks thousands.
     told = {each.kind: each.reading for each in found.values() if each.reading is not None}
-    usual, open_ones = {"number": 0} | told, [j for j in found if found[j].reading is None]
-    return found | {j: replace(found[j], reading=usual.get(found[j].kind)) for j in open_ones}
+    for j, column in found.items():
+        if column.reading is None:
+            found[j] = column = replace(column, reading=({"number": 0} | told).get(column.kind))
+        if column.kind == "time":
+            times = column.read(columns[j], names[j])
+            found[j] = replace(column, span=(float(np.nanmin(times)), float(np.nanmax(times))))
+    if told.get("number") == 1:
+        _warn_of_thousands([names[j] for j in columns if _has_lost_thousands(columns[j])])
+    return found
+
+
+def _has_lost_thousands(cells: NDArray) -> bool:
+    """Say whether it looks as 1.234 and 999 do, when a thousands point is read as a decimal one."""
+    if cells.dtype.kind != "f":
+        return False
+    sizes = np.abs(cells[np.isfinite(cells)])
+    broken = sizes[sizes % 1 > 0]
+    has_three_digits = np.array_equal(broken, broken.round(3)) and (broken != broken.round(2)).any()
+    return bool(has_three_digits and broken.min() > 1 and sizes.max() < 1000)
+
+
+def _warn_of_thousands(names: list[Any]) -> None:
+    if names:
+        warn(
+            f"X has decimal commas, so the points in {named('column', names)} may have marked "
+            "thousands, and 1.234 stand for 1234. Pass decimal=',' and thousands='.' to read_csv."
+        )
 
 
 def _factorize(cells: NDArray) -> tuple[list[Any], NDArray]:
@@ -234,6 +262,7 @@ def _as_text(cell: Any) -> str:
 def _as_word(cell: Any) -> str:
     """Return a category's name. 1, 1.0, "01" and True have one, as a file may yield any of them."""
     text = _as_text(cell)
+    text = text.rstrip(".,;") or text
     with suppress(ValueError):
         return f"{_FLAGS[text] if text in _FLAGS else float(text):.15g}"
     return text

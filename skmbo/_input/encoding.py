@@ -167,7 +167,9 @@ class Encoding:
 
     @property
     def _n_categories(self) -> list[int]:
-        return [len(self.columns[j].words) for j in self._places("category")]
+        return [
+            len(each.words) for _, each in sorted(self.columns.items()) if each.kind == "category"
+        ]
 
     @property
     def _width(self) -> int:
@@ -191,10 +193,12 @@ def _places(header: Columns, columns: dict[int, Column], kind: str) -> NDArray:
 
 def _read(header: Columns, columns: dict[int, Column], block: Any) -> tuple[Any, NDArray]:
     """Return the numbers, and each category's position among its column's."""
-    numeric, times, worded = (_places(header, columns, k) for k in ("number", "time", "category"))
     n_rows = block.shape[0]
+    if holds_numbers(block) and all(each.kind == "number" for each in columns.values()):
+        return block, np.empty((n_rows, 0))
+    numeric, times, worded = (_places(header, columns, k) for k in ("number", "time", "category"))
     if holds_numbers(block) and len(times) + len(worded) == 0:
-        return block if len(numeric) == header.count else block[:, numeric], np.empty((n_rows, 0))
+        return block[:, numeric], np.empty((n_rows, 0))
     cells, names = cells_of(dense(block)), header.titles
 
     def read(places: NDArray, dtype: type) -> NDArray:
@@ -205,6 +209,7 @@ def _read(header: Columns, columns: dict[int, Column], block: Any) -> tuple[Any,
 
     moments = read(times, np.float64)
     phases = [(moments - _FIRST_MONDAY) % cycle for cycle in _CYCLES]
+    moments = moments.clip(*np.reshape([columns[j].span for j in times], (-1, 2)).T)
     return np.hstack([read(numeric, np.float64), moments, *phases]), read(worded, np.int16)
 
 

@@ -120,11 +120,9 @@ def cells_of(block: Any) -> Callable[[int], NDArray]:
 
     def cells(position: int) -> NDArray:
         column = frame.get_column(frame.columns[position])
-        if column.dtype.is_numeric():
-            return column.cast(nw.Float64).to_numpy()
         if column.dtype.is_nested():
             return np.fromiter(column.to_list(), object)
-        if column.dtype in (nw.Date, nw.Datetime, nw.Duration, nw.String):
+        if column.dtype.is_numeric() or column.dtype.is_temporal() or column.dtype == nw.String:
             return column.to_numpy()
         return as_array(column.to_native())
 
@@ -133,7 +131,7 @@ def cells_of(block: Any) -> Callable[[int], NDArray]:
 
 def empty_rows(block: Any) -> NDArray:
     """Mark the rows that have nothing but gaps, as a spreadsheet leaves them."""
-    if sp.issparse(block):
+    if sp.issparse(block) or block.shape[1] == 1:  # a lone gap may tell something
         return np.zeros(block.shape[0], bool)
     if (frame := _as_frame(block)) is not None:
         is_empty = np.ones(len(frame), bool)

@@ -195,6 +195,24 @@ def test_one_row_that_is_read_alone_gets_its_answer_in_a_batch(spelling):
     assert_allclose(found, model.predict_proba(FRAME[200:240]), atol=1e-5)
 
 
+def test_later_rows_are_not_far_for_being_later():
+    rng = np.random.default_rng(0)
+    days = pd.Timestamp("2023-01-01") + pd.to_timedelta(rng.integers(200, size=2000), "D")
+    rows = pd.DataFrame({"day": days, "x": rng.normal(size=2000)})
+    truth = (rows.x > 0).to_numpy(int)
+    model = MBO().fit(rows, hide(truth, 30))
+    assert model.score(rows.assign(day=days + pd.Timedelta(days=1461)), truth) > 0.93
+
+
+def test_thousands_that_pandas_took_for_decimals_are_named():
+    text = "price;share\n" + "".join(f"{7 * k + k % 3:,};0.{k % 9}5\n" for k in range(N))
+    text = text.translate(str.maketrans(",.", ".,"))
+    rows, y = pd.read_csv(io.StringIO(text), sep=";"), np.arange(N) // 150
+    warning_of(MBO().fit, rows, y, match="points in column 'price' may have marked thousands")
+    rows = pd.read_csv(io.StringIO(text), sep=";", decimal=",", thousands=".")
+    assert MBO(scale=False).fit(rows, y).score(rows, y) == 1
+
+
 def test_an_unseen_category_favours_no_seen_one():
     rows = pd.DataFrame({"word": ["a", "b"] * 40, "x": np.repeat(np.linspace(0, 1, 40), 2)})
     model = MBO(n_neighbors=20).fit(rows, np.r_[[0, 1] * 40])
@@ -349,7 +367,7 @@ def test_a_cell_that_cannot_be_read_is_named():
     ("rows", "message"),
     [
         (FRAME[["order", "notes"]], r"No column .* \(empty: 'notes'; identifier: 'order'\)"),
-        (FRAME[["notes"]], "All cells of X are empty"),
+        (FRAME[["notes"]].assign(more=None), "All cells of X are empty"),
         (pd.read_csv(io.StringIO(FRAME.to_csv(index=False, sep=";"))), "as sep=';'"),
         (FRAME.assign(vector=list(NOISE)), "lists in column 'vector'.*numpy.stack"),
         (pl.DataFrame({"vector": NOISE, "x": NOISE[:, 0]}), "lists in column 'vector'"),
