@@ -30,7 +30,8 @@ SHARPNESS = 10.0  # of the soft argmax that makes that score smooth
 SIDE_STEPS = 0.15  # the share of the steps that are also taken on the graph alone, or unpinned
 DOUBT = 4.0  # unpinned, tasks with wrong labels count this much more, and the others less
 PENALTY = 1e-4  # on the squared distance of the coefficients from where they start
-BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 4, 0.08
+BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 6, 0.08
+REFIT_PACE = 1 / 3  # from the present coefficients, steps are so much shorter, and stay closer
 
 
 def initial_coefficients(learners):
@@ -72,7 +73,7 @@ def initial_coefficients(learners):
         "rarity": terms(counts, -1.0),
         "firmness": terms(counts),
         "floor": terms(size, -4.0),
-        "exponent": terms([*size, "evenness", "skew", "misses", "clumping"], -1.0),
+        "exponent": terms([*size, "evenness", "skew", "misses"], -1.0),
         "copy worth": 1.5,
     }
 
@@ -155,8 +156,16 @@ def losses(batch, coefficients, learners, pin_labels=True):
     return log_loss + SEED_WEIGHT * at_seeds - SCORE_WEIGHT * (accuracy + f1) / 2
 
 
-def fit(examples, learners, n_epochs):
-    """Minimise the log loss less the smoothed score, by Adam."""
+def updated(tree, present):
+    """Return the tree with those of its numbers that `present` has."""
+    if not isinstance(tree, dict):
+        return present
+    return {k: updated(each, present[k]) if k in present else each for k, each in tree.items()}
+
+
+def fit(examples, learners, n_epochs, present):
+    """Minimise the log loss less the smoothed score, by Adam, from any `present` coefficients."""
+    initial, pace = updated(initial_coefficients(learners), present), REFIT_PACE if present else 1
     # A group of sets counts by the fourth root of their number, so that no one kind decides.
     n_sets = Counter(group for group, _ in {(each.group, each.data) for each in examples})
     n_examples = Counter(each.group for each in examples)
@@ -171,21 +180,21 @@ def fit(examples, learners, n_epochs):
         numbers.append(torch.tensor(float(value), requires_grad=True))
         return numbers[-1]
 
-    coefficients = each_number(as_variable, initial_coefficients(learners))
+    coefficients = each_number(as_variable, initial)
     start, rng = torch.stack(numbers).detach(), np.random.default_rng(0)
     on_graph = [name for name in learners if not LEARNERS[name].uses_features]
     order = np.concatenate([rng.permutation(len(batches)) for _ in range(n_epochs)])
     steps = np.array_split(order, -(-len(order) // BATCHES_A_STEP))
     optimizer = torch.optim.Adam(numbers, betas=(0.9, 0.99), foreach=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimizer, LEARNING_RATE, len(steps) + 20, pct_start=0.1, cycle_momentum=False
+        optimizer, pace * LEARNING_RATE, len(steps) + 20, pct_start=0.1, cycle_momentum=False
     )
     for step in steps:
         optimizer.zero_grad()
         for batch in (batches[position] for position in step):
             weights = torch.tensor([worth(each) for each in batch.examples])
             is_noisy = torch.tensor(["noisy" in each.regime for each in batch.examples])
-            loss = PENALTY * ((torch.stack(numbers) - start) ** 2).sum()
+            loss = PENALTY / pace**2 * ((torch.stack(numbers) - start) ** 2).sum()
             loss = loss + scale * weights @ losses(batch, coefficients, learners)
             if rng.random() < SIDE_STEPS:
                 loss = loss + scale * weights @ losses(batch, coefficients, on_graph)
@@ -199,9 +208,10 @@ def fit(examples, learners, n_epochs):
     return each_number(lambda number: round(number.item(), 3), coefficients)
 
 
-def fit_without(left_out, learners, examples, n_epochs):
+def fit_without(left_out, learners, present, examples, n_epochs):
     """Return the coefficients, and their figures on the sets that were `left_out`."""
-    coefficients = fit([each for each in examples if each.data not in left_out], learners, n_epochs)
+    kept = [each for each in examples if each.data not in left_out]
+    coefficients = fit(kept, learners, n_epochs, present)
     tensors, rows = each_number(torch.tensor, coefficients), []
     for batch in in_batches([each for each in examples if each.data in left_out]):
         figures = zip(batch.examples, *batch.judge(tensors, learners, 1e4)[:3], strict=True)
@@ -237,8 +247,10 @@ def main(args, processes):
     if "ablation" in args.parts:
         variants |= {f"no {out}": [name for name in LEARNERS if name != out] for out in LEARNERS}
     run = partial(processes.submit, fit_without, examples=examples, n_epochs=args.epochs)
-    final = run([], variants["all"]) if "fit" in args.parts else None
-    jobs = {name: [run(fold, learners) for fold in folds] for name, learners in variants.items()}
+    present = {} if args.anew else json.loads((PACKAGE / "_model/coefficients.json").read_text())
+    final = run([], variants["all"], present) if "fit" in args.parts else None
+    # These start anew, since the present coefficients have seen the sets that are left out.
+    jobs = {name: [run(fold, own, {}) for fold in folds] for name, own in variants.items()}
     if final:
         path = args.out if args.tiny else PACKAGE / "_model"
         (path / "coefficients.json").write_text(json.dumps(final.result()[0], indent=1) + "\n")
@@ -265,7 +277,8 @@ if __name__ == "__main__":
     parser.add_argument("--sets", nargs="+", default=list(MAIN_SETS), metavar="NAME")
     parser.add_argument("--folders", nargs="+", default=[], help="of further sets, as .npz or .csv")
     parser.add_argument("--folds", type=int, default=2, help="of whole sets, each left out in turn")
-    parser.add_argument("--epochs", type=int, default=20)
+    parser.add_argument("--epochs", type=int, default=13)
+    parser.add_argument("--anew", action="store_true", help="not from the present coefficients")
     parser.set_defaults(parts=["fit", "left_out"])
     args = parser.parse_args()
     if args.tiny:

@@ -35,7 +35,7 @@ WEIGHTS = {
     "100 sampled": 1.0,
     "25 shifted": 1.0,
     "25 noisy": 1.0,
-    "50 oversampled": 1.0,
+    "50 oversampled": 2.0,
     "25 shuffled": 0.1,
 }
 RAW = "raw tables"

@@ -18,7 +18,7 @@ _HEADROOM = 4  # so that no sum or difference of two entries overflows
 _ENTRIES_AT_ONCE = 2**15  # so that they stay in the cache
 _SINGLE_PRECISION_FROM = 2**16  # entries of X; below this, double costs little more
 _CONSTANT = 1e-12  # of the largest variance; less is rounding
-_FLAG_POWER = 8  # so that a column of evenly spread values counts for a hundredth of a flag
+_FLAG_POWER = 200  # a threshold that rounding cannot tip; pixels and counts of words stay below it
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 

@@ -78,7 +78,7 @@ def estimate_shares(
     # The likelihoods were checked on the labels alone, so the rows count as no more than those.
     worth = 1 / (1 / (n_labels - n_classes + 1).clip(min=1) + 1 / n_rows)
     smoothing = xp.exp(linear(fitted["EM pseudo-counts"], stacked.statistics)) / worth
-    by_em = fractions = _with_pseudo_counts(stacked.counts, 0.5)
+    by_em = fractions = (stacked.counts + 0.5) / (stacked.counts + 0.5).sum()
     for _ in range(EM_STEPS):
         by_em = (mean_posterior(by_em) + smoothing / n_classes) / (1 + smoothing)
     ratios = (likelihoods @ by_em) / (likelihoods @ fractions)
@@ -94,10 +94,10 @@ def estimate_shares(
     }
     belief = sigmoid(linear(fitted["shift"], statistics))
     pseudo_counts = xp.exp(linear(fitted["label pseudo-counts"], statistics))
-    target = belief * by_em + (1 - belief) * _with_pseudo_counts(stacked.counts, pseudo_counts)
     # A class whose labels lie far from the mean of all rows is likely to be rare.
     rarity = sigmoid(linear(fitted["rarity"], statistics)) * stacked.remoteness
-    target = softmax(xp.log(target) - rarity)
+    by_labels = softmax(xp.log(stacked.counts + pseudo_counts) - rarity)
+    target = belief * by_em + (1 - belief) * by_labels
 
     # Move the mean posterior part of the way to the target (Chizat et al., 2018). Where the classes
     # overlap, that takes little. Where a gap parts them, it does not move, and the gap decides.
@@ -117,10 +117,6 @@ def with_labels(probabilities: NDArray, counts: NDArray, fitted: Coefficients) -
     """Return the probabilities of a row whose exact copies have these `counts` of labels."""
     evidence = counts + namespace(counts).exp(fitted["copy worth"]) * probabilities
     return evidence / evidence.sum(axis=1, keepdims=True)
-
-
-def _with_pseudo_counts(counts: NDArray, pseudo_counts: Any) -> NDArray:
-    return (counts + pseudo_counts) / (counts + pseudo_counts).sum()
 
 
 class Pins(NamedTuple):
