@@ -31,7 +31,7 @@ SIDE_STEPS = 0.15  # the share of the steps that are also taken on the graph alo
 DOUBT = 4.0  # unpinned, tasks with wrong labels count this much more, and the others less
 PENALTY = 1e-4  # on the squared distance of the coefficients from where they start
 BATCH_SIZE, BATCHES_A_STEP, LEARNING_RATE = 96, 6, 0.08
-REFIT_PACE = 1 / 3  # from the present coefficients, steps are so much shorter, and stay closer
+REFIT_PACE = 0.5  # from the present coefficients, steps are so much shorter, and stay closer
 
 
 def initial_coefficients(learners):
@@ -47,6 +47,7 @@ def initial_coefficients(learners):
     gate = [*size, *quality, "clumping", *(f"mean {name}" for name in quality)]
     floors = {"cut": 1e-3, "flags": 0.1, "network": 1.0, "clumping": 0.2}
     centres = {"classes": -1.2, "labels": -2.3, "misses": -0.7, "network": 0.0, "clumping": -1.6}
+    centres["flags"] = np.log(floors["flags"])  # so that its terms vanish where there are no flags
     return {
         "statistics": {
             name: {"floor": np.log(floors.get(name, 0.02)), "centre": centres.get(name, -2.0)}
@@ -69,11 +70,11 @@ def initial_coefficients(learners):
         "evenness": 0.7,
         "shift": terms(counts, -1.0),
         "label pseudo-counts": terms(counts),
-        "remoteness floor": -3.0,
-        "rarity": terms(counts, -1.0),
+        "remoteness floor": -2.0,
+        "rarity": terms(["flags"], -1.5),
         "firmness": terms(counts),
         "floor": terms(size, -4.0),
-        "exponent": terms([*size, "evenness", "skew", "misses"], -1.0),
+        "exponent": terms([*size, "evenness", "skew", "misses", "clumping"], -1.0),
         "copy worth": 1.5,
     }
 
@@ -163,7 +164,16 @@ def updated(tree, present):
     return {k: updated(each, present[k]) if k in present else each for k, each in tree.items()}
 
 
-def fit(examples, learners, n_epochs, present):
+def as_variables(tree, terms, numbers, name=""):
+    """Return tensors. Those of the named `terms`, or else all, are listed in `numbers` to be fitted."""
+    if isinstance(tree, dict):
+        return {key: as_variables(each, terms, numbers, key) for key, each in tree.items()}
+    number = torch.tensor(float(tree), requires_grad=not terms or name in terms)
+    numbers += [number] * number.requires_grad
+    return number
+
+
+def fit(examples, learners, n_epochs, present, terms=()):
     """Minimise the log loss less the smoothed score, by Adam, from any `present` coefficients."""
     initial, pace = updated(initial_coefficients(learners), present), REFIT_PACE if present else 1
     # A group of sets counts by the fourth root of their number, so that no one kind decides.
@@ -176,11 +186,7 @@ def fit(examples, learners, n_epochs, present):
     batches, numbers = in_batches(examples), []
     scale = len(batches) / sum(map(worth, examples))
 
-    def as_variable(value):
-        numbers.append(torch.tensor(float(value), requires_grad=True))
-        return numbers[-1]
-
-    coefficients = each_number(as_variable, initial)
+    coefficients = as_variables(initial, terms, numbers)
     start, rng = torch.stack(numbers).detach(), np.random.default_rng(0)
     on_graph = [name for name in learners if not LEARNERS[name].uses_features]
     order = np.concatenate([rng.permutation(len(batches)) for _ in range(n_epochs)])
@@ -208,10 +214,10 @@ def fit(examples, learners, n_epochs, present):
     return each_number(lambda number: round(number.item(), 3), coefficients)
 
 
-def fit_without(left_out, learners, present, examples, n_epochs):
+def fit_without(left_out, learners, present, examples, n_epochs, terms=()):
     """Return the coefficients, and their figures on the sets that were `left_out`."""
     kept = [each for each in examples if each.data not in left_out]
-    coefficients = fit(kept, learners, n_epochs, present)
+    coefficients = fit(kept, learners, n_epochs, present, terms)
     tensors, rows = each_number(torch.tensor, coefficients), []
     for batch in in_batches([each for each in examples if each.data in left_out]):
         figures = zip(batch.examples, *batch.judge(tensors, learners, 1e4)[:3], strict=True)
@@ -248,7 +254,7 @@ def main(args, processes):
         variants |= {f"no {out}": [name for name in LEARNERS if name != out] for out in LEARNERS}
     run = partial(processes.submit, fit_without, examples=examples, n_epochs=args.epochs)
     present = {} if args.anew else json.loads((PACKAGE / "_model/coefficients.json").read_text())
-    final = run([], variants["all"], present) if "fit" in args.parts else None
+    final = run([], variants["all"], present, terms=args.terms) if "fit" in args.parts else None
     # These start anew, since the present coefficients have seen the sets that are left out.
     jobs = {name: [run(fold, own, {}) for fold in folds] for name, own in variants.items()}
     if final:
@@ -279,6 +285,7 @@ if __name__ == "__main__":
     parser.add_argument("--folds", type=int, default=2, help="of whole sets, each left out in turn")
     parser.add_argument("--epochs", type=int, default=13)
     parser.add_argument("--anew", action="store_true", help="not from the present coefficients")
+    parser.add_argument("--terms", nargs="+", default=[], help="fit only these statistics' terms")
     parser.set_defaults(parts=["fit", "left_out"])
     args = parser.parse_args()
     if args.tiny:

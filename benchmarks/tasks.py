@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from measure import flip_labels, shift_mix
 from sources import KIND_OF, MAIN_SETS, RAW_SETS, SETS
 from sources.graphs import block_model
+from sources.tables import cloud
 from variants import graph_of
 
 from skmbo import MassConservingMBOClassifier as MBO
@@ -78,9 +79,11 @@ class Example(NamedTuple):
 
 
 def data_sets(names, folders):
-    """Return the named main sets, the block models, and each further set that the folders hold."""
+    """Return the named main sets, synthetic ones, and each further set that the folders hold."""
     sets = [DataSet(name, KIND_OF[name], *MAIN_SETS[name]()) for name in names]
     sets += [DataSet(name, RAW, *RAW_SETS[name]()) for name in names if name in RAW_SETS]
+    # Without these, every set of plain numbers would have classes that are easy to tell apart.
+    sets += [DataSet(f"cloud_{seed}", "clouds", *cloud(seed)) for seed in range(len(names) // 4)]
     for seed, (inside, apart) in enumerate(BLOCK_MODELS[: len(names)]):
         X, edges, truth = block_model(inside, apart, seed)
         sets.append(DataSet(f"blocks_{seed}", "graphs", X, truth, edges))

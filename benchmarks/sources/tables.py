@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from sources.fetch import codes, encode, from_pypi, keel_table, sample
@@ -74,3 +75,12 @@ MAIN = {name: partial(_encoded, load) for name, load in _MAIN.items()}
 UNSEEN = {name: partial(_encoded, load) for name, load in _UNSEEN.items()}
 # The same rows as their publishers give them: with words and gaps, and in their own units.
 RAW = {name: partial(_raw, load) for name, load in (_MAIN | _UNSEEN).items()}
+
+
+def cloud(seed):
+    """Return a table of Gaussian noise, whose rarer class follows a few columns more or less."""
+    rng = np.random.default_rng([seed, 3])
+    X = rng.standard_normal((2500, rng.integers(4, 25)))
+    risk = X[:, :3] @ rng.dirichlet(np.ones(3)) ** 0.5
+    risk += 2 ** rng.uniform(-3, 2) * rng.standard_normal(len(X))
+    return X, (risk > np.quantile(risk, 1 - 2 ** rng.uniform(-4.5, -1))).astype(int)

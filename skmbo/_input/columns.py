@@ -49,7 +49,8 @@ _SPELLINGS = {
     )
     for group, mark in (",.", ".,")
 }
-_UNIT = re.compile(r"\d ?([^\W\d][^\d]*)$")
+_UNIT = re.compile(r"\d ?([^\W\d][^\d]*[23]?)$")
+_DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(\d+):(\d\d)(?::(\d\d\.?\d*))?")
 _CLOCK = re.compile(r"(?:(?<=\d)t)?(\d\d?:\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(?:\d\d|\d{4})")
 _PLAIN_DAY = re.compile(r"^[12]\d{3}[-/.]\d|\d[-/.][12]\d{3}$|[a-z]{3}\W*\d")  # year or month
@@ -70,7 +71,7 @@ class Column:
     words : tuple of str
         The categories; or else the stray words, such as "?", which stand for gaps.
     span : tuple of float
-        The first time and the last. New rows mostly come later, and are not far for that.
+        The least value and the greatest. New rows mostly come later, so times are held within it.
     """
 
     kind: str
@@ -112,8 +113,10 @@ class Column:
             markers = [word for word in strays if not _DIGIT.search(word)]
             if len(strays) > max((1 - _MOST) * len(pairs), len(pairs) > 2):
                 return None
-            if len(pairs) <= _FEW and len(markers) < len(strays):  # as a category it loses nothing
-                return None
+        # Few values lose nothing as categories. As numbers, "3a" would, and "<65" beside "65+".
+        n_values = np.count_nonzero(~np.isnan(np.unique(np.fmax(*pairs.T))))
+        if len(words) <= _FEW and n_values + len(markers) < len(words):
+            return None
         return replace(self, reading=_vote(pairs), words=tuple(sorted(markers)))
 
     @classmethod
@@ -141,6 +144,8 @@ class Column:
     def read(self, cells: NDArray, name: Any) -> NDArray:
         """Return numbers, seconds since 1970, or positions among the categories or else −1."""
         if self.kind == "number" and cells.dtype.kind in "biuf":
+            if self.reading == 1 and self.span[1] >= 1000 and _has_lost_thousands(cells):
+                _warn_of_thousands([name])
             return cells
         if (self.kind, cells.dtype.kind) in (("number", "m"), ("time", "M")):
             start = np.datetime64(0, "s") if self.kind == "time" else np.timedelta64(0, "s")
@@ -151,10 +156,11 @@ class Column:
             return np.array([position.get(_as_word(cell), -1) for cell in distinct])[places]
 
         pairs = self._parse(distinct)
-        reading = self.reading if (voted := _vote(pairs)) is None else voted
-        if reading is None:
-            ambiguous = np.flatnonzero((pairs[:, 0] < pairs[:, 1]) | (pairs[:, 0] > pairs[:, 1]))
-            self._refuse_ambiguous([distinct[k] for k in ambiguous], name)
+        voted = _vote(pairs)
+        reading = voted if self.reading is None else self.reading
+        if reading is None or voted not in (reading, None):
+            is_ambiguous = (pairs[:, 0] < pairs[:, 1]) | (pairs[:, 0] > pairs[:, 1])
+            self._report_ambiguous([distinct[k] for k in np.flatnonzero(is_ambiguous)], name)
         first, second = pairs.T[::-1] if reading else pairs.T
         values = np.where(np.isnan(first), second, first)
         unread = (distinct[k] for k in np.flatnonzero(np.isnan(values)))
@@ -170,13 +176,19 @@ class Column:
         parser = _as_time if self.kind == "time" else partial(_as_number, self.unit)
         return np.fromiter(chain.from_iterable(map(parser, cells)), float).reshape(-1, 2)
 
-    def _refuse_ambiguous(self, cells: list[Any], name: Any) -> None:
-        if cells and self.kind == "time":
+    def _report_ambiguous(self, cells: list[Any], name: Any) -> None:
+        if cells and self.reading is not None:
+            warn(
+                f"Column {name!r} of X spells some {self.kind}s otherwise than the training rows "
+                f"did. {listing(cells)} could be either, and was read as in those. If that is "
+                f"wrong, convert the column to {self.kind}s yourself."
+            )
+        elif cells and self.kind == "time":
             raise ValueError(
                 f"Column {name!r} of X has dates such as {cells[0]!r}, and none shows whether the "
                 "day or the month comes first. Convert it by pandas.to_datetime, with a format."
             )
-        if commas := [cell for cell in cells if "," in cell]:
+        elif commas := [cell for cell in cells if "," in cell]:
             raise ValueError(
                 f"Column {name!r} of X has numbers such as {commas[0]!r}, and none shows what the "
                 "comma means. Pass decimal=',' or thousands=',' to read_csv."
@@ -185,13 +197,13 @@ class Column:
 
 def judge_columns(sample: Any, names: Sequence) -> dict[int, Column]:
     """Return by position how the columns are read that are more than plain numbers."""
-    if holds_numbers(sample):
-        return {}
-    if len(names) == 1 and (separator := re.search(r"[;\t|]", str(names[0]))):
+    if len(names) == 1 and (separator := re.search(r"[;\t]|\|(?=.*\|)", str(names[0]))):
         raise ValueError(
             f"X has the one column {names[0]!r}. If it comes from a CSV file, pass the separator "
             f"to read_csv, as sep={separator[0]!r}."
         )
+    if holds_numbers(sample):
+        return {}
     cells, declared = cells_of(sample), declared_categories(sample)
     columns = {j: cells(j) for j in range(len(names))}
     texts = [j for j in columns if declared[j] or columns[j].dtype.kind not in "biufm"]
@@ -202,9 +214,9 @@ def judge_columns(sample: Any, names: Sequence) -> dict[int, Column]:
     for j, column in found.items():
         if column.reading is None:
             found[j] = column = replace(column, reading=({"number": 0} | told).get(column.kind))
-        if column.kind == "time":
-            times = column.read(columns[j], names[j])
-            found[j] = replace(column, span=(float(np.nanmin(times)), float(np.nanmax(times))))
+        if column.kind in ("number", "time"):
+            values = column.read(columns[j], names[j])
+            found[j] = replace(column, span=(float(np.nanmin(values)), float(np.nanmax(values))))
     if told.get("number") == 1:
         _warn_of_thousands([names[j] for j in columns if _has_lost_thousands(columns[j])])
     return found
@@ -279,6 +291,8 @@ def _as_number(unit: str, cell: Any) -> Readings:
     text = _as_text(cell)
     if text in _FLAGS:
         return _FLAGS[text], _FLAGS[text]
+    if "day" in text and (found := _DURATION.fullmatch(text)):
+        return _seconds(found), _seconds(found)
     text = _ORNAMENTS.sub("", text.removesuffix(unit).rstrip()).translate(_SIGNS).strip()
     divisor, text = 100 if text.endswith("%") else 1, text.removesuffix("%").rstrip()
     readings = [nan, nan]
@@ -295,6 +309,8 @@ def _as_time(cell: Any) -> Readings:
         moment = datetime.fromisoformat(str(cell))
         return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp(),) * 2
     text = _as_text(cell)
+    if "day" not in text and (found := _DURATION.fullmatch(text)):  # its hours may be many
+        return _seconds(found), _seconds(found)
     # Days and times of day repeat where whole cells do not, and the parser is slow.
     if (clock := _CLOCK.search(text)) is None:
         return _read_day(text)
@@ -303,8 +319,15 @@ def _as_time(cell: Any) -> Readings:
     return first + seconds, second + seconds
 
 
+def _seconds(duration: re.Match) -> float:
+    days, hours, minutes, seconds = map(float, duration.groups(default="0"))
+    return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+
+
 @lru_cache(2**16)
 def _read_day(text: str) -> Readings:
+    if re.fullmatch(r"[a-z]{3}-\d\d", text):  # a spreadsheet's month and year
+        text = f"1-{text}"
     if found := _YEAR_LAST.fullmatch(text):
         first, mark, second = found.groups()
         month_first = _parse(text) if int(first) <= 12 and mark != "." else nan

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.spatial.distance import pdist
 
 from skmbo._backends.arrays import dense, sample_stride, unit_scale
 from skmbo._constants import LINEAR_STEPS, STEP_LEVEL, UNIT_RATIO
@@ -21,6 +22,7 @@ from skmbo._messages import named, warn
 _OUTLIERS = 0.01  # of the rows
 _FAR_WIDER = 10  # times the usual step; the counts of common words differ by less
 _CLIFF, _RISE, _UNCORRELATED = 30, 2, 0.15  # principal components stay below, also in some rows
+_NEAREST, _STEP_OF_PAIRS = 0.03, 0.65  # a share of the pairs; a Gaussian's step in their terms
 _MANY_CHANNELS, _PART_OF_CHANNELS = 16, 1 / 8
 _CHANCE_REPEATS = 10  # whole numbers that should repeat so often, and never do, were handed out
 _WIDEST = 128  # columns of sparse rows are looked at
@@ -115,7 +117,8 @@ class Spread:
         # Many wide columns that move together, beside quiet ones, are pixels or a spectrum.
         are_many = 1 / (w @ w) > max(_MANY_CHANNELS, _PART_OF_CHANNELS * len(w))
         is_signal = are_many and _redundancy(self._gaps[self._is_usual]) > _redundancy(scaled)
-        return not (is_signal or self._are_components())
+        are_clusters = all(map(self._parts_clusters, np.flatnonzero(w > v)))
+        return not (is_signal or are_clusters or self._are_components())
 
     def drowning(self) -> NDArray:
         """Return the columns that are far wider than the usual one, if they decide the distance."""
@@ -131,6 +134,18 @@ class Spread:
     def _is_usual(self) -> NDArray:
         lengths = np.einsum("ij,ij->i", self._gaps, self._gaps)
         return lengths <= np.quantile(lengths, 1 - _OUTLIERS, method="lower")
+
+    def _parts_clusters(self, column: int) -> bool:
+        """Say whether a column is wide only by the gaps between clusters, and usual within them.
+
+        The step within them is told by the nearest pairs of values, as if those were Gaussian.
+        """
+        values = np.sort(self._gaps[:, column])[:: sample_stride(len(self._gaps)), None]
+        distances = pdist(values, "cityblock") * self.steps.max()
+        if not distances.any():
+            return False
+        within = np.quantile(distances[distances > 0], _NEAREST) / _NEAREST * _STEP_OF_PAIRS
+        return bool(within < min(self.usual_step * UNIT_RATIO, self.steps[column] / UNIT_RATIO))
 
     def _are_components(self) -> bool:
         """Say whether the columns are centred and uncorrelated, and grow narrower one by one.

@@ -85,7 +85,7 @@ def _choose_ramps(task: Task, power: int) -> tuple[AdditiveModel, NDArray]:
     for count in range(N_RAMPS, 0, -1):  # wide data gets fewer for each column
         knots = values[np.linspace(0, len(values) - 1, count + 1).round().astype(int)]
         rises = np.diff(knots, axis=0) > _ROUNDING
-        if rises[:, rises.sum(axis=0) > 1].sum() <= _MAX_RAMPS:  # flags must not crowd them out
+        if rises.sum() <= _MAX_RAMPS * (1 + features.flag_share):  # flags must not crowd out others
             break
     ranks = np.array([(values < knot).sum(axis=0) + (values <= knot).sum(axis=0) for knot in knots])
     widths, spans = np.diff(knots, axis=0)[rises], np.diff(ranks, axis=0)[rises]

@@ -226,7 +226,7 @@ def _estimate(
     totals = task.seeds.totals
     if not prior.trusts_counts:
         totals = np.full(len(totals), totals.mean())
-        stacked = stacked._replace(counts=totals)
+        stacked = stacked._replace(counts=totals, remoteness=0 * totals)  # hard rows are remote
     return estimate_shares(logits, *unlabeled_weights(task, unlabeled), stacked, totals, fitted)
 
 

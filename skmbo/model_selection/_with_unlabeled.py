@@ -11,7 +11,7 @@ from sklearn.semi_supervised import LabelPropagation, LabelSpreading, SelfTraini
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._backends import to_plain
+from skmbo._backends import to_memory, to_plain
 from skmbo._input.labels import Labels, is_auto, labeled_rows, parse_labels
 from skmbo._input.names import align
 from skmbo._input.parameters import clone_without_tensors
@@ -101,7 +101,8 @@ class WithUnlabeled(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     def predict(self, X: Any) -> NDArray:
         """Return the classes of the rows of X."""
         check_is_fitted(self)
-        return self.classes_[np.searchsorted(self.estimator_.classes_, self.estimator_.predict(X))]
+        found = to_memory(self.estimator_.predict(X), "X")
+        return self.classes_[np.searchsorted(self.estimator_.classes_, found)]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the rows of X."""

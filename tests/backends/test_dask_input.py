@@ -249,7 +249,7 @@ def test_labels_merged_in_from_a_small_table():
         (dask.delayed(X), "Dask array or frame"),
         (chunked(X, 100).map_blocks(lambda rows: rows[1:]), "declare its chunks"),
         (chunked(X, 100).map_blocks(lambda rows: rows[:, 1:]), "declare its chunks"),
-        (dd.from_array(X).add_prefix("x").x0, "two dimensions"),
+        (dd.from_array(X[:, 0]), "two dimensions"),
     ],
 )
 def test_a_malformed_collection_is_refused(rows, message):

@@ -78,6 +78,7 @@ SHARED = {
     "singular vectors": (TruncatedSVD(40, random_state=0).fit_transform(X), Y),
     "lengths of flowers": (IRIS, hide(SPECIES, 3)),
     "a shape beside noise": (np.c_[MOONS, RNG.normal(0, 0.03, (500, 50))], hide(SIDES, 3)),
+    "tight clusters beside noise": blobs(spread=0.1)[:2],
     "standardised, with rare flags": (np.c_[scale(X), RNG.random((500, 20)) < 0.005], Y),
     "sparse counts": (sp.csr_array(RNG.poisson(200 / np.arange(1, 301) + X[:, [20]] / 9)), Y),
 }

@@ -164,6 +164,10 @@ def test_another_spelling_gives_the_clean_result(rows):
         (["1 234,5", "−2", "1,5E3"], [1234.5, -2, 1500]),
         (["(1,200.50)", "-$3", "12,34,567"], [-1200.5, -3, 1234567]),
         (["1.5 kg", "2kg", "3"], [1.5, 2, 3]),
+        (["40 m²", "55,5 m2", "7"], [40, 55.5, 7]),
+        (["0 days 15:07:35", "-1 days +23:00:00", "1 day, 0:00:01.5"], [54455, -3600, 86401.5]),
+        (["39:34", "0:01"], [39 * 3600 + 34 * 60, 60]),
+        (["Feb-23", "Jan-00"], pd.to_datetime(["2023-02", "2000-01"]).as_unit("s").astype(int)),
         (["<0.5", "3+", "n/a", "-"], [0.5, 3, np.nan, np.nan]),
         (["13/01/1970", "02/01/1970"], [12 * 86400, 86400]),
         (["01/13/1970", "02/01/1970"], [12 * 86400, 31 * 86400]),
@@ -178,7 +182,15 @@ def test_cells_get_their_right_values(cells, expected):
 
 
 @pytest.mark.parametrize(
-    "words", ["18-24 25-34 35-44", "1.2.3 1.10.0 2.0.1", "Mon Tue Sat", "A1 B2 C3", "1 2 3a 4 5 6"]
+    "words",
+    [
+        "18-24 25-34 35-44",
+        "1.2.3 1.10.0 2.0.1",
+        "Mon Tue Sat",
+        "A1 B2 C3",
+        "<65 65+",
+        "1 2 3a 4 5 6",
+    ],
 )
 def test_codes_are_neither_numbers_nor_times(words):
     assert Column.of(np.array(words.split() * 9, object), "a", False, 16).kind == "category"
@@ -211,6 +223,25 @@ def test_thousands_that_pandas_took_for_decimals_are_named():
     warning_of(MBO().fit, rows, y, match="points in column 'price' may have marked thousands")
     rows = pd.read_csv(io.StringIO(text), sep=";", decimal=",", thousands=".")
     assert MBO(scale=False).fit(rows, y).score(rows, y) == 1
+
+
+def test_one_cell_in_another_spelling_changes_no_other_row():
+    rows = SPELLINGS["%d/%m/%Y %H:%M"]
+    model, batch = MBO().fit(rows, Y), rows[FRAME.placed.dt.day <= 12]
+    with pytest.warns(UserWarning, match="'placed' of X spells some times otherwise"):
+        found = model.predict_proba(pd.concat([batch, rows[:1].assign(placed="12/25/2023")]))
+    assert_allclose(found[:-1], model.predict_proba(batch), atol=1e-6)
+
+
+def test_a_new_row_whose_thousands_became_decimals_is_named():
+    model = MBO().fit(SPELLINGS["euros"], Y)
+    warning_of(model.predict, FRAME[:1].assign(amount=1.234), match="may have marked thousands")
+
+
+def test_unlabelled_rows_may_be_a_raw_dask_frame():
+    known, others = (dd.from_pandas(FRAME[rows], npartitions=2) for rows in (Y >= 0, Y < 0))
+    inside = model_selection.WithUnlabeled(MBO(), others).fit(known, Y[Y >= 0])
+    assert np.mean(inside.predict(others) == MODEL.transduction_[Y < 0]) > 0.99
 
 
 def test_an_unseen_category_favours_no_seen_one():
@@ -369,6 +400,7 @@ def test_a_cell_that_cannot_be_read_is_named():
         (FRAME[["order", "notes"]], r"No column .* \(empty: 'notes'; identifier: 'order'\)"),
         (FRAME[["notes"]].assign(more=None), "All cells of X are empty"),
         (pd.read_csv(io.StringIO(FRAME.to_csv(index=False, sep=";"))), "as sep=';'"),
+        (pd.DataFrame({"a;b": np.arange(N) % 7}), "as sep=';'"),
         (FRAME.assign(vector=list(NOISE)), "lists in column 'vector'.*numpy.stack"),
         (pl.DataFrame({"vector": NOISE, "x": NOISE[:, 0]}), "lists in column 'vector'"),
         (

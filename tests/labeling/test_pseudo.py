@@ -76,9 +76,9 @@ def test_a_bad_limit_is_refused(model, rate):
 
 def test_picked_labels_vouch_for_more_once_the_shares_are_known():
     X, _, truth = skewed(3000, share=0.5, noise=0.8)
-    y = hide(truth, 30)
     unknown, known = (
-        pseudo_labels(MBO(class_prior=prior).fit(X, y), 0.2) for prior in ("auto", "uniform")
+        [pseudo_labels(MBO(class_prior=prior).fit(X, hide(truth, 30, s)), 0.2) for s in range(5)]
+        for prior in ("auto", "uniform")
     )
-    assert len(unknown.rows) < 0.9 * len(known.rows)
-    assert np.mean(known.labels != truth[known.rows]) < 0.2
+    assert sum(len(each.rows) for each in unknown) < 0.9 * sum(len(each.rows) for each in known)
+    assert np.concatenate([each.labels != truth[each.rows] for each in known]).mean() < 0.2

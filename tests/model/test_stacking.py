@@ -11,12 +11,13 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import rel_entr, softmax
 
+from skmbo._constants import RIDGE
 from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS, centred, run_learners
 from skmbo._model.other_class import excess_below
 from skmbo._model.shares import Calibration, constrain, estimate_shares, feasible_bounds, scale_into
 from skmbo._model.stacking import Evidence, fitted_coefficients, stack
-from tests.learners.cases import communities, label, task_on_edges
+from tests.learners.cases import communities, label, task_on_edges, task_on_rows
 
 NAMES, MIX = ["poisson", "kernel_ridge"], np.array([0.6, 0.3, 0.1])
 
@@ -36,10 +37,13 @@ def stack_of(scores, y, feature_weight=None):
     statistics |= {
         "columns": np.array([0, 0.1]),
         "rank": np.array([0, 0.1]),
+        "flags": np.zeros(2),
         "network": np.zeros(2),
     }
     overlaps = np.einsum("aij,bij->ab", scores, scores) / len(y)
-    evidence = Evidence(scores, labels, labels.sum(axis=0), overlaps, statistics)
+    evidence = Evidence(
+        scores, labels, labels.sum(axis=0), overlaps, 1 / labels.sum(axis=0), statistics
+    )
     return stack(NAMES, evidence, fitted_coefficients(), feature_weight, pin_labels=True)
 
 
@@ -154,3 +158,27 @@ def test_the_share_of_rows_that_are_unlike_the_labelled_ones(share):
     excess, error = excess_below(values, np.ones(5000), rng.normal(size=400), np.ones(400))
     assert error < 0.03
     assert excess == pytest.approx(share, abs=2 * error)
+
+
+def test_a_class_whose_picked_labels_lie_far_out_is_taken_to_be_rare():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(400, 3)), 2.0 * (rng.random((400, 4)) < 0.4)]
+    y = np.full(400, -1)
+    y[np.argsort(X[:, 0])[[198, 199, 200, 397, 398, 399]]] = [0, 0, 0, 1, 1, 1]
+    task = task_on_rows(X, y)
+    evidence = Evidence.gather(task, run_learners(task, ["poisson", "centroids"]))
+
+    rows, variances = task.features.rows.gather(), task.features.variances
+    assert task.features.flag_share == pytest.approx(
+        variances[3:].sum() / variances.sum(), abs=1e-4
+    )
+    covariance = np.cov(rows.T, bias=True)
+    precision = np.linalg.inv(covariance + RIDGE * variances.mean() * np.eye(7))
+    gaps = np.array([rows[y == k].mean(axis=0) for k in (0, 1)]) - rows.mean(axis=0)
+    expected = (gaps @ precision * gaps).sum(axis=1) / np.trace(precision @ covariance)
+    assert evidence.remoteness == pytest.approx(expected, abs=1e-5)
+
+    fitted = fitted_coefficients()
+    stacked = stack(["poisson", "centroids"], evidence, fitted, None, pin_labels=True)
+    silent = np.zeros((50, 2)), np.full(50, 1 / 50), 50, stacked, evidence.totals, fitted
+    assert estimate_shares(*silent)[0].shares[1] < 0.48
