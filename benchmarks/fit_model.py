@@ -165,7 +165,7 @@ def updated(tree, present):
 
 
 def as_variables(tree, terms, numbers, name=""):
-    """Return tensors. Those of the named `terms`, or else all, are listed in `numbers` to be fitted."""
+    """Return tensors. Those of the named `terms`, or else all, join the `numbers` to fit."""
     if isinstance(tree, dict):
         return {key: as_variables(each, terms, numbers, key) for key, each in tree.items()}
     number = torch.tensor(float(tree), requires_grad=not terms or name in terms)

@@ -107,11 +107,8 @@ def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
 
 def _unpack_encoding(saved: dict[str, Any]) -> Encoding:
     columns = {position: Column(**each) for position, each in saved["columns"].items()}
-    parts: dict[str, Any] = {
-        "header": Columns(**saved["header"]),
-        "scales": Scales(**saved["scales"]),
-    }
-    return Encoding(**saved | parts | {"columns": columns})
+    header, scales = Columns(**saved["header"]), Scales(**saved["scales"])
+    return replace(Encoding(**saved), header=header, columns=columns, scales=scales)
 
 
 def _pack_rule(rule: Predictor | MixingRule) -> dict[str, Any]:

@@ -117,7 +117,7 @@ class Spread:
         # Many wide columns that move together, beside quiet ones, are pixels or a spectrum.
         are_many = 1 / (w @ w) > max(_MANY_CHANNELS, _PART_OF_CHANNELS * len(w))
         is_signal = are_many and _redundancy(self._gaps[self._is_usual]) > _redundancy(scaled)
-        are_clusters = all(map(self._parts_clusters, np.flatnonzero(w > v)))
+        are_clusters = all(map(self._parts_clusters, np.flatnonzero(w > v).tolist()))
         return not (is_signal or are_clusters or self._are_components())
 
     def drowning(self) -> NDArray:
