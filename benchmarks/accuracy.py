@@ -55,7 +55,7 @@ def slow_peers(X, prior, cache):
 def variants(X, prior, cache):
     """Return the model with one part changed, and its other coefficients as they are."""
     ours, graph = partial(classifier, X, cache), graph_of(X, memory=cache)
-    # No shift is believed, and the labelled fractions are taken for the prior as they are.
+    # No shift is believed, and the prior follows from the labels alone.
     off = {
         name: {"intercept": np.float64(-30)}
         for name in ("shift", "firmness", "label pseudo-counts")
@@ -71,7 +71,7 @@ def variants(X, prior, cache):
         "whole": ours(),
         **{f"without {name}": without(name) for name in learners},
         "without the graph's weights": ours(affinity="connectivity"),
-        "without the share estimate": partial(label_by, fitted_coefficients() | off, graph),
+        "without the estimate of a shift": partial(label_by, fitted_coefficients() | off, graph),
         "without conserved masses": ours(AllenCahnClassifier, step_ratio=1, conserve_mass=False),
         "without the scheme": ours(fidelity=1e4),
         "known shares": known(),

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from functools import lru_cache, partial
 from itertools import chain
 from math import inf, nan
@@ -51,6 +51,7 @@ _SPELLINGS = {
 }
 _UNIT = re.compile(r"\d ?([^\W\d][^\d]*[23]?)$")
 _DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(\d+):(\d\d)(?::(\d\d\.?\d*))?")
+_EPOCH = datetime(1970, 1, 1)
 _CLOCK = re.compile(r"(?:(?<=\d)t)?(\d\d?:\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(?:\d\d|\d{4})")
 _PLAIN_DAY = re.compile(r"^[12]\d{3}[-/.]\d|\d[-/.][12]\d{3}$|[a-z]{3}\W*\d")  # year or month
@@ -305,10 +306,12 @@ def _as_number(unit: str, cell: Any) -> Readings:
 
 def _as_time(cell: Any) -> Readings:
     """Read a date with the month first and with the day first, a time of day, or both."""
-    with suppress(ValueError):
+    try:
         moment = datetime.fromisoformat(str(cell))
-        return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp(),) * 2
-    text = _as_text(cell)
+        seconds = moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
+        return seconds, seconds
+    except ValueError:
+        text = _as_text(cell)
     if "day" not in text and (found := _DURATION.fullmatch(text)):  # its hours may be many
         return _seconds(found), _seconds(found)
     # Days and times of day repeat where whole cells do not, and the parser is slow.
@@ -339,7 +342,7 @@ def _read_day(text: str) -> Readings:
 def _parse(text: str, dayfirst: bool = False) -> float:
     """Return the seconds since 1970. A zone counts by its offset, since its name is ambiguous."""
     try:
-        parts = {"default": datetime(1970, 1, 1), "tzinfos": lambda _, offset: offset or 0}
+        parts = {"default": _EPOCH, "tzinfos": lambda _, offset: offset or 0}
         return parse(text.upper(), dayfirst=dayfirst, **parts).timestamp()
     except (OverflowError, ValueError):
         return nan
