@@ -94,9 +94,9 @@ def estimate_shares(
     }
     belief = sigmoid(linear(fitted["shift"], statistics))
     pseudo_counts = xp.exp(linear(fitted["label pseudo-counts"], statistics))
-    # A class whose labels lie far from the mean of all rows is likely to be rare.
-    rarity = sigmoid(linear(fitted["rarity"], statistics)) * stacked.remoteness
-    by_labels = softmax(xp.log(stacked.counts + pseudo_counts) - rarity)
+    # Where the counts were picked, a class whose labels lie far out is likely to be the rare one.
+    rarity = sigmoid(linear(fitted["rarity"], statistics)) * statistics["evenness"]
+    by_labels = softmax(xp.log(stacked.counts + pseudo_counts) - rarity * stacked.remoteness)
     target = belief * by_em + (1 - belief) * by_labels
 
     # Move the mean posterior part of the way to the target (Chizat et al., 2018). Where the classes
