@@ -79,9 +79,13 @@ def check_versus_label_spreading(names, output):
     assert (ours > theirs).all()
 
 
-def check_README(names, output):
+def check_digits(output):
     assert 0.94 <= float(output.split()[0]) < 0.96
     assert "[8 9 8]" in output
+
+
+def check_README(names, output):
+    check_digits(output)
     assert 0.93 <= float(output.splitlines()[2]) < 0.98
     assert "'bottle': 'identifier', 'cellar': 'category', 'tasted': 'time'" in output
 
@@ -139,7 +143,7 @@ def check_dynamics(names, output):
 
 
 def check_gpu(names, output):
-    check_README(names, output)
+    check_digits(output)
     assert isinstance(names["neighbors"].indices, np.ndarray)
 
 

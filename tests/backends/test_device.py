@@ -217,7 +217,7 @@ def test_a_tensor_chooses_the_device_only_if_it_lies_on_a_gpu(device, monkeypatc
 
 def test_bad_cells_of_a_tensor_are_named(device):
     tensor = torch.tensor(X, device=device)
-    tensor[7, 3] = torch.nan
+    tensor[7, 3] = torch.inf
     with pytest.raises(ValueError, match="column 3, at row 7"):
         MBO(device=device).fit(tensor, Y)
 
