@@ -21,9 +21,11 @@ from skmbo._input.labels import parse_labels
 from skmbo._input.tables import take_rows
 from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS, run_learners
-from skmbo._learners.task import Seeds
+from skmbo._learners.task import Seeds, make_diffusion
+from skmbo._model.levels import Levels
 from skmbo._model.pipeline import pose_task, unlabeled_weights
 from skmbo._model.stacking import Evidence
+from skmbo.graph._coarse import Coarsening
 
 # About how many labels a class gets and how they are chosen, and what such a task counts for.
 WEIGHTS = {
@@ -186,7 +188,10 @@ def _oversample(X, y, rng):
 def _run_learners(graph, y, truth, rng):
     given = parse_labels(y)
     seeds, settings = Seeds.gather(given, graph), MBO()._scheme_settings()  # noqa: SLF001
-    task, _ = pose_task(graph, seeds, None, Prior(None, trusts_counts=True), settings, SERIAL)
+    # The coefficients are fitted on one level, whatever the size.
+    diffusion = make_diffusion(graph, settings.degree_exponent, seeds.n_classes, SERIAL)
+    levels = Levels(graph, Coarsening.none(graph), diffusion, diffusion)
+    task = pose_task(levels, seeds, None, Prior(None, trusts_counts=True), settings, SERIAL)[0]
     learned = run_learners(task, LEARNERS)
     evidence = Evidence.gather(task, learned)
     kept = rng.permutation(len(evidence.labels))[:N_ROWS]

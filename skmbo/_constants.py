@@ -14,7 +14,6 @@ TIME_STEP = 0.5  # so that the four numbers of a time together count as one colu
 
 # From the graph to the probabilities. docs/method.md says where each one enters.
 DECAY = 0.3  # ρ over the labelled share, so that a label reaches somewhat past the next one
-MIN_DECAY = 1e-3  # a slower decay would cost more than about 200 sparse products
 LONG_TIME = 0.05  # over ρ: long enough to move a cluster, too short to pass from label to label
 SHORT_TIME = 3.0  # about three edges, which evens out single rows and moves no cluster
 PILOT_FIDELITY = 0.1  # the default of `fidelity`: enough to keep each class in its place
@@ -28,6 +27,11 @@ N_COMPONENTS = 64  # of the discriminant; half as many lose accuracy on embeddin
 COPY_RADIUS = 0.01  # of the distance to the last neighbour; any nearer, a new row is a copy
 MIN_GUESSES = 20  # seeds for other_class, so that each of its larger parts gets one
 NOVELTY_LEVEL = 0.99  # of the training rows' spacings lie below the radius of other_class
+
+# The coarse graph.
+N_CENTRES = 8192  # beside the seeds; half as many lose accuracy on images
+COARSE_NEIGHBORS = 15  # as on the fine graph; the weaker edges only blur, and cost time
+SPARSITY_POWER = 2.0  # of a neighbourhood's radius; at 1, labels still leak across filled valleys
 
 # The edge weights. `skmbo.graph.affinity_graph` gives the formulas.
 EDGE_SHARPNESS = 4.0  # the last neighbour weighs exp(−4)

@@ -68,6 +68,15 @@ def open_rows(
     return open_collection(X, check, check_chunk, counts_rows)
 
 
+def strips_beside(rows: Rows) -> Any:
+    """Return empty strips in which the graph of the rows stays with them, or None to gather it."""
+    if rows.in_memory:
+        return None
+    from skmbo._backends.dask_strips import DaskStrips
+
+    return DaskStrips.dealing(rows.shape[0])
+
+
 def to_memory(values: Any, name: str) -> Any:
     """Compute a Dask collection, and turn a tensor into an array. All else stays as it is."""
     if not _is_dask(values):

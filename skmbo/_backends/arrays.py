@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.utils.extmath import safe_sparse_dot
 
-from skmbo._backends.threads import Pool, blocks
+from skmbo._backends.threads import blocks
 
 _SAMPLE_SIZE = 256
 _ENTRIES_IN_CACHE = 2**15
@@ -151,7 +151,14 @@ def stack_blocks(parts: Sequence[Any]) -> Any:
     return np.concatenate(parts)
 
 
-def by_strips(make: Callable[[slice], Any], like: sp.csr_array, pool: Pool) -> sp.csr_array:
-    """Return a matrix of about the size of `like`, whose rows threads `make` in strips."""
-    strips = pool.map(lambda rows: compact(make(rows)), pool.strips(like.shape[0], like.nnz))
-    return strips[0] if len(strips) == 1 else compact(sp.vstack(strips, format="csr"))
+def side_by_side(*parts: NDArray, dtype: type) -> NDArray:
+    """Join tables that have the same rows, in C order."""
+    shape = len(parts[0]), sum(part.shape[1] for part in parts)
+    return np.concatenate(parts, axis=1, out=np.empty(shape, dtype))
+
+
+def by_blocks(function: Callable[..., NDArray], *arguments: Any) -> NDArray:
+    """Map the rows of some arrays a few at a time, on the threads of the pool that comes last."""
+    *arrays, pool = arguments
+    parts = pool.map_rows(lambda rows: function(*(each[rows] for each in arrays)), arrays[0].shape)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

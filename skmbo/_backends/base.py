@@ -1,7 +1,7 @@
 """The seams between the method and what it runs on, and the CPU's side of them.
 
 A `Backend` offers a pass over the rows, a sparse product and a screen for the exact search.
-`Rows` are X, or what was made of it, wherever its blocks lie.
+`Rows` are X, or the graph's strips, or what was made of them, wherever their blocks lie.
 """
 
 from collections.abc import Callable
@@ -41,12 +41,17 @@ class Rows:
     @staticmethod
     def of(array: Any) -> "Rows":
         """Take an array or a CSR array as one block."""
-        return Rows([array], [array.shape[0]], array.shape[1], SERIAL)
+        return Rows([array], [array.shape[0]], array.shape[-1], SERIAL)
 
     @cached_property
     def shape(self) -> tuple[int, int]:
         """Return the numbers of rows and of columns."""
         return sum(self.sizes), self.n_columns
+
+    @property
+    def cuts(self) -> list[slice]:
+        """Return the rows of each block."""
+        return [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
 
     def map(self, function: Callable[..., Any], *by_row: Any) -> Self:
         """Return the blocks that `function` makes, each of which stands for the same rows."""
@@ -56,9 +61,13 @@ class Rows:
         """Map a function that makes other columns, of `itemsize` bytes each or as before."""
         return replace(self.map(function), n_columns=n_columns)
 
-    def apply(self, function: Callable[..., Any], backend: "Backend") -> Self:
-        """Map function(block, backend), for a function that shares out its own work."""
-        return replace(self, blocks=[function(block, backend) for block in self.blocks])
+    def apply(self, function: Callable[..., Any], backend: Pool, *by_row: Any) -> Self:
+        """Map function(block, *parts, backend), for a function that shares out its own work."""
+        return replace(self, blocks=[function(*each, backend) for each in self._arguments(*by_row)])
+
+    def keep(self) -> Self:
+        """Return the blocks in a form that can be read many times, and is computed once."""
+        return self
 
     def read(self, function: Callable[..., Any], backend: "Backend") -> tuple[Self, list[Any]]:
         """Make the first pass. Return the rows to use from now on, and the results of `apply`."""
@@ -95,9 +104,13 @@ class Rows:
         selected = narrowed.map(_keep, np.concatenate(parts))
         return replace(selected, sizes=[int(part.sum()) for part in parts])
 
+    def take(self, numbers: NDArray) -> Any:
+        """Return the rows that have these rising numbers, in memory."""
+        return self.select(numbers).gather()
+
     def sample(self) -> Any:
         """Return a few hundred evenly spaced rows, in memory."""
-        return self.select(np.arange(0, self.shape[0], sample_stride(self.shape[0]))).gather()
+        return self.take(np.arange(0, self.shape[0], sample_stride(self.shape[0])))
 
     def followed_by(self, other: "Rows") -> "Rows":
         """Return these rows and then the others, where these lie."""
@@ -115,10 +128,43 @@ class Rows:
         """Return what a pickle is to hold."""
         return self.gather()
 
+    # The rest is for the strips of a graph, and for rows in the same blocks. Here there is one.
+
+    def whole(self) -> Self:
+        """Return all rows in each block, so that a block can look up its neighbours."""
+        return self
+
+    def hold(self, rows: Any) -> Self:
+        """Return an array, or other `Rows`, in the blocks of these."""
+        return replace(self, blocks=[rows.gather() if isinstance(rows, Rows) else rows])
+
+    def update(self, function: Callable[..., Any], backend: Pool, *by_row: Any) -> Self:
+        """Apply a function that may change its block in place."""
+        return self.apply(function, backend, *by_row)
+
+    def transposed(self) -> Self:
+        """Return the strips of the transposed matrix."""
+        return replace(self, blocks=[sp.csr_array(self.gather().T)])
+
+    def series(self, regions: NDArray | None, backend: "Backend") -> Any:
+        """Return the matrix in the form that `sum_series` takes."""
+        return backend.series(self.gather(), regions)
+
+    def sum_series(self, series: Any, coefficients: NDArray, out: "Rows | None") -> Self:
+        """Return a Chebyshev series of these rows, as `Series` sums it. It may overwrite `out`."""
+        values = self.gather()
+        result = np.empty(values.shape) if out is None else out.gather()
+        series.sum(coefficients, values, result)
+        return replace(self, blocks=[result])
+
+    @property
+    def is_lost(self) -> bool:
+        """Say whether the blocks were kept somewhere that is gone."""
+        return False
+
     def _arguments(self, *by_row: Any) -> list[tuple]:
-        cuts = [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
         parts = [
-            each.blocks if isinstance(each, Rows) else [each[cut] for cut in cuts]
+            each.blocks if isinstance(each, Rows) else [each[cut] for cut in self.cuts]
             for each in by_row
         ]
         return list(zip(self.blocks, *parts, strict=True))

@@ -9,7 +9,6 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
@@ -28,9 +27,12 @@ from skmbo._backends.dask_tasks import (
     compute_each,
     has_cluster,
     is_moved_by_dask,
+    is_on_cluster,
+    persist,
     runs,
     shuffle,
 )
+from skmbo._backends.threads import Pool
 from skmbo._messages import warn
 
 _BLOCK_ROWS, _BLOCK_BYTES, _MIN_BLOCKS = 4096, 2**24, 8
@@ -76,9 +78,18 @@ class DaskRows(Rows):
         sized = replace(self, row_bytes=row_bytes, block_rows=_block_rows(self.sizes, row_bytes))
         return replace(sized.map(function), n_columns=n_columns)
 
-    def apply(self, function: Callable[..., Any], backend: Backend) -> Self:
+    def apply(self, function: Callable[..., Any], backend: Pool, *by_row: Any) -> Self:
         """Give the function one thread, since Dask runs the tasks side by side."""
-        return self.map(partial(_serially, function))
+        return self.map(partial(_serially, function), *by_row)
+
+    def keep(self) -> Self:
+        """Leave the blocks with the workers. A local scheduler has nowhere to keep them."""
+        return replace(self, blocks=persist(self.blocks)) if has_cluster() else self
+
+    @property
+    def is_lost(self) -> bool:
+        """Ask whether they lie on the present cluster."""
+        return not is_on_cluster(self.blocks[0])
 
     def read(self, function: Callable[..., Any], backend: Backend) -> tuple[Self, list[Any]]:
         """Take a checksum too. A recipe that later yields other rows would give a wrong graph."""
@@ -91,7 +102,7 @@ class DaskRows(Rows):
         """Add the terms in a tree of tasks."""
         plan = Plan()
         summed = plan.reduce(total, self.map(function, *by_row).blocks, TERMS_AT_ONCE)
-        return replace(self, blocks=plan.finish([summed])).gather()
+        return replace(self, blocks=plan.finish([summed])).collect()[0]
 
     def stream(self) -> Iterator[tuple[int, Any]]:
         """Yield each block with its position, as it comes."""
@@ -199,28 +210,21 @@ class DaskRows(Rows):
 
     def meet_within(
         self, groups: NDArray, search: Callable, merge: Callable, max_rows: int
-    ) -> Iterator[tuple[NDArray, NDArray, Any]]:
+    ) -> Iterator[Self]:
         """Search within overlapping groups, of which row i is in all that groups[i] names.
 
-        A task takes at most `max_rows` of a group as one block. For each, yield its row numbers,
-        those of its group, and the merged search(block, other, positions of `other` in the group).
+        A task takes at most `max_rows` of a group as one block, with its row numbers. Yield, wave
+        by wave, the merged search(block, other) of each block with all of its group.
         """
-        numbered = self._arguments(np.arange(len(groups), dtype=np.int32))
+        numbered = self._arguments(range(len(groups)))
         for wave in self._waves(np.bincount(groups.ravel()).tolist()):
-            plan, owners, results = Plan(), [], []
+            plan, results = Plan(), []
             call, wanted = _caller(plan, search), range(wave.start, wave.stop)
             for held in shuffle(plan, numbered, groups, wanted, max_rows):
-                members = np.concatenate([rows for _, rows in held])
-                ends = list(pairwise(accumulate((len(rows) for _, rows in held), initial=0)))
-                for block, rows in held:
-                    found = [
-                        call(block, other, range(*end))
-                        for (other, _), end in zip(held, ends, strict=True)
-                    ]
+                for block in held:
+                    found = [call(block, other) for other in held]
                     results.append(plan.reduce(merge, found, _LISTS_AT_ONCE))
-                    owners.append((rows, members))
-            for position, result in replace(self, blocks=plan.finish(results)).stream():
-                yield *owners[position], result
+            yield replace(self, blocks=plan.finish(results))
 
     def _joined(self) -> Self:
         plan, cuts = Plan(), runs(self.sizes, self.block_rows)
@@ -372,8 +376,8 @@ def _on_one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def _serially(function: Callable[..., Any], block: Any) -> Any:
-    return function(block, SERIAL)
+def _serially(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments, SERIAL)
 
 
 def _read_chunk(check: Callable, chunk: Any, shape: tuple[int, int]) -> NDArray:

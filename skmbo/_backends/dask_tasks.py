@@ -101,6 +101,22 @@ def compute_each(recipes: list[Any]) -> Iterator[tuple[int, Any]]:
                 future.release()
 
 
+def persist(recipes: list[Any]) -> list[Any]:
+    """Start to compute on the workers, and leave the results there."""
+    with waiting() as client:
+        return client.persist(recipes, optimize_graph=False)
+
+
+def is_on_cluster(recipe: Any) -> bool:
+    """Say whether what was persisted for the recipe lies on the cluster that would compute it."""
+    from distributed import futures_of
+
+    client = _client()
+    return client is not None and all(
+        future.client is client and not future.cancelled() for future in futures_of(recipe)
+    )
+
+
 def has_cluster() -> bool:
     """Say whether tasks go to workers, which can spill to disk."""
     return _client() is not None
@@ -157,19 +173,22 @@ def _ignore(*_: Any) -> None:
 
 def shuffle(
     plan: Plan, numbered: list[tuple], groups: NDArray, wanted: range, max_rows: int
-) -> Iterator[list[tuple[TaskRef, NDArray]]]:
-    """Move rows from their blocks to their groups. Blocks come, and go, with their row numbers.
+) -> Iterator[list[TaskRef]]:
+    """Move rows from their blocks to their groups, where each block is (features, row numbers).
 
     Cutting each block for each group would take blocks × groups tasks. So rows first go to a range
     of groups, once however many of those they belong to, and the ranges narrow round by round.
     """
-    parcels = [_Parcel(rows, plan.call(_pack, block, groups[rows])) for block, rows in numbered]
+    parcels = [
+        _Parcel(_numbers(rows), plan.call(_pack, block, rows, groups[rows.start : rows.stop]))
+        for block, rows in numbered
+    ]
     for held in _deliver(plan, parcels, groups, wanted, max_rows):
-        yield [(plan.call(_unpack, parcel.contents), parcel.rows) for parcel in held]
+        yield [plan.call(_unpack, parcel.contents) for parcel in held]
 
 
 class _Parcel(NamedTuple):
-    """The numbers of some rows, and a recipe for their features and their groups."""
+    """The numbers of some rows, and a recipe for their features, numbers and groups."""
 
     rows: NDArray
     contents: TaskRef
@@ -209,22 +228,25 @@ def _bound_for(groups: NDArray, branch: range) -> NDArray:
     return np.logical_or.reduce((groups >= branch.start) & (groups < branch.stop), axis=1)
 
 
-def _pack(features: NDArray, groups: NDArray) -> tuple[NDArray, NDArray]:
-    return features, groups
+def _numbers(rows: range) -> NDArray:
+    return np.arange(rows.start, rows.stop, dtype=np.int32)
 
 
-def _take(contents: tuple[NDArray, NDArray], branch: range) -> tuple[NDArray, NDArray]:
-    features, groups = contents
-    taken = _bound_for(groups, branch)
-    return features[taken], groups[taken]
+def _pack(features: NDArray, rows: range, groups: NDArray) -> tuple[NDArray, ...]:
+    return features, _numbers(rows), groups
 
 
-def _join_parcels(*contents: tuple[NDArray, NDArray]) -> tuple[NDArray, ...]:
+def _take(contents: tuple[NDArray, ...], branch: range) -> tuple[NDArray, ...]:
+    taken = _bound_for(contents[-1], branch)
+    return tuple(each[taken] for each in contents)
+
+
+def _join_parcels(*contents: tuple[NDArray, ...]) -> tuple[NDArray, ...]:
     return tuple(map(np.concatenate, zip(*contents, strict=True)))
 
 
-def _unpack(contents: tuple[NDArray, NDArray]) -> NDArray:
-    return contents[0]
+def _unpack(contents: tuple[NDArray, ...]) -> tuple[NDArray, ...]:
+    return contents[:-1]
 
 
 def runs(sizes: Sequence[int], limit: float) -> list[slice]:

@@ -139,7 +139,7 @@ class _TorchSeries:
             self._matrix = _csr_tensor(matrix, device.place)
 
     def sum(self, coefficients: NDArray, values: NDArray, out: NDArray) -> None:
-        """Set out = Σ coefficients[j]·T_j(I + matrix) values, in the matrix's precision."""
+        """Set out = Σ coefficients[j]·T_j(matrix/2) values, in the matrix's precision."""
         with self._device.working():
             width = max(self._device.room() // (_BYTES_PER_SERIES_ENTRY * len(values)), 1)
             for panel in blocks(values.shape[1], width):
@@ -151,9 +151,8 @@ class _TorchSeries:
     def _sum_panel(self, coefficients: list[float], values: torch.Tensor) -> torch.Tensor:
         newer, older = coefficients[-1] * values, values.new_zeros(values.shape)
         for order in range(len(coefficients) - 2, -1, -1):
-            factor = 2 if order else 1
-            older.addmm_(self._matrix, newer, beta=-1, alpha=factor)
-            older.add_(newer, alpha=factor).add_(values, alpha=coefficients[order])
+            older.addmm_(self._matrix, newer, beta=-1, alpha=1 if order else 0.5)
+            older.add_(values, alpha=coefficients[order])
             newer, older = older, newer
         return newer
 

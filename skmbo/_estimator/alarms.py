@@ -94,7 +94,7 @@ def _warn_of_estimate(
     totals = labels.totals(graph.row_weights)
     if labels.other is not None:
         low, high = prior.room_of(labels.other, len(totals))
-        if low == 0 < high and not Seeds.gather(labels, graph).are_typical(graph.edges).any():
+        if low == 0 < high and not Seeds.gather(labels, graph).are_typical(graph.strips).any():
             warn(
                 "The share of other_class cannot be estimated from one label for each class, or "
                 "from near copies, so it has only the rows that no label reaches. Give its share "

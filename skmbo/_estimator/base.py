@@ -14,9 +14,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._backends import open_backend, to_indexable, to_memory
-from skmbo._backends.base import Backend, Rows
+from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._estimator.alarms import follows_counts, warn_of_labels, warn_of_outcome
-from skmbo._estimator.saving import pack, unpack
+from skmbo._estimator.saving import ON_DEMAND, pack, unpack
 from skmbo._input.labels import Labels, labeled_rows, parse_labels
 from skmbo._input.names import align
 from skmbo._input.networks import edges_to_training_nodes
@@ -35,6 +35,7 @@ from skmbo._input.training import (
     read_training_data,
     score_weights,
 )
+from skmbo._model.levels import Levels
 from skmbo._model.pipeline import transduce
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo._model.scheme import SchemeSettings
@@ -286,6 +287,13 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         kinds = ["number"] * len(titles) if encoding is None else encoding.kinds
         return dict(zip(titles, kinds, strict=True))
 
+    def __getattr__(self, name: str) -> Any:
+        """Make the large attributes of a model whose graph is on a cluster, when they are read."""
+        attributes = vars(self)
+        if name not in ON_DEMAND or "_labeled_graph" not in attributes:
+            return super().__getattribute__(name)  # for its own error
+        return attributes.setdefault(name, ON_DEMAND[name](attributes["_labeled_graph"], SERIAL))
+
     def _graph_settings(self) -> GraphSettings:
         return GraphSettings(
             n_neighbors=self.n_neighbors,
@@ -319,24 +327,35 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         scheme: SchemeSettings,
         backend: Backend,
     ) -> Self:
-        outcome = transduce(graph, labels, prior, scheme, backend)
+        levels = Levels.of(graph, labels, scheme.degree_exponent, backend)
+        outcome = transduce(levels, labels, prior, scheme, backend)
+        del levels  # to make room for the attributes
         follows = follows_counts(outcome, prior)
         fitted = LabeledGraph(
-            graph, labels, outcome.tables, outcome.predictor, follows, prior.ranges
+            graph,
+            labels,
+            outcome.tables,
+            outcome.predictor,
+            follows,
+            prior.ranges,
+            scheme.pin_labels,
         )
-        distributions, state = _by_row(fitted, scheme.pin_labels, backend)
+        winners = fitted.by_row(winners_of, backend)
+        own = (
+            {}
+            if graph.is_on_cluster
+            else {name: make(fitted, backend) for name, make in ON_DEMAND.items()}
+        )
         # Warn first: a warning that is raised as an error must leave the model as it was.
         warn_of_labels(outcome, graph, labels, self.unlabeled)
         warn_of_outcome(outcome, graph, labels, prior, scheme)
-        attributes = vars(self) | {
+        attributes = {name: each for name, each in vars(self).items() if name not in ON_DEMAND}
+        attributes |= own | {
             "_labeled_graph": fitted,
             "n_features_in_": columns.count,
             "feature_names_in_": columns.names,
-            "graph_": graph.row_edges,
             "classes_": labels.classes,
-            "state_": state,
-            "label_distributions_": distributions,
-            "transduction_": labels.classes[state.argmax(axis=1)],
+            "transduction_": labels.classes[winners],
             "class_masses_": outcome.masses,
             "feature_weight_": outcome.feature_weight,
             "unreached_": graph.rows_at(~outcome.reached),
@@ -398,19 +417,3 @@ def read_labeled_graph(model: Any) -> LabeledGraph:
     attributes = vars(model)  # a fit in another thread swaps in a new one, and leaves this whole
     stored = attributes["_labeled_graph"]
     return replace(stored, labels=replace(stored.labels, classes=attributes["classes_"]))
-
-
-def _by_row(fitted: LabeledGraph, pin_labels: bool, backend: Backend) -> list[NDArray]:
-    """Spread the probabilities and the state from vertices to rows."""
-    graph, labels = fitted.graph, fitted.labels
-    halves = [half[graph.vertex_of_row] for half in np.hsplit(fitted.tables[0], 2)]
-    if pin_labels:  # copies of a row may have other labels
-        labeled = np.flatnonzero(labels.labeled)
-        for values in halves:
-            values[labeled] = 0
-            values[labeled, labels.codes[labeled]] = 1
-    if graph.absent_rows is not None:
-        absent = graph.vertex_of_row < 0
-        answers = fitted.answer(Rows.of(graph.absent_rows), backend).gather()
-        halves[0][absent], halves[1][absent] = np.hsplit(answers, 2)
-    return halves

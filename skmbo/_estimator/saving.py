@@ -4,6 +4,7 @@ A change to what is stored, or to the row fingerprints in it, needs a new versio
 The fields of the records below are keys of the format.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from skmbo._backends import to_plain
-from skmbo._backends.base import Rows
+from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._estimator.old_formats import MixingRule, from_format_1, from_format_7
 from skmbo._input.columns import Column
 from skmbo._input.encoding import Encoding
@@ -20,7 +21,7 @@ from skmbo._input.scales import Scales
 from skmbo._input.tables import Columns
 from skmbo._learners.features import RowModel, Scaler
 from skmbo._model.other_class import NoveltyThreshold
-from skmbo._model.predictor import LabeledGraph, Predictor, RowLogits
+from skmbo._model.predictor import LabeledGraph, Predictor, RowLogits, probabilities_of, state_of
 from skmbo._model.shares import Calibration
 from skmbo.graph._given import GivenGraph
 from skmbo.graph._index import load_index
@@ -30,12 +31,23 @@ from skmbo.graph._sample_graph import Extent, GraphSettings, SampleGraph
 
 FORMAT_VERSION = 8
 
+# These attributes are large, so a model whose graph is on a cluster makes each when it is read.
+ON_DEMAND: dict[str, Callable[[LabeledGraph, Backend], Any]] = {
+    "graph_": lambda fitted, _: fitted.graph.row_edges,
+    "state_": lambda fitted, on: fitted.by_row(state_of, on).astype(float, copy=False),
+    "label_distributions_": lambda fitted, on: fitted.by_row(probabilities_of, on).astype(
+        float, copy=False
+    ),
+}
+
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return the saved form of a model's attributes. Loading it needs no PyTorch and no Dask."""
     attributes, graph, labeling = to_plain(attributes), None, None
     attributes.pop("graph_", None)
     if (fitted := attributes.pop("_labeled_graph", None)) is not None:
+        for name in ON_DEMAND.keys() - attributes.keys() - {"graph_"}:
+            attributes[name] = ON_DEMAND[name](fitted, SERIAL)
         graph = _pack_graph(fitted.graph)
         labeling = {
             "codes": fitted.labels.codes,
@@ -74,7 +86,8 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
         labeling["follows_counts"],
         labeling["ranges"],
     )
-    return attributes | {"_labeled_graph": fitted, "graph_": graph.row_edges}
+    edges = {} if graph.is_on_cluster else {"graph_": graph.row_edges}
+    return attributes | {"_labeled_graph": fitted} | edges
 
 
 def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
@@ -86,6 +99,10 @@ def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
     if (points := graph.points) is not None:
         own = {"rows": points.rows.for_saving(), "index": points.index.to_arrays(), "prints": None}
         saved["points"] = _fields(points) | own
+    # Where Dask only moves a model between its workers, the rows and the edges stay recipes.
+    is_moved = points is not None and isinstance(saved["points"]["rows"], Rows)
+    stored = saved.pop("stored_edges")
+    saved["edges"] = stored if is_moved else graph.edges
     return saved
 
 
@@ -94,7 +111,6 @@ def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
     if given is not None:
         given = GivenGraph(**given | {"lists": given["lists"] and Neighbors(**given["lists"])})
     if points is not None:
-        # Where Dask only moves a model between its workers, the rows stay a recipe.
         rows = points["rows"] if isinstance(points["rows"], Rows) else Rows.of(points["rows"])
         indexed = without_blanks(rows, points["is_blank"])
         index = load_index(rows=indexed, metric=settings.metric, **points["index"])
@@ -102,7 +118,8 @@ def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
     extent = saved["extent"] and Extent(*saved["extent"])
     encoding = saved["encoding"] and _unpack_encoding(saved["encoding"])
     parts = {"given": given, "points": points, "extent": extent, "encoding": encoding}
-    return replace(SampleGraph(**saved | parts), settings=settings)
+    saved = saved | parts | {"settings": settings}
+    return SampleGraph(stored_edges=saved.pop("edges"), **saved)
 
 
 def _unpack_encoding(saved: dict[str, Any]) -> Encoding:

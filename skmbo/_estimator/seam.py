@@ -3,9 +3,10 @@
 `labeling`, `model_selection` and `plotting` import nothing else from this folder.
 """
 
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 from sklearn.frozen import FrozenEstimator
@@ -18,7 +19,8 @@ from skmbo._input.labels import Labels
 from skmbo._input.tables import Columns
 from skmbo._input.targets import Prior, read_targets
 from skmbo._input.training import TrainingData
-from skmbo._model.pipeline import Transduction, transduce
+from skmbo._model.levels import Levels
+from skmbo._model.pipeline import Transduction, levels_for_folds, transduce
 from skmbo._model.stacking import Coefficients
 from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
@@ -26,6 +28,7 @@ __all__ = [
     "BaseSchemeClassifier",
     "SharedGraphs",
     "fitted_classifier",
+    "folding",
     "layers_around",
     "read_labeled_graph",
     "relabel",
@@ -65,7 +68,19 @@ def relabel(
     """Label a graph by the classifier's scheme, in silence. The classifier is not changed."""
     scheme = classifier._scheme_settings()
     with open_backend(classifier.n_jobs, classifier.device, is_required=False) as backend:
-        return transduce(graph, labels, prior, scheme, backend, fitted)
+        levels = Levels.of(graph, labels, scheme.degree_exponent, backend)
+        return transduce(levels, labels, prior, scheme, backend, fitted)
+
+
+@contextmanager
+def folding(
+    classifier: BaseSchemeClassifier, graph: SampleGraph, labels: Labels, prior: Prior
+) -> Iterator[tuple[SampleGraph, Callable[[Labels, Prior], Transduction]]]:
+    """Yield a graph that has all labelled rows, and what relabels it with some labels hidden."""
+    scheme = classifier._scheme_settings()
+    with open_backend(classifier.n_jobs, classifier.device, is_required=False) as backend:
+        levels = levels_for_folds(graph, labels, prior, scheme, backend)
+        yield levels.fine, partial(transduce, levels, scheme=scheme, backend=backend)
 
 
 @dataclass(frozen=True)

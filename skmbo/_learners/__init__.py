@@ -46,7 +46,7 @@ class Learned:
         At a seed that can be left out, these are its leave-one-out scores.
     at_seeds : ndarray of shape (n_seeds, n_classes)
         The scores of the seeds with their own labels in, which their surroundings feel.
-    model : RowModel or None
+    model, of_smoothed : RowModel or None, callable or None
         As in `Scores`.
     scale : float
         What the learner's own scores were divided by.
@@ -55,6 +55,7 @@ class Learned:
     scores: NDArray
     at_seeds: NDArray
     model: RowModel | None
+    of_smoothed: Callable[[NDArray], NDArray] | None
     scale: float
 
 
@@ -73,7 +74,7 @@ def run_learners(task: Task, names: Iterable[str]) -> dict[str, Learned]:
         at_seeds = scores[seeds.vertices]
         left_out = centred(found.left_out[seeds.can_hide])
         scores[seeds.vertices[seeds.can_hide]] = rounded(left_out / scale)
-        learned[name] = Learned(scores, at_seeds, found.model, scale)
+        learned[name] = Learned(scores, at_seeds, found.model, found.of_smoothed, scale)
         start += (scores - start) / len(learned)
     return learned
 

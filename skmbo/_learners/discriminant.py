@@ -4,33 +4,28 @@ It sees the leading principal components, averaged along the graph as in simple 
 (Wu et al., 2019). That takes noise out of embeddings, and joins a network's edges to its features.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._backends.threads import blocks
-from skmbo._constants import RIDGE, ROUNDS, SHORT_TIME
+from skmbo._constants import RIDGE, ROUNDS
 from skmbo._learners.centroids import leave_out, memberships
 from skmbo._learners.task import Scores, Task
-
-_TOLERANCE = 1e-2
-_PANEL, _FEW_ROWS = 16, 2**16  # beyond few rows, one panel of columns at a time saves memory
 
 
 def learn(task: Task, start: NDArray) -> Scores:
     """Alternate between the classes' Gaussians, which share a covariance, and their members."""
     features, seeds, values = task.features, task.seeds, start
     assert features is not None
+    assert task.smoothed is not None
     weights = features.row_shares.copy()
     # So the labels' say is the root of their share, and they are not lost among many rows.
     weights[seeds.vertices] *= np.sqrt(task.n_vertices / len(seeds.vertices))
     weights /= weights.sum()
 
-    points, diffusion = features.principal_components, task.diffusion.loosened(_TOLERANCE)
-    smooth = np.empty(points.shape, points.dtype)
-    for part in blocks(points.shape[1], _PANEL * (1 + _FEW_ROWS // len(points))):
-        smooth[:, part] = diffusion.resolvent(points[:, part].astype(float), 1 / SHORT_TIME)
-    weights = weights.astype(smooth.dtype)
-    smooth -= weights @ smooth
+    weights = weights.astype(task.smoothed.dtype)
+    smooth = task.smoothed - (centre := weights @ task.smoothed)
     scatter = (smooth.T * weights) @ smooth
     shrinkage = RIDGE * (np.trace(scatter) / len(scatter) or 1) * np.eye(len(scatter))
 
@@ -41,7 +36,13 @@ def learn(task: Task, start: NDArray) -> Scores:
         means = members.T.astype(smooth.dtype) @ smooth
         precision = np.linalg.inv(scatter - (means.T * shares) @ means + shrinkage)
         slopes = means @ precision
-        values = smooth @ slopes.T.astype(smooth.dtype) - (slopes * means).sum(axis=1) / 2
+        offsets = (slopes * means).sum(axis=1) / 2
+        values = _linear(slopes, offsets, smooth)
     labeled = smooth[seeds.vertices]
     lengths = (labeled @ precision * labeled).sum(axis=1)
-    return Scores(values, leave_out(values[seeds.vertices], lengths, members[seeds.vertices]))
+    left_out = leave_out(values[seeds.vertices], lengths, members[seeds.vertices])
+    return Scores(values, left_out, of_smoothed=partial(_linear, slopes, offsets + slopes @ centre))
+
+
+def _linear(slopes: NDArray, offsets: NDArray, points: NDArray) -> NDArray:
+    return points @ slopes.T.astype(points.dtype) - offsets

@@ -1,6 +1,7 @@
 """The rows as the feature learners see them: centred and scaled, wherever they lie."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -99,6 +100,8 @@ class Features:
         The positions among those of the rows that carry a kernel.
     principal_components : ndarray of shape (n_vertices, n_components)
         The centred coordinates in the leading principal subspace.
+    transform, project : callable
+        From any points to their rows, and from those to their principal components.
     """
 
     scaler: Scaler
@@ -111,6 +114,8 @@ class Features:
     labeled: Any
     landmarks: NDArray
     principal_components: NDArray
+    transform: Callable[[Any], Any]
+    project: Callable[[Any], Any]
 
     @classmethod
     def of(cls, points: Rows, sizes: NDArray, seeds: NDArray, classes: NDArray) -> Self | None:
@@ -127,16 +132,18 @@ class Features:
         if (scaler := Scaler.fit(labeled[landmarks])) is None:
             return None
         is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM
-        rows = points.map(partial(scaler.transform, dtype=np.float32 if is_large else np.float64))
+        transform = partial(scaler.transform, dtype=np.float32 if is_large else np.float64)
+        rows = points.map(transform)
         row_shares = sizes / sizes.sum()
         moments = rows.sum(_column_moments, row_shares)
         means, variances = moments[0], np.maximum(moments[1] - moments[0] ** 2, 0)
         if not variances.any():
             return None
         labeled = scaler.transform(labeled)
-        leading = _principal_components(rows, row_shares, means, variances)
+        project = _principal_axes(rows, row_shares, means, variances)
+        leading = rows.map(project).gather(), transform, project
         columns = means, variances, _flag_share(moments, variances)
-        return cls(scaler, rows, row_shares, *columns, sampled, labeled, landmarks, leading)
+        return cls(scaler, rows, row_shares, *columns, sampled, labeled, landmarks, *leading)
 
     @property
     def landmark_rows(self) -> Any:
@@ -156,23 +163,28 @@ def widest_columns(variances: NDArray, count: int) -> NDArray:
     return np.sort(varied[ranks[:count]])
 
 
-def _principal_components(
+def _principal_axes(
     rows: Rows, row_shares: NDArray, means: NDArray, variances: NDArray
-) -> NDArray:
+) -> Callable[[Any], Any]:
     """Find them by randomised subspace iteration (Halko, Martinsson and Tropp, 2011)."""
     columns = widest_columns(variances, N_SAMPLED)
-    if len(columns) < rows.n_columns:
-        rows = rows.map(partial(take_columns, columns))
-    means = means[columns]
     if len(columns) <= N_COMPONENTS:
-        return dense(rows.gather()) - means
-    basis = np.random.default_rng(0).standard_normal((len(columns), N_COMPONENTS))
+        return partial(_centred_columns, columns, means[columns])
+    if is_wide := len(variances) > N_SAMPLED:
+        rows, means = rows.map(partial(take_columns, columns)), means[columns]
+    basis = np.zeros((len(means), N_COMPONENTS))  # a constant column stays out
+    varied = slice(None) if is_wide else columns
+    basis[varied] = np.random.default_rng(0).standard_normal((len(columns), N_COMPONENTS))
     for _ in range(ROUNDS - 1):
         image = rows.sum(partial(_covariance_times, basis, means), row_shares)
         squares, turn = np.linalg.eigh(image.T @ image)  # several times faster than QR
         kept = squares >= _CONSTANT * squares[-1]
         basis = image @ (turn[:, kept] / np.sqrt(squares[kept]))
-    return rows.map(partial(_coordinates, basis, means)).gather()
+    return (
+        partial(_wide_coordinates, columns, basis, means)
+        if is_wide
+        else partial(_coordinates, basis, means)
+    )
 
 
 def even_sample(heights: NDArray, classes: NDArray, size: int) -> NDArray:
@@ -243,6 +255,15 @@ def _flag_share(moments: NDArray, variances: NDArray) -> float:
 
 def _coordinates(basis: NDArray, means: NDArray, rows: Any) -> Any:
     return rows @ like(rows, basis) - like(rows, means @ basis)
+
+
+def _wide_coordinates(columns: NDArray, basis: NDArray, means: NDArray, rows: Any) -> Any:
+    return _coordinates(basis, means, take_columns(columns, rows))
+
+
+def _centred_columns(columns: NDArray, means: NDArray, rows: Any) -> Any:
+    rows = dense(take_columns(columns, rows))
+    return rows - like(rows, means)
 
 
 def _covariance_times(basis: NDArray, means: NDArray, rows: Any, weights: NDArray) -> NDArray:

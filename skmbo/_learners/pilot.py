@@ -27,10 +27,10 @@ def learn(task: Task, start: NDArray) -> Scores:
     masses += weights[unreached].sum() / n_classes
     pull = np.multiply(start, PILOT_FIDELITY, order="C")
     problem = Problem(diffusion, QUADRATIC, 1.0, masses, pinned=unreached, pull=pull)
-    state = feasible_state(problem, np.where(unreached[:, None], 1 / n_classes, start))
+    state = feasible_state(problem, np.where(unreached[:, None], 1 / n_classes, start)).gather()
     left_out, stage = (
         state[task.seeds.vertices],
         Stage(task.seeds.long_time(task.n_vertices), ROUNDS),
     )
-    state = run(problem, state, [stage], tol=0, max_iter=ROUNDS).last.state
+    state = run(problem, state, [stage], tol=0, max_iter=ROUNDS).state.gather()
     return Scores(diffusion.heat(state, SHORT_TIME, out=state), left_out)

@@ -1,20 +1,20 @@
 """What a learner is given, and what it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 from skmbo._backends.arrays import row_of_entries
-from skmbo._backends.base import Backend
-from skmbo._constants import DECAY, LONG_TIME, MIN_DECAY, SHORT_TIME
+from skmbo._backends.base import Backend, Rows
+from skmbo._constants import DECAY, LONG_TIME, SHORT_TIME
 from skmbo._input.labels import Labels
 from skmbo._learners.features import Features, RowModel
-from skmbo.dynamics._laplacian import Diffusion, laplacian_of_merged
+from skmbo.dynamics._laplacian import Diffusion, MergedLaplacian
 from skmbo.graph._sample_graph import SampleGraph
 
 _WEIGHT_RANGE = 1e6  # around the median; more would be lost to rounding
@@ -35,11 +35,15 @@ class Scores:
         The values of each seed as they would be without its own labels.
     model : RowModel or None
         What gives a new row its values. Without one, it gets the mean of its neighbours'.
+    of_smoothed : callable or None
+        What gives a fine vertex its values from its smoothed components. With neither this nor a
+        `model`, they are interpolated from the centres'.
     """
 
     values: NDArray
     left_out: NDArray
     model: RowModel | None = None
+    of_smoothed: Callable[[NDArray], NDArray] | None = None
 
 
 @dataclass(frozen=True)
@@ -97,12 +101,12 @@ class Seeds:
         is_alone = np.count_nonzero(self.counts, axis=0) == 1
         return self.counts[:, is_alone].sum(axis=1) == 0
 
-    def are_typical(self, edges: sp.csr_array) -> NDArray:
+    def are_typical(self, edges: Rows) -> NDArray:
         """Mark the seeds that can be left out, and then lie among the labels as other vertices do.
 
         Those whose edges go mostly to other seeds do not, if they are most, as near copies are.
         """
-        own, by_chance = edges[self.vertices], len(self.vertices) / edges.shape[0]
+        own, by_chance = edges.take(self.vertices), len(self.vertices) / edges.shape[0]
         to_seeds = own @ self.mask(edges.shape[0])
         is_clumped = 2 * to_seeds > (1 + by_chance) * own.sum(axis=1)
         return self.can_hide & ~(is_clumped & (is_clumped.mean() > 0.5))
@@ -117,7 +121,7 @@ class Seeds:
 
     def decay_rate(self, n_vertices: int) -> float:
         """Return ρ, the rate at which a label's influence fades along the graph."""
-        return max(DECAY * len(self.vertices) / n_vertices, MIN_DECAY)
+        return DECAY * len(self.vertices) / n_vertices
 
     def long_time(self, n_vertices: int) -> float:
         """Return a diffusion time that moves whole clusters."""
@@ -126,7 +130,7 @@ class Seeds:
 
 @dataclass(frozen=True)
 class Task:
-    """A graph with some labels.
+    """A graph of bounded size, with some labels. Of a large graph, this is the coarse level.
 
     Attributes
     ----------
@@ -138,6 +142,8 @@ class Task:
         The labels.
     features : Features or None
         None on a given graph, or if the features are not wanted or tell nothing.
+    smoothed : ndarray of shape (n_vertices, n_components) or None
+        Their principal components, averaged along the fine graph.
     expected_shares : ndarray of shape (n_classes,)
         The labelled fractions, as far as `class_prior` trusts and allows them.
     reached : ndarray of shape (n_vertices,)
@@ -150,6 +156,7 @@ class Task:
     diffusion: Diffusion
     seeds: Seeds
     features: Features | None
+    smoothed: NDArray | None
     expected_shares: NDArray
     reached: NDArray
     nearest_reached: sp.csr_array
@@ -165,12 +172,6 @@ class Task:
         return self.graph.edges.sum(axis=1)
 
     @cached_property
-    def mass_shares(self) -> NDArray:
-        """Return each vertex's share of the mass that the seeds reach."""
-        masses = self.diffusion.vertex_weights * self.reached
-        return masses / masses.sum()
-
-    @cached_property
     def known(self) -> NDArray:
         """Mark the vertices of which any learner can know anything."""
         by_features = self.graph.is_network and self.features is not None
@@ -181,20 +182,20 @@ def make_diffusion(
     graph: SampleGraph, exponent: float, n_columns: int, backend: Backend
 ) -> Diffusion:
     """Return the operators of a graph whose vertices stand for several rows each."""
-    edges, sizes = graph.edges, bounded(graph.sizes)
+    edges, sizes = graph.strips, bounded(graph.sizes)
     if sizes.min() < _LIGHT:
-        edges, grip = edges.copy(), np.minimum(sizes / _LIGHT, 1)
-        edges.data *= np.minimum(grip[row_of_entries(edges)], grip[edges.indices])
-    laplacian = laplacian_of_merged(edges, exponent, sizes, backend)
+        grip = np.minimum(sizes / _LIGHT, 1)
+        edges = edges.map(partial(_weakened, grip), grip).keep()
+    laplacian = MergedLaplacian.of(edges, exponent, sizes)
     dtype = np.float32 if len(sizes) * n_columns >= _SINGLE_PRECISION_FROM else np.float64
     regions = None if graph.points is None else graph.points.regions
     return Diffusion(laplacian, _DIFFUSION_TOLERANCE, dtype, backend, regions)
 
 
-def components(edges: sp.csr_array) -> NDArray:
-    """Return the connected component of each vertex."""
-    # On a symmetric graph the strong components are the same, and need no transpose.
-    return connected_components(edges, connection="strong")[1]
+def _weakened(grip: NDArray, strip: sp.csr_array, own: NDArray) -> sp.csr_array:
+    strip = strip.copy()
+    strip.data *= np.minimum(own[row_of_entries(strip)], grip[strip.indices])
+    return strip
 
 
 def bounded(weights: NDArray) -> NDArray:

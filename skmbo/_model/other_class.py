@@ -45,7 +45,7 @@ def guess_seeds(
 
     share, most = prior.room_of(other, seeds.n_classes)
     if share < most:
-        is_typical = known.are_typical(graph.edges)
+        is_typical = known.are_typical(graph.strips)
         typical = left_out[is_typical], known.counts[is_typical].sum(axis=1)
         excess, error = masses.sum() * _unexplained(potential[open_], masses, *typical)
         share = float(np.clip(max(excess - error / 2, masses[~reached[open_]].sum()), share, most))

@@ -4,22 +4,25 @@ docs/method.md tells the same in formulas.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from skmbo._backends.arrays import by_blocks, side_by_side
 from skmbo._backends.base import Backend, Rows
-from skmbo._constants import SHORT_TIME
+from skmbo._constants import N_CENTRES, N_SAMPLED, SHORT_TIME
 from skmbo._input.labels import Labels
 from skmbo._input.targets import Prior
 from skmbo._learners import run_learners
 from skmbo._learners.features import Features, effective_number
-from skmbo._learners.task import Seeds, Task, bounded, components, make_diffusion
+from skmbo._learners.task import Seeds, Task, bounded
 from skmbo._messages import warn
+from skmbo._model.levels import FineFeatures, Levels, with_rows
 from skmbo._model.other_class import NoveltyThreshold, guess_seeds
-from skmbo._model.predictor import Predictor, SplitLogits, Tables, make_fields
-from skmbo._model.scheme import SchemeSettings, leaders
+from skmbo._model.predictor import Predictor, SplitLogits, Tables, make_fields, state_of
+from skmbo._model.scheme import SchemeSettings, Start, leaders
 from skmbo._model.shares import (
     Calibration,
     Pins,
@@ -39,7 +42,7 @@ from skmbo._model.stacking import (
     uses_features,
     weigh_labels,
 )
-from skmbo.graph._edges import interpolation_weights
+from skmbo.graph._edges import components, interpolation_weights
 from skmbo.graph._neighbors import scatter
 from skmbo.graph._sample_graph import SampleGraph
 
@@ -88,7 +91,7 @@ class Transduction:
 
 
 def transduce(
-    graph: SampleGraph,
+    levels: Levels,
     labels: Labels,
     prior: Prior,
     scheme: SchemeSettings,
@@ -96,32 +99,43 @@ def transduce(
     fitted: Coefficients | None = None,
 ) -> Transduction:
     """Label every vertex of the graph. An ablation passes other `fitted` coefficients."""
-    fitted, given = fitted or fitted_coefficients(), Seeds.gather(labels, graph)
+    graph, centres = levels.fine, levels.coarse.centres
+    fitted, given = fitted or fitted_coefficients(), Seeds.gather(labels, levels.coarse.graph)
     with backend.stage("learners"):
-        task, prior = pose_task(graph, given, labels.other, prior, scheme, backend)
+        task, fine_features, prior = pose_task(levels, given, labels.other, prior, scheme, backend)
         learned = run_learners(task, fitted["learners"])
 
     with backend.stage("stacking"):
-        names, evidence = list(learned), Evidence.gather(task, learned)
+        names, evidence, seeds = list(learned), Evidence.gather(task, learned), task.seeds
         stacked = stack(names, evidence, fitted, scheme.feature_weight, scheme.pin_labels)
         logits = stacked.logits(each.scores for each in learned.values())
-        split = SplitLogits.of(task, learned, stacked)
+        split = SplitLogits.of(levels, task, fine_features, list(learned.values()), stacked)
+        fine_logits = split.of_rows.map(partial(np.add, dtype=float), split.of_graph)
+        fine_logits = with_rows(fine_logits, centres[seeds.vertices], logits[seeds.vertices]).keep()
         feature_weight = round(
             float(stacked.weights @ uses_features(names) / stacked.weights.sum()), 12
         )
-        left_out_scores = [each.scores[task.seeds.vertices] for each in learned.values()]
-        del learned, evidence  # to make room for the next steps
+        left_out_scores = [each.scores[seeds.vertices] for each in learned.values()]
+        del learned, evidence, fine_features  # to make room for the next steps
 
     with backend.stage("shares"):
-        unlabeled, pins = graph.sizes_of(~labels.labeled), Pins.of(task, given, scheme.pin_labels)
+        unlabeled = task.graph.sizes_of(~labels.labeled)
         estimate, shift = _estimate(task, logits, unlabeled, stacked, prior, fitted)
-        calibration, for_new_rows, bounds = apply_prior(
-            prior, estimate, logits, task.mass_shares, pins
+        pinned = slice(None if scheme.pin_labels else 0)
+        reached, weights = (
+            task.reached[levels.coarse.aggregates],
+            levels.fine_diffusion.vertex_weights,
         )
-        probabilities = calibration.probabilities(logits)
-        probabilities[~task.known] = for_new_rows.shares
-        decisions, strength = calibration.decisions(probabilities), scheme.strength(feature_weight)
-        pull, believed = strength * decisions, given.state
+        mass_shares = weights * reached / (weights @ reached)
+        pins = Pins.of(centres[given.vertices[pinned]], given.state[pinned], mass_shares)
+        calibration, for_new_rows, bounds = apply_prior(
+            prior, estimate, fine_logits, mass_shares, pins
+        )
+
+        answer = partial(_probabilities, calibration, for_new_rows.shares)
+        strength, at_centres = scheme.strength(feature_weight), answer(logits, task.known)
+        decisions, believed = calibration.decisions(at_centres), given.state
+        pull = strength * decisions
         if not scheme.pin_labels:
             believed = weigh_labels(given.counts, logits[given.vertices], stacked)
             believed[~given.can_hide] = given.state[~given.can_hide]  # nothing can confirm those
@@ -130,34 +144,57 @@ def transduce(
             # The seeds take one free step first, or the masses would keep room for wrong labels.
             stepped = task.diffusion.heat(leaders(decisions), SHORT_TIME) + pull
             decisions[given.vertices] = stepped[given.vertices]
-        _show_labels(probabilities, given, believed, unlabeled, fitted)
-        left_out = logits[task.seeds.vertices]
-        del logits
+        _show_labels(at_centres, given, believed, unlabeled, fitted)
+        probabilities, fine_decisions, fine_pull = map(Rows.of, (at_centres, decisions, pull))
+        if not levels.are_one:
+            known = task.known[levels.coarse.aggregates]
+            probabilities = fine_logits.apply(partial(by_blocks, answer), backend, known).keep()
+            fine_decisions = probabilities.apply(partial(by_blocks, calibration.decisions), backend)
+            fine_pull = fine_decisions.map(partial(np.multiply, strength, order="C"))
+            probabilities, fine_decisions, fine_pull = (
+                with_rows(rows, centres[given.vertices], values[given.vertices]).keep()
+                for rows, values in [
+                    (probabilities, at_centres),
+                    (fine_decisions, decisions),
+                    (fine_pull, pull),
+                ]
+            )
+        del fine_logits
 
     with backend.stage("scheme", unit="step") as stage:
-        result = scheme.run(task, decisions, pull, pins, bounds, stage.on_done)
-        diffused = result.last.scores
-        diffused -= scheme.step_ratio * pull
-        del decisions, pull
+        coarse_pins = pins._replace(mask=pins.mask[centres])
+        coarse = Start(
+            task.diffusion, task.reached, coarse_pins, bounds, Rows.of(decisions), Rows.of(pull)
+        )
+        fine = Start(levels.fine_diffusion, reached, pins, bounds, fine_decisions, fine_pull)
+        result = scheme.run(levels, coarse, fine, seeds.long_time(task.n_vertices), stage.on_done)
+        diffused = result.scores.map(partial(_without_pull, scheme.step_ratio), fine_pull)
+        del coarse, fine, fine_decisions, fine_pull
 
-    state, other, reached, novelty = result.last.state, labels.other, task.reached, None
-    if other is not None:
-        winners = state.argmax(axis=1)
-        novelty = NoveltyThreshold.fit(graph, winners, other, backend)
-        reached = given.reach(components(graph.edges)) | (reached & (winners == other))
-    predictor = Predictor(split.model, for_new_rows, scheme.step_ratio * strength, novelty)
-    masses = task.diffusion.vertex_weights @ state if scheme.conserve_mass else None
-    fields = make_fields(task, predictor, split, diffused, masses)
+    with backend.stage("new rows"):
+        # A cluster's client holds the answers in single precision.
+        dtype = np.float32 if graph.is_on_cluster else np.float64
+        answers = probabilities.map(partial(side_by_side, dtype=dtype), result.state).gather()
+        masses, state = result.state.sum(_weighted_sum, mass_shares), state_of(answers)
+        other, novelty = labels.other, None
+        if other is not None:
+            winners = state.argmax(axis=1)
+            novelty = NoveltyThreshold.fit(graph, winners, other, backend)
+            by_labels = given.reach(components(task.graph.edges))[levels.coarse.aggregates]
+            reached = by_labels | (reached & (winners == other))
+        predictor = Predictor(split.model, for_new_rows, scheme.step_ratio * strength, novelty)
+        held = (weights, state) if scheme.conserve_mass else None
+        fields = make_fields(graph, predictor, split, diffused, held, backend)
     return Transduction(
-        (np.hstack([np.ascontiguousarray(probabilities), state]), fields),
+        (answers, fields),
         predictor,
         reached,
-        task.mass_shares @ state,
+        masses,
         pins.shares,
         shift,
         feature_weight,
-        task.seeds,
-        left_out,
+        Seeds(centres[seeds.vertices], seeds.counts),
+        logits[seeds.vertices],
         left_out_scores,
         result.taus,
         result.energies,
@@ -165,30 +202,54 @@ def transduce(
     )
 
 
+def levels_for_folds(
+    graph: SampleGraph, labels: Labels, prior: Prior, scheme: SchemeSettings, backend: Backend
+) -> Levels:
+    """Return levels on which some of these labels can be hidden, and the rest fitted many times.
+
+    The seeds are all centres, so the coarse level will do. Only given shares are of all rows.
+    """
+    levels = Levels.of(graph, labels, scheme.degree_exponent, backend)
+    if levels.are_one or prior.shares is not None or prior.ranges is not None:
+        return levels
+    given = Seeds.gather(labels, levels.coarse.graph)
+    return levels.coarse_alone(
+        pose_task(levels, given, labels.other, prior, scheme, backend)[0].smoothed
+    )
+
+
 def pose_task(
-    graph: SampleGraph,
+    levels: Levels,
     given: Seeds,
     other: int | None,
     prior: Prior,
     scheme: SchemeSettings,
     backend: Backend,
-) -> tuple[Task, Prior]:
+) -> tuple[Task, FineFeatures | None, Prior]:
     """Gather what the learners need. An `other` class gets seeds, and a limit in the prior."""
-    diffusion = make_diffusion(graph, scheme.degree_exponent, given.n_classes, backend)
+    graph, diffusion = levels.coarse.graph, levels.coarse_diffusion
     seeds, component = given, components(graph.edges)
     if other is not None:
         seeds, prior = guess_seeds(graph, diffusion, given, given.reach(component), other, prior)
 
-    features, is_suited = None, graph.is_network or graph.settings.suits_features
+    features = smoothed = fine = None
+    is_suited = graph.is_network or graph.settings.suits_features
     is_wanted = is_suited if scheme.feature_weight is None else scheme.feature_weight > 0
-    if is_wanted and (points := _points_for_learners(graph, backend)) is not None:
-        features = Features.of(points, bounded(graph.sizes), seeds.vertices, seeds.classes)
+    if is_wanted and (points := _points_for_learners(levels.fine, backend)) is not None:
+        centres = points if levels.are_one else _few_rows(points, levels.coarse.centres, backend)
+        features = Features.of(centres, bounded(graph.sizes), seeds.vertices, seeds.classes)
+        if features is not None:
+            smoothed, fine = levels.smooth(features, points)
 
     counts = seeds.totals if prior.trusts_counts else np.ones(seeds.n_classes)
     expected = scale_into(counts / counts.sum(), *prior.bounds(seeds.n_classes))
     reached = seeds.reach(component)
     nearest = _nearest_reached(graph, reached, backend)
-    return Task(graph, diffusion, seeds, features, expected, reached, nearest), prior
+    return (
+        Task(graph, diffusion, seeds, features, smoothed, expected, reached, nearest),
+        fine,
+        prior,
+    )
 
 
 def _points_for_learners(graph: SampleGraph, backend: Backend) -> Rows | None:
@@ -199,6 +260,28 @@ def _points_for_learners(graph: SampleGraph, backend: Backend) -> Rows | None:
         )
         return None
     return None if graph.points is None else graph.points.rows.for_passes(backend)
+
+
+def _few_rows(points: Rows, vertices: NDArray, backend: Backend) -> Rows:
+    """Bring the rows into memory, unless the labels make them many."""
+    is_few = points.in_memory or len(vertices) <= N_CENTRES + N_SAMPLED
+    return backend.split(points.take(vertices)) if is_few else points.select(vertices)
+
+
+def _probabilities(
+    calibration: Calibration, for_unknown: NDArray, logits: NDArray, known: NDArray
+) -> NDArray:
+    probabilities = calibration.probabilities(np.asfortranarray(logits))
+    probabilities[~known] = for_unknown
+    return probabilities
+
+
+def _without_pull(step_ratio: float, scores: NDArray, pull: NDArray) -> NDArray:
+    return np.subtract(scores, step_ratio * pull, out=np.empty(scores.shape, np.float32))
+
+
+def _weighted_sum(state: NDArray, weights: NDArray) -> NDArray:
+    return weights @ state
 
 
 def _nearest_reached(graph: SampleGraph, reached: NDArray, backend: Backend) -> sp.csr_array:

@@ -3,6 +3,7 @@
 An answer is a row of 2K numbers: its probabilities, and then its state, whose argmax is its class.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, Self
@@ -11,13 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._backends.arrays import largest_entries, to_numpy
-from skmbo._backends.base import Backend, Rows
-from skmbo._backends.threads import blocks
+from skmbo._backends.arrays import by_blocks, largest_entries, side_by_side, to_numpy
+from skmbo._backends.base import SERIAL, Backend, Rows
+from skmbo._backends.threads import Pool, blocks
 from skmbo._input.labels import Labels
 from skmbo._learners import Learned, centred, rounded
 from skmbo._learners.features import RowModel, Scaler
 from skmbo._learners.task import Task
+from skmbo._model.levels import FineFeatures, Levels
 from skmbo._model.other_class import NoveltyThreshold
 from skmbo._model.scheme import leaders
 from skmbo._model.shares import Calibration
@@ -25,11 +27,11 @@ from skmbo._model.stacking import Stack, saturate
 from skmbo.dynamics._projection import project
 from skmbo.graph._edges import copy_weights, interpolation_weights
 from skmbo.graph._given import least_entries, scaled_edges
-from skmbo.graph._neighbors import Neighbors
+from skmbo.graph._neighbors import Neighbors, take
 from skmbo.graph._sample_graph import Extent, SampleGraph
 
 _DENSE_ENTRIES_AT_ONCE = 2**20
-_STEEPNESS = 8.0
+_STEEPNESS, _MOST_FOR_DUALS = 8.0, 2**14
 
 Tables = tuple[NDArray, ...]  # each has a row for each vertex; the first holds its own answer
 
@@ -69,12 +71,14 @@ class RowLogits:
         if sp.issparse(points) and not self.scaler.is_sparse:
             cuts = blocks(points.shape[0], 1 + _DENSE_ENTRIES_AT_ONCE // points.shape[1])
             return np.concatenate([self._of_block(points[cut].toarray()) for cut in cuts])
-        rows, logits = self.scaler.transform(points), np.zeros(1)
+        return self.of_scaled(self.scaler.transform(points))
+
+    def of_scaled(self, rows: Any) -> NDArray:
+        """Return their sum, for rows that the scaler has transformed."""
         terms = zip(self.models, self.scales, self.saturations, self.weights, strict=True)
-        for model, scale, saturation, weight in terms:
-            scores = centred(np.asfortranarray(to_numpy(model.scores(rows)))) / scale
-            logits = logits + weight * saturate(scores, saturation)
-        return rounded(logits)
+        return rounded(
+            sum((_term(model.scores, *rest, rows) for model, *rest in terms), np.zeros(1))
+        )
 
 
 @dataclass(frozen=True)
@@ -138,6 +142,8 @@ class LabeledGraph:
         Whether the numbers of labels set or moved the masses.
     ranges : ndarray of shape (n_classes, 2) or None
         What `class_prior` allowed each share to be, if it gave ranges or left classes out.
+    pins_labels : bool
+        Whether a labelled row shows its own label. Only a fit needs it, so it is not saved.
     """
 
     graph: SampleGraph
@@ -146,6 +152,7 @@ class LabeledGraph:
     rule: Rule
     shares_follow_counts: bool
     ranges: NDArray | None
+    pins_labels: bool = True
 
     @property
     def probabilities(self) -> NDArray:
@@ -160,7 +167,19 @@ class LabeledGraph:
     @property
     def n_unlabeled(self) -> int:
         """Count the unlabelled rows that have a vertex."""
-        return int(np.count_nonzero(~self.labels.labeled[self.graph.present]))
+        return int(np.count_nonzero(~self.labels.labeled & (self.graph.vertex_of_row >= 0)))
+
+    def by_row(self, part: Callable[[NDArray], NDArray], backend: Backend) -> NDArray:
+        """Return a `part` of each training row's answer."""
+        graph, labels = self.graph, self.labels
+        values = part(self.tables[0])[graph.vertex_of_row]
+        if self.pins_labels:  # copies of a row may have other labels
+            certain = part(np.tile(np.eye(len(labels.classes)), 2))
+            values[labels.labeled] = certain[labels.codes[labels.labeled]]
+        if graph.absent_rows is not None:
+            answers = self.answer(Rows.of(graph.absent_rows), backend).gather()
+            values[graph.vertex_of_row < 0] = part(answers)
+        return values
 
     def answer(self, X: Rows, backend: Backend, *, warns: bool = False) -> Rows:
         """Answer checked new rows. It `warns` of far ones, unless `other_class` takes them."""
@@ -198,58 +217,87 @@ class LabeledGraph:
 
 
 class SplitLogits(NamedTuple):
-    """The stacked logits in two parts: that of the row models, and the rest, which needs the graph.
+    """The stacked logits of the fine vertices: those of the row models, and those of the graph.
 
-    `of_rows` has the seeds' own labels left out. `of_graph` has them in, as their neighbours do.
+    In `of_graph` the seeds have their own labels in, as their neighbours do.
     """
 
     model: RowLogits | None
-    of_rows: NDArray
-    of_graph: NDArray
+    of_rows: Rows
+    of_graph: Rows
 
     @classmethod
-    def of(cls, task: Task, learned: dict[str, Learned], stacked: Stack) -> Self:
-        """Sort the learners' terms into the parts."""
-        of_rows, of_graph = (np.zeros_like(next(iter(learned.values())).scores) for _ in range(2))
+    def of(
+        cls,
+        levels: Levels,
+        task: Task,
+        fine: FineFeatures | None,
+        learned: list[Learned],
+        stacked: Stack,
+    ) -> Self:
+        """Sort the learners' terms into the parts, and bring each to the fine level in its way."""
+        of_rows, of_graph = (np.zeros_like(learned[0].scores) for _ in range(2))
         of_graph += stacked.biases
-        own, terms = [], zip(learned.values(), stacked.saturations, stacked.weights, strict=True)
-        for each, saturation, weight in terms:
-            scores, part = each.scores, of_rows
-            if each.model is None:
-                scores, part = each.scores.copy(order="F"), of_graph
-                scores[task.seeds.vertices] = each.at_seeds
+        own, smoothed = [], []
+        for each, saturation, weight in zip(
+            learned, stacked.saturations, stacked.weights, strict=True
+        ):
+            numbers, scores = (each.scale, float(saturation), float(weight)), each.scores
+            if each.model is not None:
+                own.append((each.model, *numbers))
+                of_rows += numbers[2] * saturate(scores, numbers[1])
+            elif each.of_smoothed is not None and not levels.are_one:
+                smoothed.append(partial(_term, each.of_smoothed, *numbers))
             else:
-                own.append((each.model, each.scale, saturation, weight))
-            part += float(weight) * saturate(scores, float(saturation))
-        if task.features is None or not own:
-            return cls(None, of_rows, of_graph)
-        models, *numbers = zip(*own, strict=True)
-        return cls(
-            RowLogits(task.features.scaler, models, *map(np.array, numbers)), of_rows, of_graph
-        )
+                scores = scores.copy(order="F")
+                scores[task.seeds.vertices] = each.at_seeds
+                of_graph += numbers[2] * saturate(scores, numbers[1])
+        model = None
+        if task.features is not None and own:
+            models, *columns = zip(*own, strict=True)
+            model = RowLogits(task.features.scaler, models, *map(np.array, columns))
+        if levels.are_one:
+            return cls(model, Rows.of(of_rows), Rows.of(of_graph))
+
+        diffusion, graph_part = levels.fine_diffusion, levels.interpolate(of_graph)
+        if fine is None:
+            return cls(None, levels.prolong(of_rows), graph_part.keep())
+        add = partial(by_blocks, partial(_add_smoothed, smoothed))
+        graph_part = graph_part.apply(add, diffusion.pool, *fine.smooth).keep()
+        row_part = levels.prolong(of_rows) if model is None else fine.rows.map(model.of_scaled)
+        return cls(model, diffusion.hold(row_part).keep(), graph_part)
 
 
 def make_fields(
-    task: Task, predictor: Predictor, logits: SplitLogits, diffused: NDArray, masses: NDArray | None
+    graph: SampleGraph,
+    predictor: Predictor,
+    logits: SplitLogits,
+    diffused: Rows,
+    held: tuple[NDArray, NDArray] | None,
+    pool: Pool,
 ) -> NDArray:
     """Return what new rows interpolate: the graph's logits, and the diffused state less the duals.
 
-    The duals give the classes their `masses` if every vertex is treated as a new row.
+    If masses are `held`, those are the vertices' weights and their state. The duals then give the
+    classes their masses if each vertex of a sample is treated as a new row.
     """
-    fields = np.empty((len(diffused), 2 * diffused.shape[1]), np.float32)
-    of_graph, margins = np.hsplit(fields, 2)
-    of_graph[:], margins[:] = logits.of_graph, diffused
-    if masses is not None:
-        found = task.graph.lists or task.graph.edges
-        heard = interpolation_weights(found, len(fields)).astype(np.float32) @ fields
-        heard_logits, scores = (np.asfortranarray(half) for half in np.hsplit(heard, 2))
-        probabilities = predictor.calibration.probabilities(heard_logits + logits.of_rows)
-        scores = scores + predictor.strength * predictor.calibration.decisions(probabilities)
-        # A steep projection, since a threshold's duals may lie at the very edge of a gap.
-        weights, pool = task.diffusion.vertex_weights, task.diffusion.pool
-        steepness = _STEEPNESS / max(predictor.strength, 1)
-        scores = np.multiply(scores, steepness, order="C")
-        margins -= project(scores, weights, masses, np.zeros(len(masses)), pool)[1] / steepness
+    fields = logits.of_graph.map(partial(side_by_side, dtype=np.float32), diffused).gather()
+    if held is None:
+        return fields
+    sample = np.arange(len(fields))
+    if len(sample) > _MOST_FOR_DUALS:
+        sample = np.sort(np.random.default_rng(0).choice(sample, _MOST_FOR_DUALS, replace=False))
+    found = graph.strips.take(sample) if (lists := graph.lists) is None else take(lists, sample)
+    heard = interpolation_weights(found, len(fields)).astype(np.float32) @ fields
+    heard_logits, scores = (np.asfortranarray(half) for half in np.hsplit(heard, 2))
+    probabilities = predictor.calibration.probabilities(heard_logits + logits.of_rows.take(sample))
+    scores = scores + predictor.strength * predictor.calibration.decisions(probabilities)
+    # A steep projection, since a threshold's duals may lie at the very edge of a gap.
+    steepness, weights = _STEEPNESS / max(predictor.strength, 1), held[0][sample]
+    masses, scores = weights @ held[1][sample], np.multiply(scores, steepness, order="C")
+    masses *= weights.sum() / masses.sum()
+    duals = project(scores, weights, masses, np.zeros(len(masses)), pool)[1]
+    fields[:, len(duals) :] -= duals / steepness
     return fields
 
 
@@ -258,9 +306,29 @@ def probabilities_of(answers: Any) -> Any:
     return answers[:, : answers.shape[1] // 2]
 
 
+def state_of(answers: NDArray) -> NDArray:
+    """Return the states of some answers."""
+    return answers[:, answers.shape[1] // 2 :]
+
+
 def winners_of(answers: NDArray) -> NDArray:
     """Return the position of each answer's class."""
-    return answers[:, answers.shape[1] // 2 :].argmax(axis=1)
+    return (
+        by_blocks(partial(np.argmax, axis=1), state_of(answers), SERIAL)
+        if len(answers)
+        else np.zeros(0, int)
+    )
+
+
+def _term(
+    score: Callable[[Any], Any], scale: float, saturation: float, weight: float, rows: Any
+) -> NDArray:
+    scores = centred(np.asfortranarray(to_numpy(score(rows)))) / float(scale)
+    return float(weight) * saturate(scores, float(saturation))
+
+
+def _add_smoothed(terms: list[Callable], logits: NDArray, *panels: NDArray) -> NDArray:
+    return sum((term(np.hstack(panels)) for term in terms), logits).astype(np.float32)
 
 
 def _group_means(values: NDArray, groups: NDArray) -> NDArray:

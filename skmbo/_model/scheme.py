@@ -1,21 +1,37 @@
 """Run the mass-conserving scheme, with the decision scores as its linear term."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._backends.arrays import by_blocks
+from skmbo._backends.base import Rows
+from skmbo._backends.threads import Pool
 from skmbo._constants import ROUNDS, SHORT_TIME
 from skmbo._input.parameters import check_count, check_flag, check_number, read_feature_weight
-from skmbo._learners.task import Task
+from skmbo._model.levels import Levels, with_rows
 from skmbo._model.shares import Pins, scale_into
+from skmbo.dynamics._laplacian import Diffusion
 from skmbo.dynamics._scheme import Problem, Result, Stage, feasible_state, run, shortness
 from skmbo.dynamics._wells import Well
 
 _STEP_TOLERANCE = 1e-4
 _MAX_STRENGTH = 100.0  # the pull then decides alone, and more would only lose digits
+
+
+class Start(NamedTuple):
+    """What the scheme starts from on one level. `bounds` are those of the class shares."""
+
+    diffusion: Diffusion
+    reached: NDArray
+    pins: Pins
+    bounds: NDArray
+    decisions: Rows
+    pull: Rows
 
 
 @dataclass(frozen=True)
@@ -70,32 +86,62 @@ class SchemeSettings:
         return [*stages, Stage(self.step_ratio * last, self.max_iter)]
 
     def run(
-        self,
-        task: Task,
-        decisions: NDArray,
-        pull: NDArray,
-        pins: Pins,
-        bounds: NDArray,
-        on_step: Callable[[], object],
+        self, levels: Levels, coarse: Start, fine: Start, long_time: float, on_step: Callable
     ) -> Result:
-        """Hold the shares of the decision, within the bounds, and step until the state settles."""
-        weights, state = task.diffusion.vertex_weights, leaders(decisions)
-        state[pins.mask] = pins.state
+        """Take any long steps on the coarse graph. Then step on the fine one until it settles."""
+        stages, points = self.stages(long_time), fine.decisions
+        if self.epsilons is not None or len(stages) == 1 or stages[0].max_steps == 0:
+            return self._run_from(fine, points, stages, self.max_iter, on_step)
+        early = self._run_from(coarse, coarse.decisions, stages[:1], self.max_iter, on_step)
+        moves = levels.prolong(early.state.gather() - leaders(coarse.decisions.gather()))
+        points = moves.apply(partial(by_blocks, _moved_leaders), fine.diffusion.pool, points)
+        del moves
+        late = self._run_from(fine, points, stages[1:], self.max_iter - len(early.taus), on_step)
+        taus, energies = np.r_[early.taus, late.taus], np.r_[early.energies, late.energies]
+        return replace(late, taus=taus, energies=energies)
+
+    def _run_from(
+        self, start: Start, points: Rows, stages: list[Stage], max_iter: int, on_step: Callable
+    ) -> Result:
         # Vertices that no label reaches hold no share. They keep their decision, as pins do.
-        masses = scale_into(task.mass_shares @ state, *bounds) * (weights @ task.reached)
-        masses += (weights * ~task.reached) @ state
-        is_fixed, pull = pins.mask | ~task.reached, np.ascontiguousarray(pull)
-        held = masses if self.conserve_mass else None
-        problem = Problem(
-            task.diffusion, self.well, self.step_ratio, held, is_fixed, pull, _STEP_TOLERANCE
-        )
-        state[~is_fixed] = decisions[~is_fixed]
-        state = feasible_state(problem, state)
-        stages = self.stages(task.seeds.long_time(task.n_vertices))
-        return run(problem, state, stages, self.tol, self.max_iter, on_step)
+        diffusion, pins, is_fixed = start.diffusion, start.pins, start.pins.mask | ~start.reached
+        decided = start.decisions.apply(partial(by_blocks, leaders), diffusion.pool)
+        decided = with_rows(decided, np.flatnonzero(pins.mask), pins.state).keep()
+        masses = _masses(start, decided) if self.conserve_mass else None
+        terms = self.well, self.step_ratio, masses, is_fixed, start.pull, _STEP_TOLERANCE
+        problem = Problem(diffusion, *terms)
+        decided = feasible_state(problem, decided.update(_freed, diffusion.pool, points, is_fixed))
+        return run(problem, decided, stages, self.tol, max_iter, on_step)
 
 
 def leaders(scores: NDArray) -> NDArray:
     """Give each row to its best class. Tied classes share it."""
+    scores = np.asfortranarray(scores)
     leads = scores == scores.max(axis=1, keepdims=True)
-    return leads / leads.sum(axis=1, keepdims=True)
+    return np.divide(leads, leads.sum(axis=1, keepdims=True), order="C")
+
+
+def _masses(start: Start, decided: Rows) -> NDArray:
+    """Return what each block is to hold: the decision's masses, in all within the bounds."""
+    by_row = start.diffusion.vertex_weights, start.reached, start.pins.mask
+    free, pinned, unreached = np.stack(decided.map(_weigh, *by_row).collect(), axis=1)
+    held, total = free.sum(axis=0), (free + pinned).sum()
+    wanted = total * scale_into((free + pinned).sum(axis=0) / total, *start.bounds)
+    gains = np.maximum(wanted - pinned.sum(axis=0), 0) - held
+    # A class that has too much gives up the same fraction in all blocks, for the others to share.
+    given_up = free * np.maximum(-gains, 0) / np.where(held > 0, held, 1)
+    takers = np.maximum(gains, 0) / (np.maximum(gains, 0).sum() or 1)
+    return free - given_up + np.outer(given_up.sum(axis=1), takers) + pinned + unreached
+
+
+def _weigh(state: NDArray, weights: NDArray, reached: NDArray, pinned: NDArray) -> NDArray:
+    return (weights * np.array([reached & ~pinned, pinned, ~reached])) @ state
+
+
+def _moved_leaders(moves: NDArray, decisions: NDArray) -> NDArray:
+    return leaders(decisions) + moves
+
+
+def _freed(state: NDArray, points: NDArray, is_fixed: NDArray, _: Pool) -> NDArray:
+    np.copyto(state, points, where=~is_fixed[:, None])
+    return state

@@ -3,6 +3,7 @@
 `benchmarks/fit_model.py` differentiates the estimate. What `class_prior` does to it comes last.
 """
 
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,10 +11,10 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from skmbo._backends.arrays import namespace
+from skmbo._backends.base import Rows
 from skmbo._constants import EM_STEPS
 from skmbo._input.targets import Prior
 from skmbo._learners import centred
-from skmbo._learners.task import Seeds, Task
 from skmbo._model.stacking import TINY, Coefficients, Stack, linear, sigmoid, softmax
 
 _AT_BOUND = 1e-7
@@ -127,15 +128,15 @@ class Pins(NamedTuple):
     shares: NDArray
 
     @classmethod
-    def of(cls, task: Task, given: Seeds, pin_labels: bool) -> Self:
-        """Pin all given labels, or none."""
-        mask = given.mask(task.n_vertices) & pin_labels
-        state = given.state[: np.count_nonzero(mask)]
-        return cls(mask, state, task.mass_shares[mask] @ state)
+    def of(cls, vertices: NDArray, state: NDArray, mass_shares: NDArray) -> Self:
+        """Pin some vertices, of which each holds its `mass_shares` of the reached mass."""
+        mask = np.zeros(len(mass_shares), bool)
+        mask[vertices] = True
+        return cls(mask, state, mass_shares[vertices] @ state)
 
 
 def apply_prior(
-    prior: Prior, estimate: Calibration, logits: NDArray, weights: NDArray, pins: Pins
+    prior: Prior, estimate: Calibration, logits: Rows, weights: NDArray, pins: Pins
 ) -> tuple[Calibration, Calibration, NDArray]:
     """Return the calibrations of the training rows and of new rows, and the bounds of the masses.
 
@@ -158,19 +159,18 @@ def apply_prior(
 
 
 def constrain(
-    calibration: Calibration, logits: NDArray, weights: NDArray, bounds: NDArray
+    calibration: Calibration, logits: Rows, weights: NDArray, bounds: NDArray
 ) -> Calibration:
     """Return the nearest calibration under which the weighted rows average within the `bounds`.
 
     That is an I-projection (Csiszár, 1975), whose dual variables are added to the offsets.
     """
     low, high = bounds
-    likelihoods, weights = softmax(logits + calibration.offsets) + TINY, weights / weights.sum()
+    terms = logits.map(partial(_likelihoods, calibration.offsets), weights / weights.sum()).keep()
 
     def posterior(duals: NDArray) -> tuple[float, NDArray]:
-        factors = np.exp(np.subtract(*duals.reshape(2, -1)))
-        sums = likelihoods @ factors
-        return weights @ np.log(sums), factors * ((weights / sums) @ likelihoods)
+        sums = terms.sum(partial(_posterior, np.exp(np.subtract(*duals.reshape(2, -1)))))
+        return sums[0], sums[1:]
 
     def dual(duals: NDArray) -> tuple[float, NDArray]:
         value, mean = posterior(duals)
@@ -180,6 +180,17 @@ def constrain(
     duals = minimize(dual, np.zeros(bounds.size), jac=True, bounds=limits, options=options).x
     offsets = calibration.offsets + np.subtract(*duals.reshape(2, -1))
     return calibration._replace(offsets=offsets, shares=posterior(duals)[1])
+
+
+def _likelihoods(offsets: NDArray, logits: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
+    return softmax(np.add(logits, offsets, order="F")) + TINY, weights
+
+
+def _posterior(factors: NDArray, terms: tuple[NDArray, NDArray]) -> NDArray:
+    """Return the weighted sums of the log-likelihood, and of each class's probability."""
+    likelihoods, weights = terms
+    sums = likelihoods @ factors
+    return np.r_[weights @ np.log(sums), factors * ((weights / sums) @ likelihoods)]
 
 
 def feasible_bounds(prior: Prior, floors: NDArray) -> NDArray:

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._backends.threads import kernel
+from skmbo._backends.threads import blocks
 from skmbo.dynamics._projection import FreeRows, project_listed, project_rows
 from skmbo.dynamics._wells import ActiveSet, Well, dense_force
 
 _PLAIN_SWEEPS = 12
 _MAX_SWEEPS = 20_000
 _MAX_STRIDE = 1e4
+_ENTRIES_AT_ONCE = 2**16
 _MASS_DRIFT = 1e-11  # of the total
 
 
@@ -38,8 +39,12 @@ class Descent:
             duals, solved = self._descend(active, shares, targets, duals)
             active.write(state, shares)
             slopes = self._slopes(active, shares, targets - duals[active.classes])
-            levels = active.reduce(np.maximum, slopes) + self.tolerance / self._safe_stride
-            if not solved or _mark_above(scores, self.free.rows, duals, levels, listed) == 0:
+            levels = np.full((len(state), 1), np.inf)
+            levels[active.rows, 0] = active.reduce(np.maximum, slopes)
+            levels += self.tolerance / self._safe_stride
+            for rows in blocks(len(state), 1 + _ENTRIES_AT_ONCE // len(duals)):
+                listed[rows] |= scores[rows] - duals > levels[rows]
+            if not solved or np.count_nonzero(listed) == len(shares):
                 return duals, solved
 
     @property
@@ -148,7 +153,7 @@ class _Rows:
 
     def weigh(self, values: NDArray) -> NDArray:
         """Multiply the value of each entry by its row's weight."""
-        return values * np.repeat(self.free.weights, np.diff(self.active.starts))
+        return values * self.free.weights.repeat(self.active.lengths)
 
     def moving(self, has_moved: NDArray, shares: NDArray) -> "_Rows":
         """Keep the rows in which an entry has moved."""
@@ -157,18 +162,3 @@ class _Rows:
             return self
         active, entries = self.active.select(kept)
         return self.of(active, self.entries[entries], self.free.select(kept), shares)
-
-
-@kernel
-def _mark_above(
-    scores: NDArray, rows: NDArray, duals: NDArray, levels: NDArray, listed: NDArray
-) -> int:
-    """Mark the classes whose score less its dual is above the row's level. Count the new ones."""
-    count = 0
-    for i in range(len(rows)):
-        row_scores, row_listed, level = scores[rows[i]], listed[rows[i]], levels[i]
-        for k in range(len(duals)):
-            is_new = (row_scores[k] - duals[k] > level) & (not row_listed[k])
-            row_listed[k] |= is_new
-            count += is_new
-    return count

@@ -21,7 +21,7 @@ from skmbo.dynamics._checks import (
     check_well,
 )
 from skmbo.dynamics._laplacian import Diffusion, Laplacian
-from skmbo.dynamics._scheme import Iterate, Problem, iterate
+from skmbo.dynamics._scheme import Iterate, Problem, begin, iterate
 from skmbo.dynamics._wells import dense_force
 
 
@@ -158,8 +158,8 @@ def trajectory(
     ratio = check_step_ratio(tau, epsilon)
     problem = Problem(Diffusion(laplacian), check_well(well), ratio, held, mask)
     as_vector = np.ndim(state) == 1
-    iterates = iterate(problem, start, np.empty_like(start), float(tau), np.zeros(start.shape[1]))
-    return (_describe(problem, each, as_vector) for each in iterates)
+    iterates = iterate(problem, begin(problem, start), float(tau))
+    return (_describe(problem, each.gather(), as_vector) for each in iterates)
 
 
 def step(

@@ -5,8 +5,10 @@ and no eigenvectors.
 """
 
 from copy import copy
+from dataclasses import replace
+from functools import partial
 from operator import methodcaller
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,11 +16,12 @@ from numpy.typing import NDArray
 from scipy.fft import dct
 from scipy.special import ive
 
-from skmbo._backends.arrays import by_strips, compact
-from skmbo._backends.base import SERIAL, Backend
-from skmbo._backends.threads import Pool
+from skmbo._backends.arrays import compact
+from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._input.networks import read_adjacency
 from skmbo._input.parameters import check_number
+
+Values = TypeVar("Values", NDArray, Rows)
 
 _POWER_STEPS = 6
 _LEAST_BOUND = 1e-300  # the series divides by it
@@ -68,46 +71,49 @@ class Laplacian:
             )
         if abs(graph - graph.T).max() > 1e-6 * graph.max():
             raise ValueError("The graph is directed. Pass a symmetric one, such as (W + W.T) / 2.")
-        _assemble(self, (graph + graph.T) / 2, degree_exponent, 1.0, SERIAL)
+        merged = MergedLaplacian.of(Rows.of(compact((graph + graph.T) / 2)), degree_exponent, 1.0)
+        self.vertex_weights, self.norm_bound = merged.vertex_weights, merged.norm_bound
+        self.matrix = merged.times(1.0, 0.0, np.float64).gather()
 
 
-def laplacian_of_merged(
-    edges: sp.csr_array, exponent: float, sizes: NDArray, pool: Pool
-) -> Laplacian:
-    """Return the Laplacian of checked edges whose vertex i stands for `sizes[i]` vertices."""
-    laplacian = Laplacian.__new__(Laplacian)
-    _assemble(laplacian, edges, exponent, sizes, pool)
-    return laplacian
+class MergedLaplacian(NamedTuple):
+    """The Laplacian of checked edges that lie in strips, whose vertices stand for several each."""
+
+    edges: Rows
+    vertex_weights: NDArray
+    norm_bound: float
+
+    @classmethod
+    def of(cls, edges: Rows, exponent: float, sizes: NDArray | float) -> Self:
+        """Let vertex i stand for sizes[i]."""
+        degrees = edges.map(methodcaller("sum", axis=1)).gather()
+        weights = sizes * np.where(degrees > 0, degrees, 1.0) ** exponent
+        return cls(edges, weights, _bound_eigenvalues(edges, degrees, weights))
+
+    def times(self, factor: float, shift: float, dtype: type) -> Rows:
+        """Return the strips of factor·Δ + shift."""
+        by_row = self.vertex_weights, range(len(self.vertex_weights))
+        return self.edges.map(partial(_strip, factor, shift, dtype), *by_row)
 
 
-def _assemble(
-    laplacian: Laplacian, edges: sp.csr_array, exponent: float, sizes: NDArray | float, pool: Pool
-) -> None:
-    degrees = edges.sum(axis=1)
-    vertex_weights = sizes * np.where(degrees > 0, degrees, 1.0) ** exponent
-
-    def make(rows: slice) -> sp.csr_array:
-        strip = edges[rows]
-        strip = compact(
-            sp.diags_array(degrees[rows], offsets=rows.start, shape=strip.shape) - strip
-        )
-        strip.data /= np.repeat(vertex_weights[rows], np.diff(strip.indptr))
-        return strip
-
-    laplacian.norm_bound = _bound_eigenvalues(edges, degrees, vertex_weights, pool)
-    laplacian.vertex_weights, laplacian.matrix = vertex_weights, by_strips(make, edges, pool)
+def _strip(
+    factor: float, shift: float, dtype: type, edges: sp.csr_array, weights: NDArray, rows: range
+) -> sp.csr_array:
+    entries = (-factor / weights).repeat(np.diff(edges.indptr))
+    entries = np.multiply(entries, edges.data, out=entries).astype(dtype, copy=False)
+    others = sp.csr_array((entries, edges.indices, edges.indptr), edges.shape)
+    own = (shift + factor * (edges.sum(axis=1) / weights)).astype(dtype)
+    places = np.arange(rows.start, rows.stop, rows.step), np.arange(len(rows) + 1)
+    return others + compact(sp.csr_array((own, *places), edges.shape))
 
 
-def _bound_eigenvalues(
-    graph: sp.csr_array, degrees: NDArray, vertex_weights: NDArray, pool: Pool
-) -> float:
+def _bound_eigenvalues(edges: Rows, degrees: NDArray, vertex_weights: NDArray) -> float:
     """Apply the Collatz–Wielandt bound to |Δ|. Any positive vector gives one; these sharpen it."""
-    strips = pool.map(graph.__getitem__, pool.strips(len(degrees), graph.nnz))
-    vector = np.ones(len(degrees))
-    bound = np.inf
+    vector, bound = np.ones(len(degrees)), np.inf
     for _ in range(_POWER_STEPS):
-        heard = np.concatenate(pool.map(methodcaller("dot", vector), strips))
-        image = (degrees * vector + heard) / vertex_weights
+        image = (
+            degrees * vector + edges.map(methodcaller("dot", vector)).gather()
+        ) / vertex_weights
         bound = min(bound, (image / vector).max())
         if bound == 0:
             return 1.0
@@ -118,14 +124,15 @@ def _bound_eigenvalues(
 class Diffusion:
     """The heat operator and the resolvent of one Laplacian.
 
-    Errors are below `tolerance`, as a share of the input (heat) or of the result (resolvent),
-    or the rounding of `dtype`. `regions` number small groups of vertices that share most of their
-    neighbours. They make the products faster, and change no result.
+    They take an array, or `Rows` from `hold`, and return the same kind. Errors are below
+    `tolerance`, as a share of the input (heat) or of the result (resolvent), or the rounding of
+    `dtype`. `regions` number small groups of vertices that share most of their neighbours. They
+    make the products faster, and change no result.
     """
 
     def __init__(
         self,
-        laplacian: Laplacian,
+        laplacian: Laplacian | MergedLaplacian,
         tolerance: float = 1e-13,
         dtype: type[np.floating] = np.float64,
         backend: Backend = SERIAL,
@@ -135,11 +142,18 @@ class Diffusion:
         self.rounding = 16 * float(np.finfo(dtype).eps)
         self._bound = laplacian.norm_bound
         self.tolerance = tolerance
-        # With the identity added, its eigenvalues lie in [-1, 1].
-        matrix = laplacian.matrix
-        data = (matrix.data * (-2 / self._bound)).astype(dtype, copy=False)
-        scaled = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-        self._series = backend.series(scaled, regions)
+        factor = -4 / self._bound  # with 2 added, the eigenvalues lie in [−2, 2]
+        if isinstance(laplacian, MergedLaplacian):
+            strips = laplacian.times(factor, 2.0, dtype)
+        else:
+            shifted = factor * laplacian.matrix + 2 * sp.eye_array(len(self.vertex_weights))
+            strips = Rows.of(compact(shifted).astype(dtype))
+        self._series = strips.series(regions, backend)
+        self._layout = replace(strips, blocks=[None] * len(strips.blocks))
+
+    def hold(self, values: NDArray | Rows) -> Rows:
+        """Return a row for each vertex, in the blocks of the graph's strips."""
+        return self._layout.hold(values)
 
     def loosened(self, tolerance: float) -> Self:
         """Return the same operators at another tolerance."""
@@ -147,8 +161,8 @@ class Diffusion:
         other.tolerance = tolerance
         return other
 
-    def heat(self, values: NDArray, tau: float, out: NDArray | None = None) -> NDArray:
-        """Return exp(−τΔ) values, in `out` if that is given. It may be `values` itself."""
+    def heat(self, values: Values, tau: float, out: Values | None = None) -> Values:
+        """Return exp(−τΔ) values. In memory they go in `out`, which may be `values` itself."""
         half_width = tau * self._bound / 2
         degree = _checked(30 + 9 * np.sqrt(half_width))
         coefficients = 2 * ive(np.arange(degree), half_width)
@@ -159,7 +173,7 @@ class Diffusion:
         coefficients[0] = 1 - coefficients[1:].sum()
         return self._sum_series(coefficients, values, out)
 
-    def resolvent(self, values: NDArray, shift: float, out: NDArray | None = None) -> NDArray:
+    def resolvent(self, values: Values, shift: float, out: Values | None = None) -> Values:
         """Return (Δ + shift)^-1 values, by the polynomial of least residual.
 
         `out` is as in `heat`.
@@ -173,10 +187,10 @@ class Diffusion:
         coefficients[0] /= 2
         return self._sum_series(coefficients, values, out)
 
-    def _sum_series(self, coefficients: NDArray, values: NDArray, out: NDArray | None) -> NDArray:
-        out = np.empty(values.shape) if out is None else out
-        self._series.sum(coefficients, values, out)
-        return out
+    def _sum_series(self, coefficients: NDArray, values: Values, out: Values | None) -> Values:
+        room = None if out is None else self.hold(out)
+        result = self.hold(values).sum_series(self._series, coefficients, room)
+        return result if isinstance(values, Rows) else result.gather()
 
 
 def _checked(degree: float) -> int:

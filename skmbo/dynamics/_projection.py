@@ -11,16 +11,18 @@ from operator import add
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, cg
 
 from skmbo._backends.base import SERIAL
-from skmbo._backends.threads import Pool, blocks, kernel, summing_subroutine
+from skmbo._backends.threads import Pool, blocks
 from skmbo.dynamics._wells import ActiveSet
 
 _MASS_TOLERANCE = 1e-12  # of the total
 _ROUNDING = 1e-15  # of the largest point
-_LEAST_ROWS_PER_PART = 2**14
+_ENTRIES_AT_ONCE = 2**16
+_DENSE_FROM = 8  # with one entry in so many, a dense product is the quicker
 _MAX_EVALUATIONS = 10_000
 _ITERATE_FROM = 200  # classes; a direct solve costs their cube
 _MAX_ITERATIONS = 40
@@ -72,9 +74,28 @@ def project_rows(
     state: NDArray, points: NDArray, free: FreeRows, duals: NDArray, scale: float = 1.0
 ) -> NDArray:
     """Project the free rows of scale·points into a C-contiguous `state`; return the duals."""
-    starts, every_class = free.rows * len(duals), np.arange(len(duals), dtype=np.uint32)
-    layout = starts, starts + len(duals), every_class
-    return _project(state.reshape(-1), points.ravel(), scale, layout, free, duals)
+    cuts = blocks(len(free.rows), 1 + _ENTRIES_AT_ONCE // len(duals))
+
+    def fill(duals: NDArray, cut: slice) -> tuple[NDArray, sp.csr_array] | None:
+        values = points.take(rows := free.rows[cut], axis=0)
+        values *= scale
+        values -= duals
+        tops = values[np.arange(len(values)), values.argmax(axis=1), None]
+        near = ActiveSet.of(values >= tops - 1)  # no other entry can be above 0
+        shares = _shares(near, near.read(values))
+        values[:] = 0
+        near.write(values, shares)
+        state[rows] = values
+        return None if free.masses is None else _masses(near, shares, free.weights[cut])
+
+    def evaluate(duals: NDArray) -> tuple[NDArray, NDArray]:
+        held, splits = zip(*free.pool.map(partial(fill, duals), cuts), strict=True)
+        return reduce(add, held), _rates(sp.vstack(splits) if len(splits) > 1 else splits[0])
+
+    if free.masses is None:
+        free.pool.map(partial(fill, duals), cuts)
+        return duals
+    return _find_duals(evaluate, free.masses, duals, _tolerance(free, scale * points.max()))
 
 
 def project_listed(
@@ -85,110 +106,50 @@ def project_listed(
     `free` describes the listed rows. They must be able to hold its masses.
     """
     shares = np.empty(len(points))
-    layout = active.starts[:-1], active.starts[1:], active.classes
-    return shares, _project(shares, points, 1.0, layout, free, duals)
-
-
-def _project(
-    shares: NDArray,
-    points: NDArray,
-    scale: float,
-    layout: tuple[NDArray, NDArray, NDArray],
-    free: FreeRows,
-    duals: NDArray,
-) -> NDArray:
-    levels = np.full(len(free.rows), -1.0)  # each evaluation starts from those of the last
-    n_counted = 0 if free.masses is None else len(duals)
-    parts = blocks(len(levels), _LEAST_ROWS_PER_PART + n_counted**2)  # each has its own rates
-
-    def fill(duals: NDArray, part: slice) -> tuple[NDArray, NDArray]:
-        held, rates = np.zeros((2, n_counted)), np.zeros((n_counted, n_counted))
-        _project_rows(
-            points, scale, *layout, part, free.weights, duals, levels, shares, held, rates
-        )
-        return held[0], rates
 
     def evaluate(duals: NDArray) -> tuple[NDArray, NDArray]:
-        held, rates = zip(*free.pool.map(partial(fill, duals), parts), strict=True)
-        return reduce(add, held), reduce(add, rates)
+        shares[:] = _shares(active, points - duals[active.classes])
+        held, splits = _masses(active, shares, free.weights)
+        return held, _rates(splits)
 
     if free.masses is None:
-        free.pool.map(partial(fill, duals), parts)
-        return duals
-    tolerance = free.weights.sum() * max(_MASS_TOLERANCE, _ROUNDING * scale * points.max())
-    return _find_duals(evaluate, free.masses, duals, tolerance)
+        return _shares(active, points - duals[active.classes]), duals
+    return shares, _find_duals(evaluate, free.masses, duals, _tolerance(free, points.max()))
 
 
-@kernel
-def _project_rows(
-    points: NDArray,
-    scale: float,
-    starts: NDArray,
-    stops: NDArray,
-    classes: NDArray,
-    part: slice,
-    weights: NDArray,
-    duals: NDArray,
-    levels: NDArray,
-    shares: NDArray,
-    held: NDArray,
-    rates: NDArray,
-) -> None:
-    """Fill in `shares` for a `part` of the rows. Add to `held` and `rates`, unless empty.
-
-    Row i is points[starts[i]:stops[i]]. `classes` names each entry, or else those of one full row.
-    The masses go in held[0], and their rounding errors in held[1].
-    """
-    values, support = np.empty(len(duals)), np.empty(len(duals), np.uint32)
-    for row in range(part.start, part.stop):
-        start, length = np.uint64(starts[row]), np.uint64(stops[row] - starts[row])
-        first_class = start if len(classes) == len(points) else np.uint64(0)
-        top = second = -np.inf
-        for i in range(length):
-            value = values[i] = scale * points[start + i] - duals[classes[first_class + i]]
-            lower = value if value < top else top
-            second = lower if lower > second else second
-            top = value if value > top else top
-        is_pure = top - second >= 1.0
-        level = levels[row] = -1.0 if is_pure else _level(values, length, top, levels[row])
-
-        size = np.uint64(0)
-        for i in range(length):
-            share = values[i] - top - level
-            shares[start + i] = share if share > 0.0 else 0.0
-            support[size], values[size] = classes[first_class + i], share
-            size += np.uint64(share > 0.0)
-        if held.size == 0:
-            continue
-
-        weight = weights[row]
-        for i in range(size):
-            # Kahan's sum: over millions of rows a plain one errs by more than the tolerance.
-            k = support[i]
-            term = weight * values[i] - held[1, k]
-            summed = held[0, k] + term
-            held[1, k] = (summed - held[0, k]) - term
-            held[0, k] = summed
-            for j in range(i):
-                rates[k, support[j]] += weight / size
-
-
-@summing_subroutine
-def _level(values: NDArray, length: np.uint64, top: float, level: float) -> float:
-    """Return the level above which values − top sum to 1, from a negative guess.
-
-    This is Newton's method. After its first step the level only rises, and values only drop out.
-    """
-    size, is_guess = 0, True
+def _shares(active: ActiveSet, values: NDArray) -> NDArray:
+    """Return the values above their row's level, at which those sum to 1 (Michelot, 1986)."""
+    heights = values - active.reduce(np.maximum, values).repeat(active.lengths)
+    is_above = heights > -1
     while True:
-        kept, total = 0, 0.0
-        for i in range(length):
-            value = values[i] - top
-            kept += value > level
-            total += value if value > level else 0.0
-        if kept == size or (kept > size and not is_guess):
-            return level
-        level, size, is_guess = (total - 1.0) / kept, kept, size == 0
+        sizes = active.reduce(np.add, is_above.astype(float))
+        levels = ((active.reduce(np.add, heights * is_above) - 1) / sizes).repeat(active.lengths)
+        is_above &= heights > levels
+        if np.count_nonzero(is_above) == sizes.sum():
+            return np.maximum(heights - levels, 0)
+
+
+def _masses(active: ActiveSet, shares: NDArray, weights: NDArray) -> tuple[NDArray, sp.csr_array]:
+    """Return what each class holds, and a matrix of the rows that are split, for `_rates`."""
+    held = np.bincount(active.classes, shares * weights.repeat(active.lengths), active.n_classes)
+    is_held = shares > 0
+    sizes = active.reduce(np.add, is_held.astype(np.int32))
+    is_split = sizes > 1
+    classes = active.classes[is_held & is_split.repeat(active.lengths)]
+    sizes = sizes[is_split]
+    entries, starts = np.sqrt(weights[is_split] / sizes).repeat(sizes), np.append(0, sizes.cumsum())
+    return held, sp.csr_array((entries, classes, starts), (len(sizes), active.n_classes))
+
+
+def _rates(splits: sp.csr_array) -> NDArray:
+    """Return the rates of `newton_step`. A row of s classes adds weight/s to each pair of them."""
+    if splits.shape[0] * splits.shape[1] <= _DENSE_FROM * splits.nnz:
+        return (dense := splits.toarray()).T @ dense / 2
+    return (splits.T @ splits).toarray() / 2
+
+
+def _tolerance(free: FreeRows, largest: float) -> float:
+    return free.weights.sum() * max(_MASS_TOLERANCE, _ROUNDING * largest)
 
 
 def _find_duals(
@@ -236,8 +197,8 @@ def newton_step(rates: NDArray, damping: NDArray | float, excess: NDArray) -> ND
     """
     curvature = -rates
     curvature -= rates.T
-    diagonal = damping - curvature.sum(axis=1)
-    curvature.flat[:: len(excess) + 1] += diagonal
+    np.fill_diagonal(curvature, 0)
+    np.fill_diagonal(curvature, diagonal := damping - curvature.sum(axis=1))
     if len(excess) >= _ITERATE_FROM:
         scaling = LinearOperator(curvature.shape, lambda vector: vector / diagonal, dtype=float)
         step, failed = cg(

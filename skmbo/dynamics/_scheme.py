@@ -1,17 +1,22 @@
 """The semi-discrete scheme of Budd and van Gennip: diffuse, separate, repeat.
 
-This is the only time loop.
+This is the only time loop. It works on `Rows`. In memory those are one block, and the steps are the
+paper's. On a cluster each block holds masses of its own, so that only the diffusion joins them. A
+step then minimises over fewer states, among them the last one, and the energy still falls.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
+from operator import attrgetter
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._backends.base import Rows
+from skmbo._backends.threads import Pool
 from skmbo.dynamics._descent import Descent
 from skmbo.dynamics._laplacian import Diffusion
 from skmbo.dynamics._projection import FreeRows, project_rows
@@ -34,11 +39,11 @@ class Problem:
         What pushes a vertex toward a pure class.
     step_ratio : float
         λ = τ/ε.
-    masses : ndarray of shape (n_classes,) or None
+    masses : ndarray of shape (n_classes,) or (n_blocks, n_classes), or None
         What each class holds, the pinned vertices included. None leaves the masses free.
     pinned : ndarray of shape (n_vertices,)
         Marks the vertices that keep their first value.
-    pull : ndarray of shape (n_vertices, n_classes) or None
+    pull : ndarray or Rows of shape (n_vertices, n_classes), or None
         The linear term of the energy, which draws each vertex toward some classes.
     step_tolerance : float
         To which the product well's step is solved.
@@ -49,20 +54,20 @@ class Problem:
     step_ratio: float
     masses: NDArray | None
     pinned: NDArray
-    pull: NDArray | None = None
+    pull: NDArray | Rows | None = None
     step_tolerance: float = 1e-10
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """One step's outcome. `energy` is that of the state before it; `change` a share of all mass."""
+    """One step's outcome in a block. `energy` is that of the state before it; `moved` is a mass."""
 
     state: NDArray
     scores: NDArray
     duals: NDArray
-    energy: float
-    change: float
-    solved: bool
+    energy: float = np.nan
+    moved: float = np.nan
+    solved: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,9 +80,10 @@ class Stage:
 
 @dataclass(frozen=True)
 class Result:
-    """The last step, each step's length and the energy before it, and why the run ended."""
+    """The last state and scores, each step's length and the energy before it, and why it ended."""
 
-    last: Iterate
+    state: Rows
+    scores: Rows
     taus: NDArray
     energies: NDArray
     stop_reason: Literal["tol", "max_iter"]
@@ -93,50 +99,57 @@ class _Before:
     energy: float
 
 
-def iterate(
-    problem: Problem, state: NDArray, scores: NDArray, tau: float, duals: NDArray
-) -> Iterator[Iterate]:
-    """Yield the scheme's steps from `state`, without end. `duals` is a first guess.
+@dataclass(frozen=True)
+class _Part:
+    """A problem's terms in one block."""
 
-    Each step overwrites `state` and `scores`, two C-contiguous n×K arrays of float64.
-    """
-    diffusion, pool = problem.diffusion, problem.diffusion.pool
-    free, total_mass = _free_rows(problem, state), diffusion.vertex_weights.sum()
-    strongest_pull = 0 if problem.pull is None else float(problem.pull.max())
-    resolution = max(diffusion.rounding, 1e-12, _SCORE_ROUNDING * strongest_pull)
+    well: Well
+    step_ratio: float
+    step_tolerance: float
+    rounding: float
+    weights: NDArray
+    pull: NDArray | None
+    free: FreeRows
+
+
+def begin(problem: Problem, state: NDArray | Rows) -> Rows:
+    """Return a copy of the state as blocks of `Iterate`."""
+    return problem.diffusion.hold(state).map(_first_iterate).keep()
+
+
+def iterate(problem: Problem, last: Rows, tau: float) -> Iterator[Rows]:
+    """Yield the scheme's steps as blocks of `Iterate`, without end. Each overwrites the `last`."""
+    diffusion, parts = problem.diffusion, _parts(problem, last.map(attrgetter("state"))).keep()
     while True:
-        diffusion.heat(state, tau, out=scores)
-        before = pool.map_rows(partial(_note_and_pull, problem, state, scores), state.shape)
-        duals, solved = _separate(problem, free, state, scores, duals, resolution)
-        moved = sum(pool.map(partial(_moved_mass, problem, state), before))
-        energy = sum(block.energy for block in before)
-        yield Iterate(state, scores, duals, energy, float(moved / total_mass), solved)
+        state, room = last.map(attrgetter("state")), last.map(attrgetter("scores"))
+        last = last.map(_with_scores, diffusion.heat(state, tau, out=room))
+        yield (last := last.update(_take_step, diffusion.pool, parts).keep())
 
 
 def run(
     problem: Problem,
-    state: NDArray,
+    state: NDArray | Rows,
     stages: Sequence[Stage],
     tol: float,
     max_iter: int,
     on_step: Callable[[], object] = lambda: None,
 ) -> Result:
     """Run each stage until a step moves at most `tol` of the mass, or its steps are used up."""
-    tol /= shortness(problem.step_ratio)
-    state = np.array(state, np.float64, order="C")
-    scores, duals = np.empty_like(state), np.zeros(state.shape[1])
+    tol *= problem.diffusion.vertex_weights.sum() / shortness(problem.step_ratio)
+    last, converged = begin(problem, state), False
     taus: list[float] = []
     energies = []
     for stage in stages:
-        n_steps = min(stage.max_steps, max_iter - len(taus))
-        for last in islice(iterate(problem, state, scores, stage.tau, duals), n_steps):
+        steps = iterate(problem, last, stage.tau)
+        for last in islice(steps, min(stage.max_steps, max_iter - len(taus))):
+            energy, moved, n_unsolved = last.sum(_summary)
             taus.append(stage.tau)
-            energies.append(last.energy)
-            duals = last.duals
+            energies.append(energy)
             on_step()
-            if converged := last.change <= tol and last.solved:
+            if converged := moved <= tol and not n_unsolved:
                 break
-    return Result(last, np.array(taus), np.array(energies), "tol" if converged else "max_iter")
+    outcome = last.map(attrgetter("state")), last.map(attrgetter("scores"))
+    return Result(*outcome, np.array(taus), np.array(energies), "tol" if converged else "max_iter")
 
 
 def scheme_energy(
@@ -161,54 +174,98 @@ def shortness(step_ratio: float) -> float:
     return max(0.5 / step_ratio, 1)
 
 
-def feasible_state(problem: Problem, points: NDArray) -> NDArray:
+def feasible_state(problem: Problem, points: NDArray | Rows) -> Rows:
     """Return the nearest state that holds the masses. Pinned rows are taken as they are."""
+    points = problem.diffusion.hold(points)
+    return points.apply(_project, problem.diffusion.pool, _parts(problem, points)).keep()
+
+
+def _parts(problem: Problem, state: Rows) -> Rows:
+    diffusion, nothing = problem.diffusion, replace(state, blocks=[None] * len(state.blocks))
+    pull = nothing if problem.pull is None else diffusion.hold(problem.pull)
+    masses = nothing
+    if problem.masses is not None:
+        masses = replace(state, blocks=list(np.atleast_2d(problem.masses)))
+    terms = problem.well, problem.step_ratio, problem.step_tolerance, diffusion.rounding
+    return state.map(partial(_part, terms), diffusion.vertex_weights, problem.pinned, pull, masses)
+
+
+def _part(
+    terms: tuple[Well, float, float, float],
+    state: NDArray,
+    weights: NDArray,
+    pinned: NDArray,
+    pull: NDArray | None,
+    masses: NDArray | None,
+) -> _Part:
+    rows = np.flatnonzero(~pinned)
+    if masses is not None:
+        masses = np.maximum(masses - weights[pinned] @ state[pinned], 0)
+        masses *= weights[rows].sum() / (masses.sum() or 1)
+    return _Part(*terms, weights, pull, FreeRows(rows, weights[rows], masses))
+
+
+def _project(points: NDArray, part: _Part, pool: Pool) -> NDArray:
     points = np.ascontiguousarray(points, np.float64)
     state = points.copy()
-    if len((free := _free_rows(problem, state)).rows):
-        project_rows(state, points, free, np.zeros(state.shape[1]))
+    if len(part.free.rows):
+        project_rows(state, points, replace(part.free, pool=pool), np.zeros(state.shape[1]))
     return state
 
 
-def _note_and_pull(problem: Problem, state: NDArray, scores: NDArray, rows: slice) -> _Before:
+def _first_iterate(state: NDArray) -> Iterate:
+    state = np.array(state, np.float64, order="C")
+    return Iterate(state, np.empty_like(state), np.zeros(state.shape[1]))
+
+
+def _with_scores(last: Iterate, scores: NDArray) -> Iterate:
+    return replace(last, scores=scores)
+
+
+def _summary(last: Iterate) -> NDArray:
+    return np.array([last.energy, last.moved, not last.solved])
+
+
+def _take_step(last: Iterate, part: _Part, pool: Pool) -> Iterate:
+    """Pull the diffused `last.scores`, and separate them into `last.state`."""
+    state, scores, free = last.state, last.scores, replace(part.free, pool=pool)
+    strongest_pull = 0 if part.pull is None else float(part.pull.max())
+    resolution = max(part.rounding, 1e-12, _SCORE_ROUNDING * strongest_pull)
+    before = pool.map_rows(partial(_note_and_pull, part, state, scores), state.shape)
+    duals, solved = _separate(part, free, state, scores, last.duals, resolution)
+    moved = sum(pool.map(partial(_moved_mass, part.weights, state), before))
+    return Iterate(state, scores, duals, sum(block.energy for block in before), moved, solved)
+
+
+def _note_and_pull(part: _Part, state: NDArray, scores: NDArray, rows: slice) -> _Before:
     """Note some rows' state and energy, and then add the pull to their diffused `scores`."""
-    ratio, weights = problem.step_ratio, problem.diffusion.vertex_weights[rows]
-    pull = None if problem.pull is None else np.ascontiguousarray(problem.pull[rows])
+    ratio, weights = part.step_ratio, part.weights[rows]
+    pull = None if part.pull is None else np.ascontiguousarray(part.pull[rows])
     support = ActiveSet.of(state[rows] > 0)
     shares = support.read(state[rows])
-    energy = scheme_energy(support, shares, scores[rows], weights, problem.well, ratio, pull)
+    energy = scheme_energy(support, shares, scores[rows], weights, part.well, ratio, pull)
     if pull is not None:
         scores[rows] += ratio * pull
     return _Before(rows, support, shares, energy)
 
 
-def _moved_mass(problem: Problem, state: NDArray, before: _Before) -> float:
+def _moved_mass(weights: NDArray, state: NDArray, before: _Before) -> float:
     lost = np.maximum(before.shares - before.support.read(state[before.rows]), 0)
-    return before.support.spread(problem.diffusion.vertex_weights[before.rows]) @ lost
-
-
-def _free_rows(problem: Problem, state: NDArray) -> FreeRows:
-    pinned, masses, pool = problem.pinned, problem.masses, problem.diffusion.pool
-    rows = np.flatnonzero(~pinned)
-    weights = problem.diffusion.vertex_weights[rows]
-    if masses is not None:
-        masses = np.maximum(masses - problem.diffusion.vertex_weights[pinned] @ state[pinned], 0)
-        masses *= weights.sum() / (masses.sum() or 1)
-    return FreeRows(rows, weights, masses, pool)
+    return before.support.spread(weights[before.rows]) @ lost
 
 
 def _separate(
-    problem: Problem, free: FreeRows, state: NDArray, scores: NDArray, duals: NDArray, tie: float
+    part: _Part, free: FreeRows, state: NDArray, scores: NDArray, duals: NDArray, tie: float
 ) -> tuple[NDArray, bool]:
     """Minimise Σ m_i [λ·well(U_i) + ½‖U_i − V_i‖²] under the masses, in place.
 
     Scores within `tie` count as equal. Return the duals, and whether the tolerance was reached.
     """
-    ratio, softness = problem.step_ratio, 1 - problem.step_ratio
+    ratio, softness = part.step_ratio, 1 - part.step_ratio
     if len(free.rows) == 0:
         return duals, True
-    if problem.well is not QUADRATIC and scores.shape[1] > 2:
-        descent = Descent(problem.well, ratio, free, problem.step_tolerance)
+    if part.well != QUADRATIC and scores.shape[1] > 2:
+        descent = Descent(part.well, ratio, free, part.step_tolerance)
         return descent.solve(state, scores, duals)
     if ratio <= _NEARLY_MBO:
         return softness * project_rows(state, scores, free, duals / softness, 1 / softness), True

@@ -1,31 +1,21 @@
 """The mass-conserving threshold, which is the separation step at λ = 1.
 
 It is a transport problem. Newton's method brings its dual variables close, and the few rows that
-are still contested are then moved exactly, by successive shortest paths.
-
-There, mass moves from classes that hold too much to classes that hold too little, in the graph of
-classes. The edge from a to b is its carrier: the row in a that loses least by going to b. If a
-carrier has left, its loss still bounds the edge from below. So it is replaced only when a path
-takes that edge, and only such edges get a pairing heap of their rows. The method is in Ahuja,
-Magnanti and Orlin (1993), Network Flows, section 9.7.
+are still contested are then moved exactly, by successive shortest paths in the graph of classes
+(Ahuja, Magnanti and Orlin, 1993, Network Flows, section 9.7).
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._backends.threads import Pool, kernel, subroutine
 from skmbo.dynamics._projection import FreeRows, newton_step, project
 
 _MASS_TOLERANCE = 1e-14  # of the total
-_MAX_ROUNDS = 20
-_FEW_ROWS = 100  # so many misplaced rows are quicker to move exactly
-_int64: Any = np.int64  # one integer type, so that each subroutine compiles once
-_NONE, _NO_HEAP = -1, -2
-_NODE = np.dtype([("loss", "f8"), ("row", "i8"), ("child", "i4"), ("sibling", "i4")])
-_WORK_PER_CALL = 10**8  # Python sees Ctrl-C only between calls
+_MAX_ROUNDS = 30
+_FEW_ROWS = 6  # so many misplaced rows, and one for each class, are quicker to move exactly
 
 
 def threshold(
@@ -39,7 +29,7 @@ def threshold(
     scores = np.ascontiguousarray(scores)
     if free.masses is None:
         ranking = _rank_classes(scores, free, duals)
-        _set_classes(state, free.rows, ranking.best, free.pool)
+        _set_classes(state, free.rows, ranking.best)
         is_tied = ranking.margin <= resolution
     else:
         duals, is_tied = _meet_masses(state, scores, free, free.masses, duals, resolution)
@@ -56,15 +46,9 @@ def threshold(
     return duals
 
 
-def _set_classes(state: NDArray, rows: NDArray, classes: NDArray, pool: Pool) -> None:
-    pool.map_rows(partial(_set_part, state, rows, classes), (len(rows), state.shape[1]))
-
-
-@kernel
-def _set_part(state: NDArray, rows: NDArray, classes: NDArray, part: slice) -> None:
-    for i in range(part.start, part.stop):
-        for k in range(state.shape[1]):
-            state[rows[i], k] = k == classes[i]
+def _set_classes(state: NDArray, rows: NDArray, classes: NDArray) -> None:
+    state[rows] = 0
+    state[rows, classes] = 1
 
 
 def _meet_masses(
@@ -82,10 +66,10 @@ def _meet_masses(
     """
     n_rows, n_classes, total = len(free.rows), len(duals), free.weights.sum()
     duals, (best, _, margin, held) = _approach_duals(scores, free, masses, duals)
-    _set_classes(state, free.rows, best, free.pool)
+    _set_classes(state, free.rows, best)
     excess = held - masses
     n_contested = int(2 * n_rows * np.abs(excess).sum() / total) + 12 * n_classes
-    contested, vertex_weights = np.zeros(n_rows, bool), free.weights_among(len(state))
+    contested = np.zeros(n_rows, bool)
     while True:
         if n_contested < n_rows:
             contested[np.argpartition(margin, n_contested)[:n_contested]] = True
@@ -95,19 +79,18 @@ def _meet_masses(
         else:
             contested[:] = True
         n_contested *= 3
-        rows, homes = free.rows[contested], best[contested]
-        new_duals = transport(
-            state, scores, vertex_weights, rows, homes, excess, duals, _MASS_TOLERANCE * total
-        )
+        flow = _Transport(scores, free.select(contested), best[contested], resolution / n_classes)
+        new_duals = flow.solve(excess.copy(), duals.copy(), _MASS_TOLERANCE * total)
         # A row whose margin is well above the change of the duals stays as it is.
         near = np.flatnonzero(margin <= 2 * np.ptp(new_duals - duals) + resolution)
         ranking = _rank_classes(scores, free.select(near), new_duals)
         defected = near[(ranking.best != best[near]) & ~contested[near]]
         if len(defected) == 0:
-            margin[near] = ranking.margin
+            flow.held /= flow.held.sum(axis=0)
+            state[free.rows[contested]], margin[near] = flow.held.T, ranking.margin
             return new_duals - new_duals.mean(), margin <= resolution
-        _set_classes(state, rows, homes, free.pool)
         contested[defected] = True
+        del flow  # to make room for the next
 
 
 def _least_margins(
@@ -184,233 +167,84 @@ def _approach_duals(
 
 def _rank_classes(scores: NDArray, free: FreeRows, duals: NDArray) -> _Ranking:
     """Rank the classes of each free row at these duals."""
-    best, second = np.empty((2, len(free.rows)), np.int64)
+    best, second = np.empty((2, len(free.rows)), np.intp)
     margin = np.empty(len(free.rows))
 
     def rank(part: slice) -> NDArray:
-        held, found = np.zeros(len(duals)), (best[part], second[part], margin[part])
-        _rank(scores, free.rows[part], free.weights[part], duals, *found, held)
-        return held
+        offers = scores.take(free.rows[part], axis=0)
+        offers -= duals
+        entries, starts = offers.reshape(-1), np.arange(0, offers.size, len(duals))
+        leaders = starts + offers.argmax(axis=1, out=best[part])
+        tops, entries[leaders] = entries[leaders], -np.inf
+        margin[part] = tops - entries[starts + offers.argmax(axis=1, out=second[part])]
+        return np.bincount(best[part], free.weights[part], len(duals))
 
     parts = free.pool.map_rows(rank, (len(best), len(duals)))
     return _Ranking(best, second, margin, sum(parts, np.zeros(len(duals))))
 
 
-@kernel
-def _rank(
-    scores: NDArray,
-    rows: NDArray,
-    weights: NDArray,
-    duals: NDArray,
-    best: NDArray,
-    second: NDArray,
-    margin: NDArray,
-    held: NDArray,
-) -> None:
-    last = len(duals) - 1
-    for i in range(len(rows)):
-        # The values come first, and then their classes: one loop for both would need branches.
-        row, top, next_best = np.uint64(rows[i]), -np.inf, -np.inf
-        for k in range(len(duals)):
-            offer = scores[row, k] - duals[k]
-            lower = offer if offer < top else top
-            next_best = lower if lower > next_best else next_best
-            top = offer if offer > top else top
-        leader, rival = last, 0
-        for k in range(len(duals)):
-            offer = scores[row, k] - duals[k]
-            leader = min(leader, k + last * (offer != top))
-            rival = max(rival, k * (offer == next_best))
-        best[i], second[i], margin[i] = leader, rival, top - next_best
-        held[leader] += weights[i]
+class _Transport:
+    """Contested rows, which start in their `homes`. held[k, i] is the mass of row i in class k.
 
-
-class _Edges(NamedTuple):
-    """For each pair of classes: the least loss, its row, and the root of the heap in `nodes`.
-
-    The diagonal of `roots` starts a chain of siblings: all rows that have been in the class.
+    The edge from class a to class b is as long as the least score that a row of a loses by going
+    to b. Rows that lose at most `tie` more go along with it.
     """
 
-    lengths: NDArray
-    carriers: NDArray
-    roots: NDArray
-    nodes: NDArray
-    n_nodes: NDArray
+    def __init__(self, scores: NDArray, free: FreeRows, homes: NDArray, tie: float) -> None:
+        self._scores, self._rows, self._tie = scores, free.rows, tie
+        self.held = np.zeros((scores.shape[1], len(homes)))
+        self.held[homes, np.arange(len(homes))] = free.weights
+        self._lengths = np.array([self._edges_from(k) for k in range(scores.shape[1])])
 
+    def solve(self, excess: NDArray, duals: NDArray, negligible: float) -> NDArray:
+        """Move mass at the least loss, until no class has an excess. Return the duals."""
+        while min(excess[source := int(excess.argmax())], -excess.min()) > negligible:
+            if not (path := self._shortest_path(source, excess < -negligible, duals)):
+                excess[source] = 0  # it is rounding: no row is left to move
+                continue
+            amount = min(excess[source], -excess[path[-1]])
+            for home, target in pairwise(path):
+                amount = self._move(home, target, amount)
+                excess[home] -= amount
+                excess[target] += amount
+            for k in path:
+                self._lengths[k] = self._edges_from(k)
+        return duals
 
-def transport(
-    state: NDArray,
-    scores: NDArray,
-    vertex_weights: NDArray,
-    rows: NDArray,
-    homes: NDArray,
-    excess: NDArray,
-    duals: NDArray,
-    negligible: float,
-) -> NDArray:
-    """Move `rows` of `state` at the least loss until no class has an excess; return the duals.
+    def _edges_from(self, home: int) -> NDArray:
+        members = self._scores.take(self._rows[self.held[home] > 0], axis=0)
+        return np.minimum.reduce(members[:, home, None] - members, initial=np.inf)
 
-    The rows start in `homes`, their best classes at `duals`. A `negligible` excess may remain.
-    """
-    excess, duals, pairs = excess.copy(), duals.copy(), (len(duals), len(duals))
-    lengths, roots = np.full(pairs, np.inf), np.full(pairs, _NO_HEAP, np.int32)
-    np.fill_diagonal(roots, _NONE)
-    nodes = np.empty(min(2 * len(duals), 12) * len(rows) + roots.size, _NODE)
-    edges = _Edges(lengths, np.empty(pairs, np.int64), roots, nodes, np.zeros(1, np.int64))
-    _admit_all(edges, scores, rows, homes)
-    has_moved = np.zeros(len(state), bool)
-    while not _augment(edges, state, scores, vertex_weights, has_moved, excess, duals, negligible):
-        if 2 * edges.n_nodes[0] + roots.size > len(edges.nodes):
-            edges = edges._replace(nodes=np.resize(edges.nodes, 2 * len(edges.nodes)))
-    state[has_moved] /= state[has_moved].sum(axis=1, keepdims=True)
-    return duals
+    def _shortest_path(self, source: int, is_short: NDArray, duals: NDArray) -> list[int]:
+        """Find the nearest shortfall by Dijkstra's search. Raise the duals so that it is level."""
+        distances, previous = np.full(len(duals), np.inf), np.zeros(len(duals), int)
+        here, nearest, settled, prices = source, 0.0, {}, duals.copy()
+        while not is_short[here]:
+            settled[here], distances[here], prices[here] = nearest, np.inf, np.inf
+            through = self._lengths[here] + prices
+            through += nearest - duals[here]
+            previous[through < distances] = here
+            np.minimum(distances, through, out=distances)
+            here = int(distances.argmin())
+            if (nearest := distances[here]) == np.inf:
+                return []
+        for k, distance in settled.items():
+            duals[k] += max(nearest - distance, 0)
+        path = [here]
+        while path[-1] != source:
+            path.append(previous[path[-1]])
+        return path[::-1]
 
-
-@kernel
-def _admit_all(edges: _Edges, scores: NDArray, rows: NDArray, homes: NDArray) -> None:
-    for i in range(len(rows)):
-        _admit(edges, scores, rows[i], homes[i])
-
-
-@kernel
-def _augment(
-    edges: _Edges,
-    state: NDArray,
-    scores: NDArray,
-    vertex_weights: NDArray,
-    has_moved: NDArray,
-    excess: NDArray,
-    duals: NDArray,
-    negligible: float,
-) -> bool:
-    """Move mass until the masses are met (True) or the heaps may need more room (False)."""
-    n_classes, carriers = len(duals), edges.carriers
-    distance, reached = np.empty(n_classes), np.empty(n_classes)
-    previous, legs = np.empty(n_classes, np.int64), np.empty(3 * n_classes, np.int64)
-    for _ in range(1 + _WORK_PER_CALL // (n_classes * n_classes)):
-        if 2 * edges.n_nodes[0] + n_classes * n_classes > len(edges.nodes):
-            break
-        source, shortfall = _int64(0), 0.0
-        for k in range(n_classes):
-            source = k if excess[k] > excess[source] else source
-            shortfall = max(shortfall, -excess[k])
-        if min(excess[source], shortfall) <= negligible:
-            return True
-
-        # Dijkstra's search for the nearest shortfall. A settled class moves to `reached`.
-        for k in range(n_classes):
-            distance[k] = reached[k] = np.inf
-        sink, nearest = source, 0.0
-        while excess[sink] >= -negligible and nearest < np.inf:
-            here, reached[sink], distance[sink] = sink, nearest, np.inf
-            for k in range(n_classes):
-                through = nearest + max(edges.lengths[here, k] - duals[here] + duals[k], 0.0)
-                if (through < distance[k]) & (reached[k] == np.inf):
-                    distance[k], previous[k] = through, here
-            nearest = np.inf
-            for k in range(n_classes):
-                if distance[k] < nearest:
-                    sink, nearest = k, distance[k]
-        if nearest == np.inf:  # the surplus is rounding: no row is left to move
-            excess[source] = 0.0
-            continue
-        for k in range(n_classes):
-            duals[k] += max(nearest - reached[k], 0.0)
-
-        amount, here, end = min(excess[source], -excess[sink]), sink, 0
-        while here != source:
-            # A row that carries two edges in succession only passes through the class between.
-            before, row = previous[here], carriers[previous[here], here]
-            while before != source and carriers[previous[before], before] == row:
-                before = previous[before]
-            amount = min(amount, vertex_weights[row] * state[row, before])
-            legs[end], legs[end + 1], legs[end + 2] = row, before, here
-            here, end = before, end + 3
-        excess[source] -= amount
-        excess[sink] += amount
-        for leg in range(0, end if amount > 0 else 0, 3):
-            row, before, here = legs[leg], legs[leg + 1], legs[leg + 2]
-            share = state[row, before]
-            if amount < vertex_weights[row] * share:
-                share = min(amount / vertex_weights[row], share)
-            if state[row, here] == 0:
-                _admit(edges, scores, row, here)
-            state[row, here] += share
-            state[row, before] -= share
-            has_moved[row] = True
-
-        while sink != source:
-            _renew(edges, state, scores, previous[sink], sink)
-            sink = previous[sink]
-    return False
-
-
-@subroutine
-def _admit(edges: _Edges, scores: NDArray, row: int, home: int) -> None:
-    """Let `row` carry the edges that leave the class `home`."""
-    lengths, carriers, roots, nodes, n_nodes = edges
-    for k in range(len(roots)):
-        loss = scores[row, home] - scores[row, k]
-        if loss < lengths[home, k]:
-            lengths[home, k], carriers[home, k] = loss, row
-        if roots[home, k] != _NO_HEAP:
-            node, root = _add_node(nodes, n_nodes, row, loss), _int64(roots[home, k])
-            if k == home:
-                nodes[node]["sibling"], roots[home, k] = root, node
-            else:
-                roots[home, k] = _merge(nodes, root, node)
-
-
-@subroutine
-def _renew(edges: _Edges, state: NDArray, scores: NDArray, home: int, target: int) -> None:
-    """Replace the carrier of an edge, if it has left the class `home`."""
-    lengths, carriers, roots, nodes, n_nodes = edges
-    if state[carriers[home, target], home] > 0:
-        return
-    root = _int64(roots[home, target])
-    if root == _NO_HEAP:
-        root, member = _int64(_NONE), roots[home, home]
-        while member != _NONE:
-            row, member = nodes[member]["row"], nodes[member]["sibling"]
-            node = _add_node(nodes, n_nodes, row, scores[row, home] - scores[row, target])
-            root = _merge(nodes, root, node)
-    while root != _NONE and state[nodes[root]["row"], home] == 0:
-        root = _pop(nodes, root)
-    roots[home, target], lengths[home, target] = root, np.inf
-    if root != _NONE:
-        lengths[home, target], carriers[home, target] = nodes[root]["loss"], nodes[root]["row"]
-
-
-@subroutine
-def _add_node(nodes: NDArray, n_nodes: NDArray, row: int, loss: float) -> int:
-    node = nodes[n_nodes[0]]
-    node["loss"], node["row"], node["child"], node["sibling"] = loss, row, _NONE, _NONE
-    n_nodes[0] += 1
-    return n_nodes[0] - 1
-
-
-@subroutine
-def _merge(nodes: NDArray, first: int, second: int) -> int:
-    if first == _NONE or second == _NONE:
-        return max(first, second)
-    if nodes[second]["loss"] < nodes[first]["loss"]:
-        first, second = second, first
-    nodes[second]["sibling"], nodes[first]["child"] = nodes[first]["child"], second
-    return first
-
-
-@subroutine
-def _pop(nodes: NDArray, root: int) -> int:
-    """Remove the root: merge its children in pairs, then the pairs from last to first."""
-    pairs, first = _int64(_NONE), _int64(nodes[root]["child"])
-    while first != _NONE:
-        second = _int64(nodes[first]["sibling"])
-        following = _int64(_NONE if second == _NONE else nodes[second]["sibling"])
-        pair = _merge(nodes, first, second)
-        nodes[pair]["sibling"] = pairs
-        pairs, first = pair, following
-    merged = _int64(_NONE)
-    while pairs != _NONE:
-        following = _int64(nodes[pairs]["sibling"])
-        merged, pairs = _merge(nodes, merged, pairs), following
-    return merged
+    def _move(self, home: int, target: int, amount: float) -> float:
+        """Move up to `amount` of the rows that lose least. Return how much that was."""
+        held = self.held[home]
+        rows = self._rows[members := held.nonzero()[0]]
+        losses = self._scores[rows, home] - self._scores[rows, target]
+        carriers = members[losses <= self._lengths[home, target] + self._tie]
+        masses = held[carriers]
+        totals = masses.cumsum()
+        if amount < totals[-1]:
+            masses = np.minimum(masses, np.maximum(amount - (totals - masses), 0))
+        held[carriers] -= masses
+        self.held[target, carriers] += masses
+        return min(amount, totals[-1])

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._backends.threads import kernel
+_TINY = 1e-150
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,12 @@ class ActiveSet:
     @cached_property
     def classes(self) -> NDArray:
         """Return the class of each entry."""
-        return (self.places - self.places // self.n_classes * self.n_classes).astype(np.uint32)
+        return self.places - self.places // self.n_classes * self.n_classes
+
+    @cached_property
+    def lengths(self) -> NDArray:
+        """Count the entries of each listed row."""
+        return self.starts[1:] - self.starts[:-1]
 
     def read(self, array: NDArray) -> NDArray:
         """Return the listed entries of an n×K array."""
@@ -69,9 +74,7 @@ class ActiveSet:
 
     def select(self, kept: NDArray) -> tuple[Self, NDArray]:
         """Keep the listed rows that a mask marks. Return them, and a mask of their entries."""
-        lengths = np.diff(self.starts)
-        entries = np.repeat(kept, lengths)
-        starts = np.concatenate([[0], np.cumsum(lengths[kept])])
+        entries, starts = kept.repeat(self.lengths), np.append(0, self.lengths[kept].cumsum())
         return type(self)(self.places[entries], starts, self.n_classes), entries
 
 
@@ -100,22 +103,9 @@ def _product_height(active: ActiveSet, shares: NDArray) -> NDArray:
 
 
 def _product_force(active: ActiveSet, shares: NDArray) -> NDArray:
-    force = np.empty(len(shares))
-    _fill_product_force(active.starts, shares, force)
-    return force
-
-
-@kernel
-def _fill_product_force(starts: NDArray, shares: NDArray, force: NDArray) -> None:
-    """Set force_k = x_k·Π_{l≠k}(1 − x_l) in each row. A factor may be 0, so none is divided."""
-    for row in range(len(starts) - 1):
-        before = after = 1.0
-        for entry in range(starts[row], starts[row + 1]):
-            force[entry] = before * shares[entry]
-            before *= 1 - shares[entry]
-        for entry in range(starts[row + 1] - 1, starts[row] - 1, -1):
-            force[entry] *= after
-            after *= 1 - shares[entry]
+    """Return x_k·Π_{l≠k}(1 − x_l)."""
+    factors = np.maximum(1 - shares, _TINY)
+    return shares / factors * active.reduce(np.multiply, factors).repeat(active.lengths)
 
 
 QUADRATIC = Well(_quadratic_height, _quadratic_force)

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from skmbo._backends.arrays import row_of_entries
 from skmbo._backends.threads import Pool, blocks
 from skmbo._input.networks import refuse_negative
-from skmbo.graph._index.selection import offer_distances
-from skmbo.graph._neighbors import Neighbors, empty_lists, last_distances, without_self
+from skmbo.graph._index.plain import offer_table
+from skmbo.graph._neighbors import Neighbors, empty_lists, last_distances, take, without_self
 from skmbo.graph._points import fingerprints, group_rows, prepare
 
 _ROWS_AT_ONCE = 256
@@ -87,8 +87,7 @@ def least_entries(distances: Any, count: int) -> Neighbors:
         _fill_from_sparse(found, sp.csr_array(distances))
     else:
         for block in blocks(len(distances), _ROWS_AT_ONCE):
-            tile = np.array(distances[block], dtype=np.float64, order="C")
-            offer_distances(tile, 0, found.indices[block], found.distances[block])
+            offer_table(take(found, block), np.maximum(distances[block], 0, dtype=np.float64), 0)
     np.maximum(found.distances, 0, out=found.distances)
     return found
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +23,7 @@ SHIFT_INVARIANT = {"euclidean", "manhattan", "chebyshev"}
 UNLIKE_EUCLIDEAN = {"hamming", "canberra", "correlation"}
 # Under these, the scale of a new row says nothing about how far it lies.
 IGNORE_LENGTHS = {"cosine", "correlation", *DISCRETE}
+_MAX_SPARSITY = 2.0  # near copies and outliers must not set the scale of all other edges
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,14 @@ class Neighbors:
 
     def __sizeof__(self) -> int:  # so that Dask's workers count the lists' memory, and spill them
         return self.indices.nbytes + self.distances.nbytes
+
+
+class Offers(NamedTuple):
+    """Lists for some `rows`, which may get others too, and be named more than once."""
+
+    rows: NDArray
+    indices: NDArray
+    distances: NDArray
 
 
 def empty_lists(n_rows: int, n_neighbors: int) -> Neighbors:
@@ -115,6 +125,17 @@ def absorb(neighbors: Neighbors, offers: Neighbors) -> None:
     put(neighbors, rows, merge(take(neighbors, rows), take(offers, rows)))
 
 
+def take_offers(neighbors: Neighbors, offers: Offers) -> Neighbors:
+    """Merge the offers into the lists of their rows, in place."""
+    rows, lists = offers[0], Neighbors(*offers[1:])
+    left = np.arange(len(rows))
+    while len(left):
+        named, first = np.unique(rows[left], return_index=True)
+        put(neighbors, named, merge(take(neighbors, named), take(lists, left[first])))
+        left = np.delete(left, first)
+    return neighbors
+
+
 def renumber(neighbors: Neighbors, numbers: NDArray | range) -> Neighbors:
     """Replace each index i by numbers[i]."""
     return Neighbors(
@@ -153,6 +174,15 @@ def from_base(distances: NDArray, metric: str) -> NDArray:
     if metric not in ("cosine", "sqeuclidean"):
         return distances
     return distances**2 / (2 if metric == "cosine" else 1)
+
+
+def sparsity_of(radii: NDArray, metric: str) -> NDArray:
+    """Return the logarithm of each distance to a last neighbour, over the usual one."""
+    is_known, logs = (radii > 0) & np.isfinite(radii), np.zeros(len(radii), np.float32)
+    if is_known.any():
+        known = np.log(radii[is_known]) / (2 if metric in ("cosine", "sqeuclidean") else 1)
+        logs[is_known] = np.clip(known - np.median(known), -_MAX_SPARSITY, _MAX_SPARSITY)
+    return logs
 
 
 def from_squares(found: Neighbors, scale: float, metric: str) -> Neighbors:

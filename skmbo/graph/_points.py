@@ -6,7 +6,7 @@ would make it everyone's neighbour, so it stays out of the index.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,20 +21,22 @@ from skmbo._backends.arrays import (
     unit_scale,
 )
 from skmbo._backends.base import SERIAL, Backend, Rows
-from skmbo._backends.threads import Pool, blocks, kernel
+from skmbo._backends.threads import Pool, blocks
 from skmbo.graph._index import choose_index
 from skmbo.graph._index.base import NeighborIndex
 from skmbo.graph._neighbors import (
     Neighbors,
+    Offers,
     base_metric,
     empty_lists,
     renumber,
     scatter,
     stack_lists,
+    take_offers,
     unit_rows,
 )
 
-_ENTRIES_AT_ONCE = 2**18
+_ENTRIES_AT_ONCE, _HASHED_AT_ONCE = 2**18, 2**16
 _MAX_RESCALING = 2**20  # beside a new value that is so much larger, old distances may be rounded
 _ALWAYS_BLANK = {"cosine", "correlation", "braycurtis", "dice", "jaccard"}
 _CACHE_VERSION = 7  # raise it when a search would find other lists
@@ -99,7 +101,28 @@ class Points:
         built = memory.cache(_fields_of_index, ignore=["build"])(key, build)
         return replace(self, index=replace(index, **built))
 
-    @cached_property
+    def searched_into(
+        self, strips: Any, n_neighbors: int, algorithm: str, random_seed: int, backend: Backend
+    ) -> tuple[Self, Rows]:
+        """Choose an index, and send the lists that it finds to the `strips`. It keeps none."""
+        index = choose_index(algorithm, self.index.rows, self.index.metric, backend)
+        length = max(min(n_neighbors, len(self.located) - 1), 1)
+        (offers,) = index.offers(length, random_seed, backend)  # a cluster takes all in one wave
+        if index.rows.shape[0] < self.rows.shape[0]:
+            offers = offers.map(partial(_among_all, self.located.astype(np.int32)))
+        lists = strips.receive(offers).map(partial(_lists_of, length), range(strips.shape[0]))
+        return replace(self, index=index), lists.keep()
+
+    def among(self, vertices: NDArray) -> Self | None:
+        """Return the points of some vertices, with an exact index. None if some are not kept."""
+        if self.stride > 1:
+            return None
+        rows = self.rows.select(vertices)
+        is_blank = None if self.is_blank is None else self.is_blank[vertices]
+        index = choose_index("exact", without_blanks(rows, is_blank), self.index.metric, SERIAL)
+        return type(self)(rows, index, is_blank)
+
+    @property
     def located(self) -> NDArray:
         """Return the vertices that have a point which is not blank."""
         is_blank = np.zeros(self.rows.shape[0], bool) if self.is_blank is None else self.is_blank
@@ -130,7 +153,7 @@ class Points:
         """Find each query's nearest vertices. A blank query finds only a blank point."""
         n_indexed = self.index.rows.shape[0]
         found = self.index.query_rows(queries, backend, min(n_neighbors, n_indexed))
-        if 0 < len(self.located) < self.stride * self.rows.shape[0]:
+        if self.stride > 1 or n_indexed < self.rows.shape[0]:
             found = found.map(partial(renumber, numbers=self.located))
         if self.is_blank is None:
             return found
@@ -217,21 +240,16 @@ def without_blanks(rows: Rows, is_blank: NDArray | None) -> Rows:
 def fingerprints(points: Any, pool: Pool) -> NDArray:
     """Return 128 bits for each prepared row. Different rows agree with negligible probability."""
     result = np.zeros((points.shape[0], 2), np.uint64)
-    size = 1 + 2**19 // points.shape[1]
-    if sp.issparse(points):
-        size = len(result) or 1
 
     def fill(block: slice) -> None:
-        rows = points[block]
-        if sp.issparse(rows):
-            values, columns, starts = rows.data, rows.indices, rows.indptr
+        if sp.issparse(rows := points[block]):
+            for half, mixed in enumerate(_mix(rows.data, rows.indices)):
+                np.add.at(result[block, half], row_of_entries(rows), mixed)
         else:
-            values = np.add(rows, 0.0, dtype=np.float64).ravel()  # −0 becomes 0
-            columns, starts = np.empty(0), np.arange(len(rows) + 1) * rows.shape[1]
-        bits = values.view(np.uint64)
-        _hash_rows(bits, columns.astype(np.uint64), starts.astype(np.uint64), result[block])
+            for half, mixed in enumerate(_mix(rows, np.arange(rows.shape[1]))):
+                result[block, half] = mixed.sum(axis=1)
 
-    pool.map(fill, blocks(len(result), size))
+    pool.map(fill, blocks(len(result), 1 + _HASHED_AT_ONCE * len(result) // (1 + points.size)))
     return result
 
 
@@ -280,6 +298,15 @@ def _prepare_like(X: Any, pool: Pool, example: Any, metric: str) -> Any:
     return points.astype(example.dtype, copy=False) if metric == "cosine" else points
 
 
+def _among_all(located: NDArray, offers: Offers) -> Offers:
+    found = renumber(Neighbors(*offers[1:]), located)
+    return Offers(located[offers.rows], found.indices, found.distances)
+
+
+def _lists_of(length: int, offers: Offers, own: range) -> Neighbors:
+    return take_offers(empty_lists(len(own), length), offers)
+
+
 def _zero_rows(points: Any) -> NDArray:
     return np.diff(points.indptr) == 0 if sp.issparse(points) else ~points.any(axis=1)
 
@@ -300,16 +327,14 @@ def _nothing(*_: Any) -> None:
     pass
 
 
-@kernel
-def _hash_rows(bits: NDArray, columns: NDArray, starts: NDArray, result: NDArray) -> None:
-    """Sum a mix of each value with its column. Empty `columns` stand for dense rows."""
-    for row in range(len(result)):
-        first = second = np.uint64(0)
-        for entry in range(starts[row], starts[row + 1]):
-            column = columns[entry] if len(columns) else entry - starts[row]
-            mixed = bits[entry] + (column + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-            mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-            second += mixed ^ (mixed >> np.uint64(33))
-            mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-            first += mixed ^ (mixed >> np.uint64(31))
-        result[row, 0], result[row, 1] = first, second
+def _mix(values: NDArray, columns: NDArray) -> tuple[NDArray, NDArray]:
+    """Return two hashes of each value with its column, by the steps of SplitMix64."""
+    mixed = np.add(values, 0.0, dtype=np.float64).view(np.uint64)  # −0 becomes 0
+    mixed += (columns.astype(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+    mixed ^= mixed >> 30
+    mixed *= np.uint64(0xBF58476D1CE4E5B9)
+    second = mixed ^ (mixed >> 33)
+    mixed ^= mixed >> 27
+    mixed *= np.uint64(0x94D049BB133111EB)
+    mixed ^= mixed >> 31
+    return mixed, second

@@ -1,13 +1,15 @@
 """The graph of a training set, from features or from a given matrix. Labels play no part here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from skmbo._backends import strips_beside
 from skmbo._backends.arrays import (
     compact,
     largest_entries,
@@ -16,7 +18,7 @@ from skmbo._backends.arrays import (
     stack_blocks,
     unit_scale,
 )
-from skmbo._backends.base import Backend, Rows
+from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._constants import NOVELTY_LEVEL
 from skmbo._input.encoding import Encoding
 from skmbo._input.names import RowNames, rough_points, surroundings
@@ -25,7 +27,7 @@ from skmbo._input.parameters import check_choice, check_count
 from skmbo._input.tables import Columns, finite_numbers
 from skmbo._input.training import TrainingData, survey
 from skmbo._messages import warn
-from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
+from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges, weigh_strips
 from skmbo.graph._given import GivenGraph
 from skmbo.graph._index import INDEXES
 from skmbo.graph._neighbors import (
@@ -36,7 +38,7 @@ from skmbo.graph._neighbors import (
     base_metric,
     from_base,
     last_distances,
-    take,
+    sparsity_of,
 )
 from skmbo.graph._points import Points, group_rows, merge_copies, read_points
 
@@ -99,11 +101,11 @@ class Extent(NamedTuple):
     radius: float = np.inf
 
     @classmethod
-    def of(cls, graph: "SampleGraph") -> Self:
-        """Measure samples of the neighbour lists and of the points."""
+    def of(cls, graph: "SampleGraph", spacings: NDArray | None) -> Self:
+        """Measure samples of the points, and of their distances to their last neighbours."""
         radius, metric, stride = np.inf, graph.settings.metric, sample_stride(graph.n_vertices)
-        if (lists := graph.lists) is not None:
-            spacings = last_distances(take(lists, np.s_[::stride]))
+        if spacings is not None:
+            spacings = spacings[::stride]
             if (is_known := (spacings > 0) & np.isfinite(spacings)).any():
                 radius = float(np.quantile(spacings[is_known], NOVELTY_LEVEL))
         if graph.points is None:
@@ -139,6 +141,25 @@ class Extent(NamedTuple):
         return found
 
 
+@dataclass
+class EdgesOnCluster:
+    """Edges that stay with the workers. If those are gone, `search` makes the same ones again."""
+
+    n_vertices: int
+    search: Callable[[], Rows]
+    kept: Rows | None
+
+    @property
+    def strips(self) -> Rows:
+        """Return the strips, wherever they lie now."""
+        if self.kept is None or self.kept.is_lost:
+            self.kept = self.search()
+        return self.kept
+
+    def __getstate__(self) -> dict[str, Any]:  # another process cannot keep them alive
+        return vars(self) | {"kept": None}
+
+
 @dataclass(frozen=True)
 class SampleGraph:
     """The training rows as a graph. It has either `points` or a `given` matrix.
@@ -147,7 +168,7 @@ class SampleGraph:
     ----------
     settings : GraphSettings
         What it was built with.
-    edges : CSR array of shape (n_vertices, n_vertices)
+    stored_edges : CSR array of shape (n_vertices, n_vertices), or EdgesOnCluster
         The edge weights.
     vertex_of_row : ndarray of shape (n_rows,)
         Identical rows share a vertex. A row of weight 0 is *absent*, and has −1.
@@ -167,10 +188,12 @@ class SampleGraph:
         What tells a batch of new rows that has nothing to do with these.
     encoding : Encoding or None
         From X to features. None if X must hold finite numbers, which are taken as they are.
+    sparsity : ndarray of shape (n_vertices,) or None
+        How far each vertex's neighbours lie, if the edges came from distances: see `sparsity_of`.
     """
 
     settings: GraphSettings
-    edges: sp.csr_array
+    stored_edges: sp.csr_array | EdgesOnCluster
     vertex_of_row: NDArray
     points: Points | None = None
     given: GivenGraph | None = None
@@ -181,6 +204,7 @@ class SampleGraph:
     are_nodes: bool = False
     extent: Extent | None = None
     encoding: Encoding | None = None
+    sparsity: NDArray | None = None
 
     def encode(self, X: Rows, columns: Columns) -> Rows:
         """Read new rows as the training rows were read."""
@@ -188,7 +212,23 @@ class SampleGraph:
             return self.encoding.encode(X)
         return X if self.settings.is_given else finite_numbers(X, columns.titles)
 
-    @cached_property
+    @property
+    def is_on_cluster(self) -> bool:
+        """Say whether the edges were left there, so that the client is to hold little."""
+        return isinstance(self.stored_edges, EdgesOnCluster)
+
+    @property
+    def strips(self) -> Rows:
+        """Return the edges as strips of rows, where they lie."""
+        stored = self.stored_edges
+        return stored.strips if isinstance(stored, EdgesOnCluster) else Rows.of(stored)
+
+    @property
+    def edges(self) -> sp.csr_array:
+        """Return all edges, in memory."""
+        return self.strips.gather()
+
+    @property
     def present(self) -> NDArray:
         """Return the numbers of the rows that have a vertex."""
         return np.flatnonzero(self.vertex_of_row >= 0)
@@ -196,7 +236,8 @@ class SampleGraph:
     @property
     def n_vertices(self) -> int:
         """Count the vertices."""
-        return self.edges.shape[0]
+        stored = self.stored_edges
+        return stored.n_vertices if isinstance(stored, EdgesOnCluster) else stored.shape[0]
 
     @property
     def is_network(self) -> bool:
@@ -212,15 +253,15 @@ class SampleGraph:
     @property
     def sizes(self) -> NDArray:
         """Count the rows that each vertex stands for."""
-        weights = None if self.row_weights is None else self.row_weights[self.present]
-        return np.bincount(self.vertex_of_row[self.present], weights)
+        return np.bincount(self.vertex_of_row + 1, self.row_weights)[1:]
 
     @property
     def first_rows(self) -> NDArray:
         """Return the first row of each vertex."""
-        return self.present[np.unique(self.vertex_of_row[self.present], return_index=True)[1]]
+        present = self.present
+        return present[np.unique(self.vertex_of_row[present], return_index=True)[1]]
 
-    @cached_property
+    @property
     def row_edges(self) -> sp.csr_array:
         """Return the edges by row. A repeated row has one edge, to its first occurrence."""
         n_rows = len(self.vertex_of_row)
@@ -249,7 +290,7 @@ class SampleGraph:
     def sizes_of(self, marked: NDArray) -> NDArray:
         """Count the marked rows that each vertex stands for."""
         weights = marked if self.row_weights is None else marked * self.row_weights
-        return np.bincount(self.vertex_of_row[self.present], weights[self.present])
+        return np.bincount(self.vertex_of_row + 1, weights)[1:]
 
     def rows_at(self, marked: NDArray) -> NDArray:
         """Mark the rows of the marked vertices."""
@@ -300,10 +341,10 @@ def grow_graph(
     X, absent = _set_aside(graph.encode(data.X, data.columns), weights)
     with backend.stage("neighbours") as stage:
         points, groups = merge_copies(*old.followed_by(X, stage), settings.metric)
-        points = _searched(points, settings, random_seed, stage, old=old)
+        points, lists = _searched(points, settings, random_seed, stage, old=old)
     vertices = groups[np.r_[graph.vertex_of_row[graph.present], graph.n_vertices : len(groups)]]
     parts = [part for part in (graph.absent_rows, absent) if part is not None]
-    grown = _weighed(points, vertices, settings, backend)
+    grown = _weighed(points, lists, vertices, settings, random_seed, backend)
     return _with_rows(grown, data, stack_blocks(parts) if parts else None, graph.encoding)
 
 
@@ -335,8 +376,8 @@ def _graph_of_features(
     """Give identical rows one vertex, and join each vertex to its nearest."""
     with backend.stage("neighbours") as stage:
         points, vertices = merge_copies(*read_points(X, settings.metric, stage), settings.metric)
-        points = _searched(points, settings, random_seed, stage, memory=memory)
-    return _weighed(points, vertices, settings, backend)
+        points, lists = _searched(points, settings, random_seed, stage, memory=memory)
+    return _weighed(points, lists, vertices, settings, random_seed, backend)
 
 
 def given_graph(matrix: Any, settings: GraphSettings, backend: Backend) -> SampleGraph:
@@ -348,7 +389,8 @@ def given_graph(matrix: Any, settings: GraphSettings, backend: Backend) -> Sampl
             given = GivenGraph.of_distances(matrix, settings.n_neighbors, backend)
             assert given.lists is not None
             edges = weigh_edges(given.lists, settings.affinity, backend)
-    return SampleGraph(settings, edges, np.arange(edges.shape[0]), given=given)
+    graph = SampleGraph(settings, edges, np.arange(edges.shape[0]), given=given)
+    return _measured(graph, given.lists and last_distances(given.lists))
 
 
 def _network(
@@ -363,26 +405,53 @@ def _network(
         rows, prints = read_points(X, settings.metric, backend)
         points, vertices = Points.of(rows, settings.metric), np.arange(X.shape[0])
         twins = group_rows(prints)[1]
-        return SampleGraph(settings, symmetrize(edges), vertices, points, twin_groups=twins)
+        graph = SampleGraph(settings, symmetrize(edges), vertices, points, twin_groups=twins)
+        return _measured(graph, None)
 
 
 def _searched(
     points: Points, settings: GraphSettings, random_seed: int, backend: Backend, **options: Any
-) -> Points:
-    n_neighbors, algorithm = settings.n_neighbors, settings.neighbors_algorithm
-    points = points.searched(n_neighbors, algorithm, random_seed, backend, **options)
-    return replace(points, index=points.index.for_queries(n_neighbors, random_seed, backend))
+) -> tuple[Points, Rows]:
+    """Return the points with an index, and their lists. A cache needs those on the client."""
+    search = settings.n_neighbors, settings.neighbors_algorithm, random_seed, backend
+    if options.get("memory") is None and (strips := strips_beside(points.rows)) is not None:
+        points, lists = points.searched_into(strips, *search)
+    else:
+        points = points.searched(*search, **options)
+        lists = Rows([points.lists], [points.rows.shape[0]], settings.n_neighbors, SERIAL)
+    index = points.index.for_queries(settings.n_neighbors, random_seed, backend)
+    return replace(points, index=index), lists
 
 
 def _weighed(
-    points: Points, vertices: NDArray, settings: GraphSettings, backend: Backend
+    points: Points,
+    lists: Rows,
+    vertices: NDArray,
+    settings: GraphSettings,
+    random_seed: int,
+    backend: Backend,
 ) -> SampleGraph:
     with backend.stage("weights"):
-        lists = points.lists
-        assert lists is not None
-        return SampleGraph(
-            settings, weigh_edges(lists, settings.affinity, backend), vertices, points
-        )
+        strips = weigh_strips(lists, settings.affinity, backend)
+        if strips.in_memory:
+            edges = strips.gather()
+        else:
+            points = replace(points, prints=None)  # `add_rows` can take them again
+            search = partial(_search_again, points, settings, random_seed)
+            edges = EdgesOnCluster(strips.shape[0], search, strips)
+        spacings = lists.map(last_distances).gather()
+        return _measured(SampleGraph(settings, edges, vertices, points), spacings)
+
+
+def _measured(graph: SampleGraph, spacings: NDArray | None) -> SampleGraph:
+    sparsity = None if spacings is None else sparsity_of(spacings, graph.settings.metric)
+    return replace(graph, extent=Extent.of(graph, spacings), sparsity=sparsity)
+
+
+def _search_again(points: Points, settings: GraphSettings, random_seed: int) -> Rows:
+    return weigh_strips(
+        _searched(points, settings, random_seed, SERIAL)[1], settings.affinity, SERIAL
+    )
 
 
 def _usual_distances(points: Any, metric: str) -> list[float]:
@@ -422,6 +491,5 @@ def _with_rows(
         absent_rows=absent,
         row_names=data.names,
         are_nodes=data.are_nodes,
-        extent=Extent.of(graph),
         encoding=encoding,
     )

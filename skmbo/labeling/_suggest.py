@@ -11,11 +11,12 @@ from skmbo._backends.threads import blocks
 from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
 from skmbo._input.parameters import check_count, draw_seed
 from skmbo._input.tables import read_row_numbers
-from skmbo._learners.task import Seeds, components, make_diffusion
+from skmbo._learners.task import Seeds, make_diffusion
 from skmbo._messages import warn
+from skmbo.graph._edges import components
 from skmbo.graph._sample_graph import SampleGraph
 
-_SKETCH_WIDTH, _MIN_SKETCH_TIME = 48, 10
+_SKETCH_WIDTH, _SKETCH_TIMES = 48, (10, 50)
 _N_TARGETS, _N_CANDIDATES = 2000, 600
 _PICKS_PER_DRAW = 100
 
@@ -135,7 +136,7 @@ def _sketch(
     diffusion = make_diffusion(graph, 1, _SKETCH_WIDTH, backend)
     noise = rng.standard_normal((n_vertices, _SKETCH_WIDTH), np.float32)
     noise /= np.sqrt(diffusion.vertex_weights)[:, None]
-    sketch = diffusion.heat(noise, max(_MIN_SKETCH_TIME, seeds.long_time(n_vertices)))
+    sketch = diffusion.heat(noise, np.clip(seeds.long_time(n_vertices), *_SKETCH_TIMES))
     return sketch / np.linalg.norm(sketch, axis=1, keepdims=True)
 
 

@@ -1,6 +1,7 @@
 """Predict each labelled row with its label hidden, and with those of its group."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from inspect import signature
 from typing import Any, NoReturn, Self
 
@@ -15,15 +16,15 @@ from sklearn.utils import get_tags
 from skmbo._estimator.seam import (
     BaseSchemeClassifier,
     fitted_classifier,
+    folding,
     layers_around,
     read_labeled_graph,
     relabel,
 )
 from skmbo._input.labels import Labels
 from skmbo._input.parameters import check_count
-from skmbo._input.targets import read_prior
+from skmbo._input.targets import Prior, read_prior
 from skmbo._messages import warn
-from skmbo._model.pipeline import Transduction
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo.model_selection._groups import as_one_case, find_groups, leave_too_few
 from skmbo.model_selection._labeled_only import LabeledOnly
@@ -112,7 +113,8 @@ class HeldOut:
         n_parts = len(np.unique(np.c_[held.groups, vertices], axis=0))
         if n_splits is not None or n_parts > _FEW_JOINS * len(np.unique(held.groups)):
             return held.by_folds(n_splits or _N_REFITS)
-        outcome = _label_again(held.classifier, fitted, fitted.labels)
+        prior = _prior_of(held.classifier, fitted, fitted.labels)
+        outcome = relabel(held.classifier, fitted.graph, fitted.labels, prior)
         places = outcome.seeds.vertices.searchsorted(vertices)
         probabilities = softmax(outcome.left_out[places] + np.log(outcome.seeds.totals), axis=1)
         winners, is_tested = probabilities.argmax(axis=1), outcome.seeds.can_hide[places]
@@ -146,17 +148,22 @@ class HeldOut:
         for code in np.unique(self.codes):
             if np.ptp(folds[is_own := self.codes == code]) == 0:
                 folds[np.isin(self.groups, self.groups[is_own])] = _NEVER
-        vertices, sizes = fitted.graph.vertex_of_row[self.rows], fitted.unlabeled_sizes
         answers, ranks, drifts = np.tile(self.probabilities, 2), self.ranks.copy(), []
-        for fold in np.unique(folds[folds != _NEVER]):
-            hidden = folds == fold
-            labels = fitted.labels.hiding(self.rows[hidden])
-            unaware = _label_again(self.classifier, fitted, labels).tables[0]
-            answers[hidden] = unaware[vertices[hidden]]
-            confidence = probabilities_of(unaware).max(axis=1)
-            ranks[hidden] = _confidence_ranks(confidence, vertices[hidden], sizes)
-            differs = winners_of(unaware) != winners_of(fitted.tables[0])
-            drifts.append(sizes @ differs / (sizes.sum() or 1))
+        prior_of = partial(_prior_of, self.classifier, fitted)
+        with folding(self.classifier, fitted.graph, fitted.labels, prior_of(fitted.labels)) as (
+            graph,
+            label,
+        ):
+            vertices, sizes = graph.vertex_of_row[self.rows], graph.sizes_of(~fitted.labels.labeled)
+            aware = winners_of(fitted.tables[0])[fitted.graph.vertex_of_row[graph.first_rows]]
+            for fold in np.unique(folds[folds != _NEVER]):
+                hidden = folds == fold
+                labels = fitted.labels.hiding(self.rows[hidden])
+                unaware = label(labels, prior_of(labels)).tables[0]
+                answers[hidden] = unaware[vertices[hidden]]
+                confidence = probabilities_of(unaware).max(axis=1)
+                ranks[hidden] = _confidence_ranks(confidence, vertices[hidden], sizes)
+                drifts.append(sizes @ (winners_of(unaware) != aware) / (sizes.sum() or 1))
         return replace(
             self,
             probabilities=probabilities_of(answers).copy(),
@@ -187,12 +194,9 @@ class HeldOut:
         return describe_lone_classes(labels, (n_tested == 0) & (labels.counts > 0))
 
 
-def _label_again(
-    classifier: BaseSchemeClassifier, fitted: LabeledGraph, labels: Labels
-) -> Transduction:
+def _prior_of(classifier: BaseSchemeClassifier, fitted: LabeledGraph, labels: Labels) -> Prior:
     weights, pin_labels = fitted.graph.row_weights, bool(classifier.pin_labels)
-    prior = read_prior(classifier.class_prior, labels, weights, pin_labels)
-    return relabel(classifier, fitted.graph, labels, prior)
+    return read_prior(classifier.class_prior, labels, weights, pin_labels)
 
 
 def _confidence_ranks(

@@ -140,14 +140,14 @@ def test_a_worker_lost_while_rows_move_changes_no_label(client, local_model, tmp
 
 
 def test_a_worker_lost_while_lists_come_back_changes_no_label(client, local_model, monkeypatch):
-    doomed, take = [min(client.run(os.getpid).values())], blocks.take
+    doomed, take = [min(client.run(os.getpid).values())], blocks.take_offers
 
     def end_worker_and_take(*given):
         if doomed:
             os.kill(doomed.pop(), signal.SIGTERM)
         return take(*given)
 
-    monkeypatch.setattr(blocks, "take", end_worker_and_take)
+    monkeypatch.setattr(blocks, "take_offers", end_worker_and_take)
     model = fit_cells(chunked(X, 75))
     assert not doomed
     assert_array_equal(model.label_distributions_, local_model.label_distributions_)

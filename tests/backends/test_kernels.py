@@ -5,13 +5,9 @@ import sys
 from importlib import import_module
 from inspect import getclosurevars
 
-import numpy as np
 from numba.extending import is_jitted
 
 import skmbo
-from skmbo._backends import series
-from skmbo.dynamics import Laplacian, diffuse
-from skmbo.graph import knn_graph
 
 NAMES = {each.name for each in pkgutil.walk_packages(skmbo.__path__, "skmbo.")}
 MODULES = [import_module(name) for name in NAMES if "torch" not in name]
@@ -49,11 +45,3 @@ X, y, truth = blobs()
 print([float(accuracy(Classifier().fit(X, y), truth)) for Classifier in CLASSIFIERS])
 """
     assert output_of(program, NUMBA_DISABLE_JIT="1") == "[1.0, 1.0, 1.0]"
-
-
-def test_the_plain_series_is_the_compiled_one(monkeypatch):
-    values = np.random.default_rng(0).random((40, 3))
-    laplacian = Laplacian(knn_graph(values))
-    expected = diffuse(laplacian, values, 5)
-    monkeypatch.setattr(series, "IS_COMPILED", False)
-    np.testing.assert_allclose(diffuse(laplacian, values, 5), expected)

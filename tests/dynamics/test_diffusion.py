@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import expm
 
-from skmbo._backends import series
 from skmbo._backends.base import Backend
 from skmbo.dynamics import Laplacian, diffuse, mass
 from skmbo.dynamics._laplacian import Diffusion
@@ -45,7 +44,7 @@ def test_resolvent_matches_a_dense_solve(case, shift):
 
 
 @pytest.mark.parametrize("n_columns", [1, 3, 7, 10, 37])
-def test_threads_and_row_order_change_no_bit_and_single_precision_little(n_columns, monkeypatch):
+def test_threads_and_row_order_change_no_bit_and_single_precision_little(n_columns):
     rng = np.random.default_rng(0)
     ends = rng.integers(20_000, size=(2, 300_000))
     graph = sp.coo_array((rng.random(300_000), ends), shape=(20_000, 20_000))
@@ -53,7 +52,6 @@ def test_threads_and_row_order_change_no_bit_and_single_precision_little(n_colum
     values = rng.random((20_000, n_columns))
     expected = sp.linalg.expm_multiply(-laplacian.matrix, values)
     serial = Diffusion(laplacian, 1e-7, np.float32).heat(values, 1.0)
-    monkeypatch.setattr(series, "_REORDER_FROM", 0)
     with Backend.open(3) as pool:
         assert_array_equal(Diffusion(laplacian, 1e-7, np.float32, pool).heat(values, 1.0), serial)
     by_regions = Diffusion(laplacian, 1e-7, np.float32, regions=rng.integers(-1, 80, 20_000))
@@ -78,11 +76,10 @@ def test_what_fades_along_a_path_never_becomes_subnormal(dtype):
     assert_allclose(result, sp.linalg.expm_multiply(-laplacian.matrix, values), atol=1e-6)
 
 
-def test_values_can_be_diffused_in_place(monkeypatch):
-    monkeypatch.setattr(series, "_REORDER_FROM", 0)
+def test_values_can_be_diffused_in_place():
     rng = np.random.default_rng(0)
     graph, values = rng.random((30, 30)), rng.random((30, 37))
-    diffusion = Diffusion(Laplacian(graph + graph.T))
+    diffusion = Diffusion(Laplacian(graph + graph.T), regions=rng.integers(4, size=30))
     for operator in diffusion.heat, diffusion.resolvent:
         expected = operator(values, 0.1)
         assert operator(values, 0.1, out=values) is values

@@ -179,7 +179,6 @@ def test_a_run_needs_under_three_arrays_and_leaves_its_input_alone(well, ratio):
     start, pull = pure.copy(), 0.1 * pure
     masses, pinned = start.sum(axis=0), np.arange(3000) % 20 == 10
     problem = Problem(Diffusion(ring(3000), 1e-4), well, ratio, masses, pinned, pull, 1e-4)
-    run(problem, start, [Stage(3.0, 1)], 0, 1)  # compile
     tracemalloc.start()
     try:
         run(problem, start, [Stage(3.0, 1), Stage(1.0, 1)], 0, 2)

@@ -11,6 +11,7 @@ from skmbo._input.labels import parse_labels
 from skmbo._input.targets import Prior
 from skmbo._input.training import read_training_data
 from skmbo._learners.task import Seeds
+from skmbo._model.levels import Levels
 from skmbo._model.pipeline import pose_task
 from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
@@ -18,7 +19,8 @@ from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 def task_on(graph, y, exponent=0.0):
     scheme = replace(MBO()._scheme_settings(), degree_exponent=exponent)
     seeds = Seeds.gather(parse_labels(y), graph)
-    return pose_task(graph, seeds, None, Prior(None, trusts_counts=True), scheme, SERIAL)[0]
+    levels = Levels.of(graph, parse_labels(y), exponent, SERIAL)
+    return pose_task(levels, seeds, None, Prior(None, trusts_counts=True), scheme, SERIAL)[0]
 
 
 def task_on_edges(edges, y, exponent=0.0):

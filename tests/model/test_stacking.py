@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import rel_entr, softmax
 
+from skmbo._backends.base import Rows
 from skmbo._constants import RIDGE
 from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS, centred, run_learners
@@ -117,7 +118,7 @@ def test_bounds_give_the_nearest_probabilities_that_meet_them(bounds):
         tol=1e-12,
     )
     plain = Calibration(np.zeros(3), weights @ before, 0.0, 0.3)
-    found = constrain(plain, logits, weights, np.array([low, high]))
+    found = constrain(plain, Rows.of(logits), weights, np.array([low, high]))
     assert_allclose(found.probabilities(logits), rows(expected.x), atol=1e-4)
     assert_allclose(found.shares, weights @ rows(expected.x), atol=1e-4)
 

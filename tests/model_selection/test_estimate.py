@@ -61,7 +61,7 @@ def test_held_out_probabilities_are_those_of_fresh_fits_without_the_labels(Class
 
 def test_it_costs_one_labelling_a_fold(model, monkeypatch):
     calls, transduce = [], seam.transduce
-    monkeypatch.setattr(seam, "transduce", lambda *given: calls.append(1) or transduce(*given))
+    monkeypatch.setattr(seam, "transduce", lambda *a, **k: calls.append(1) or transduce(*a, **k))
     estimate_score(model)
     assert len(calls) == 5
 

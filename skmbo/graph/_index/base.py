@@ -1,6 +1,7 @@
 """What a neighbour index does: it builds, answers queries, takes rows, and turns into arrays."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -68,6 +69,10 @@ class NeighborIndex(ABC):
     @abstractmethod
     def query(self, queries: Any, backend: Backend, n_neighbors: int) -> Neighbors:
         """Find the nearest points of each row of an array or a CSR array, whatever the others."""
+
+    def offers(self, n_neighbors: int, random_seed: int, backend: Backend) -> Iterator[Rows]:
+        """Yield what `build` finds as blocks of `Offers`. Only points out of memory need this."""
+        raise NotImplementedError
 
     def query_rows(self, queries: Rows, backend: Backend, n_neighbors: int) -> Rows:
         """Return `query` of each block."""

@@ -1,7 +1,7 @@
 """The indexes of rows that do not fit in memory, and are read a block at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -29,15 +29,15 @@ from skmbo.graph._index.ivf import (
 from skmbo.graph._index.selection import for_kernels, offer_listed
 from skmbo.graph._neighbors import (
     Neighbors,
+    Offers,
     base_metric,
     bounded_lists,
     empty_lists,
     from_squares,
     merge,
-    put,
     renumber,
     stack_lists,
-    take,
+    take_offers,
     to_matrix,
     unit_rows,
     without_self,
@@ -68,10 +68,20 @@ class BlockIndex(NeighborIndex):
     why_on_cpu = "X is not in memory"
 
     def build(self, n_neighbors: int, random_seed: int, backend: Backend) -> Self:
+        """Merge the offers as they come."""
+        found = empty_lists(self.rows.shape[0], n_neighbors)
+        for wave in self.offers(n_neighbors, random_seed, backend):
+            for _, offers in wave.stream():
+                take_offers(found, offers)
+                backend.on_done()
+        return replace(self, lists=found)
+
+    def offers(self, n_neighbors: int, random_seed: int, backend: Backend) -> Iterator[Any]:
         """Search for the points themselves, as many at a time as can be held."""
-        waves = (self._query_exactly(wave, n_neighbors + 1) for wave in self.rows.waves())
-        found = stack_lists([part for wave in waves for part in wave.collect(backend.on_done)])
-        return replace(self, lists=without_self(found))
+        numbers = range(self.rows.shape[0])
+        for wave in self.rows.waves():
+            yield self._query_exactly(wave, n_neighbors + 1).map(_as_offers, numbers)
+            numbers = numbers[wave.shape[0] :]
 
     def query(self, queries: Any, backend: Backend, n_neighbors: int) -> Neighbors:
         """Treat the queries as one block."""
@@ -112,11 +122,11 @@ class BlockIVFIndex(BlockIndex):
     kind = "ivf"
     is_cheap = False
 
-    def build(self, n_neighbors: int, random_seed: int, backend: Backend) -> Self:
+    def offers(self, n_neighbors: int, random_seed: int, backend: Backend) -> Iterator[Any]:
         """Put each point in as many cells as it takes for true neighbours to share one."""
         n_points = self.rows.shape[0]
         if _are_few(n_points, n_neighbors):
-            return super().build(n_neighbors, random_seed, backend)
+            return super().offers(n_neighbors, random_seed, backend)
         # Finding its cells costs a row as much as there are, so from millions of rows on they grow.
         cell_rows = max(self.rows.block_rows, 2 * math.isqrt(n_points), 8 * (n_neighbors + 1))
         n_cells = math.ceil(_USUAL_OVERLAP * n_points / cell_rows)
@@ -131,13 +141,7 @@ class BlockIVFIndex(BlockIndex):
         groups = groups[:, : _choose_overlap(groups[drawn[tests]], groups[truth])].copy()
 
         search = partial(_search_cell, n_neighbors + 1, self.metric, random_seed)
-        found = empty_lists(n_points, n_neighbors + 1)
-        for rows, members, lists in self.rows.meet_within(
-            groups, search, merge, _MAX_BLOCK * cell_rows
-        ):
-            put(found, rows, merge(take(found, rows), renumber(lists, members)))
-            backend.on_done()
-        return replace(self, lists=without_self(found))
+        return self.rows.meet_within(groups, search, _merge_offers, _MAX_BLOCK * cell_rows)
 
     def for_queries(self, n_neighbors: int, random_seed: int, backend: Backend) -> NeighborIndex:
         """Sort the points into small cells. Where that would save little, queries are exact."""
@@ -272,13 +276,24 @@ def _survey_block(
     return assign(points), _search_block(width, metric, tests, points, numbers)
 
 
-def _search_cell(
-    width: int, metric: str, random_seed: int, queries: NDArray, points: NDArray, numbers: range
-) -> Neighbors:
+def _search_cell(width: int, metric: str, random_seed: int, block: tuple, other: tuple) -> Offers:
+    (queries, rows), (points, numbers) = block, other
     is_cheap = base_metric(metric) == "euclidean" or all_pairs_are_cheap(points.shape, metric)
     if is_cheap or queries is not points:
-        return _search_block(width, metric, queries, points, numbers)
-    return renumber(descend(points, width, metric, random_seed, SERIAL), numbers)
+        found = search_exactly(queries, points, width, metric, SERIAL)
+    else:
+        found = descend(points, width, metric, random_seed, SERIAL)
+    return _as_offers(renumber(found, numbers), rows)
+
+
+def _as_offers(found: Neighbors, rows: NDArray | range) -> Offers:
+    found = without_self(found, rows := np.asarray(rows, np.int32))
+    return Offers(rows, found.indices, found.distances)
+
+
+def _merge_offers(*parts: Offers) -> Offers:
+    merged = merge(*(Neighbors(*part[1:]) for part in parts))
+    return Offers(parts[0].rows, merged.indices, merged.distances)
 
 
 def _with_probes(centroids: NDArray, count: int, queries: Any, backend: Backend) -> tuple:

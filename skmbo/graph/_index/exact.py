@@ -8,22 +8,13 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
-from sklearn.metrics.pairwise import manhattan_distances
 
-from skmbo._backends.arrays import compact, dense, shift_and_scale, typical_row, unit_scale
+from skmbo._backends.arrays import compact, shift_and_scale, typical_row, unit_scale
 from skmbo._backends.base import Backend
 from skmbo._backends.threads import Pool, blocks
 from skmbo.graph._index.base import NeighborIndex
-from skmbo.graph._index.selection import (
-    Tile,
-    for_kernels,
-    numbers,
-    offer_distances,
-    offer_listed,
-    offer_sparse,
-)
+from skmbo.graph._index.plain import Searcher, by_metric, by_products, by_sparse_products, by_tree
+from skmbo.graph._index.selection import Tile, for_kernels, numbers, offer_listed, offer_sparse
 from skmbo.graph._neighbors import (
     Neighbors,
     absorb,
@@ -40,10 +31,7 @@ MAX_TREE_FEATURES = 8
 _QUERIES_PER_TILE, _LEAST_PER_TILE = 256, 32  # smaller tiles let all threads share few queries
 _POINTS_PER_TILE, _SPARSE_POINTS_PER_TILE = 1024, 8192
 _FEW_QUERIES = 4  # these do not repay the copy that the screen needs
-_SPARE_CANDIDATES = 8  # let ties at the end of a list go by index
-
-# It fills the lists of a block of queries.
-Searcher = Callable[[Any, Neighbors], None]
+_FEW_POINTS, _FEW_ENTRIES, _FEW_TO_MEASURE = 2**14, 2**24, 2**27  # NumPy is quick enough for these
 
 
 class ExactIndex(NeighborIndex):
@@ -117,7 +105,7 @@ def all_pairs_are_cheap(shape: tuple[int, int], metric: str) -> bool:
 
 @dataclass(frozen=True)
 class _ExactSearch:
-    """A search of the points that are `among` all, or of all. A tree or a transpose is kept."""
+    """A search of the points that are `among` all, or of all. What it sets up is kept."""
 
     points: Any
     metric: str
@@ -140,11 +128,7 @@ class _ExactSearch:
         return from_squares(found, self._scale, self.metric) if is_squared else found
 
     def _search_on_cpu(self, queries: Any, rows: NDArray, found: Neighbors, pool: Pool) -> None:
-        search = self._kept_searcher
-        if search is None and len(rows) <= _FEW_QUERIES:
-            search = _by_scan(for_kernels(self._searched), self._scale)
-        elif search is None:
-            search = _by_screen(for_kernels(self._searched), self._scale, pool)
+        search = self._searcher(len(rows), found.indices.shape[1], pool)
 
         def search_block(block: slice) -> None:
             lists = empty_lists(block.stop - block.start, found.indices.shape[1])
@@ -163,13 +147,26 @@ class _ExactSearch:
     def _scale(self) -> float:
         return unit_scale(self.points)
 
-    @cached_property
-    def _kept_searcher(self) -> Searcher | None:
-        if (metric := base_metric(self.metric)) != "euclidean":
-            return _by_metric(self._searched, metric)
-        if sp.issparse(self.points):
-            return _by_shared_columns(self._searched, typical_row(self.points), self._scale)
-        return _by_tree(self._searched, self._scale) if _uses_tree(self.points, metric) else None
+    def _searcher(self, n_queries: int, n_neighbors: int, pool: Pool) -> Searcher:
+        """Compile a kernel only where the work repays it."""
+        points, scale, metric = self._searched, self._scale, base_metric(self.metric)
+        is_small = points.shape[0] <= _FEW_POINTS and points.size <= _FEW_ENTRIES
+        if metric != "euclidean":
+            return by_metric(points, metric)
+        if sp.issparse(points):
+            return self._keep(by_sparse_products if is_small else _by_shared_columns)
+        if _uses_tree(points, metric):
+            return self._keep(by_tree)
+        if is_small and n_queries * n_neighbors * points.shape[1] <= _FEW_TO_MEASURE:
+            return self._keep(by_products)
+        if n_queries <= _FEW_QUERIES:
+            return _by_scan(for_kernels(points), scale)
+        return _by_screen(for_kernels(points), scale, pool)
+
+    def _keep(self, make: Callable[[Any, float], Searcher]) -> Searcher:
+        if make not in self._kept:
+            self._kept[make] = make(self._searched, self._scale)
+        return self._kept[make]
 
 
 @dataclass
@@ -227,30 +224,15 @@ def _by_screen(points: NDArray, scale: float, pool: Pool) -> Searcher:
 
 def _by_scan(points: NDArray, scale: float) -> Searcher:
     def search(queries: Any, found: Neighbors) -> None:
-        _measure(queries, points, scale, np.tile(_all_rows(points), (queries.shape[0], 1)), found)
+        rows, listed = _all_rows(queries), np.tile(_all_rows(points), (queries.shape[0], 1))
+        queries = for_kernels(queries, points)
+        offer_listed(queries, rows, points, scale, listed, found.indices, found.distances)
 
     return search
 
 
-def _by_tree(points: NDArray, scale: float) -> Searcher:
-    tree = KDTree(points.astype(np.float64) * scale, leafsize=32, balanced_tree=False)
-
-    def search(queries: Any, found: Neighbors) -> None:
-        width = found.indices.shape[1] + _SPARE_CANDIDATES
-        _, listed = tree.query(np.clip(_dense(queries) * scale, -1e100, 1e100), width)
-        _measure(queries, for_kernels(points), scale, listed.astype(np.int32), found)
-
-    return search
-
-
-def _measure(
-    queries: Any, points: NDArray, scale: float, listed: NDArray, found: Neighbors
-) -> None:
-    rows = for_kernels(queries, points), _all_rows(queries)
-    offer_listed(*rows, points, scale, listed, found.indices, found.distances)
-
-
-def _by_shared_columns(points: sp.csr_array, centre: NDArray, scale: float) -> Searcher:
+def _by_shared_columns(points: sp.csr_array, scale: float) -> Searcher:
+    centre = typical_row(points)
     points = shift_and_scale(points, centre, scale, np.float64)
     tiles = [
         (_arrays(compact(-2 * points[tile].T)), (points[tile] ** 2).sum(axis=1), tile.start)
@@ -266,31 +248,6 @@ def _by_shared_columns(points: sp.csr_array, centre: NDArray, scale: float) -> S
             offer_sparse(_arrays(queries), norms, *tile, found.indices, found.distances)
 
     return search
-
-
-def _by_metric(points: Any, metric: str) -> Searcher:
-    # Other metrics take sparse rows densely, a bounded number at a time.
-    stays_sparse = metric == "manhattan" and sp.issparse(points)
-    size = min(_POINTS_PER_TILE, 1 + 2**22 // (1 if stays_sparse else points.shape[1]))
-
-    def measure(queries: Any, tile: Any) -> NDArray:
-        if stays_sparse:
-            return manhattan_distances(sp.csr_array(queries, dtype=np.float64), tile)
-        return cdist(
-            _dense(queries), _dense(tile), "cityblock" if metric == "manhattan" else metric
-        )
-
-    def search(queries: Any, found: Neighbors) -> None:
-        for block in blocks(queries.shape[0], size):
-            for tile in blocks(points.shape[0], size):
-                distances = np.maximum(measure(queries[block], points[tile]), 0)
-                offer_distances(distances, tile.start, found.indices[block], found.distances[block])
-
-    return search
-
-
-def _dense(rows: Any) -> NDArray:
-    return np.array(dense(rows), dtype=np.float64, order="C")
 
 
 def _all_rows(rows: Any) -> NDArray:

@@ -1,4 +1,4 @@
-"""Keep the nearest of the candidates seen so far: the kernels that all searches share.
+"""Keep the nearest of the candidates seen so far: the kernels that all large searches share.
 
 Distances are compared at 24 bits, and ties go to the lower index. So neither rounding noise, nor
 the order of the candidates, nor the other queries in a batch can change a list. A `Tile` rules most
@@ -97,19 +97,6 @@ def _squared_length(row: NDArray) -> np.float32:
     for column in range(len(row)):
         total += row[column] * row[column]
     return total
-
-
-@kernel
-def offer_distances(
-    candidates: NDArray, first_index: int, indices: NDArray, distances: NDArray
-) -> None:
-    """Offer candidates[i, j], the distance to the point first_index + j, to list i."""
-    for row in range(len(candidates)):
-        limit = distances[row, -1] * _SLACK
-        for column in range(candidates.shape[1]):
-            if candidates[row, column] <= limit:
-                _insert(indices, distances, row, first_index + column, candidates[row, column])
-                limit = distances[row, -1] * _SLACK
 
 
 @kernel
