@@ -23,7 +23,8 @@ from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS, run_learners
 from skmbo._learners.task import Seeds, make_diffusion
 from skmbo._model.levels import Levels
-from skmbo._model.pipeline import pose_task, unlabeled_weights
+from skmbo._model.pipeline import unlabeled_weights
+from skmbo._model.posing import pose_task
 from skmbo._model.stacking import Evidence
 from skmbo.graph._coarse import Coarsening
 

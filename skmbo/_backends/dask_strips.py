@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
-from skmbo._backends.arrays import compact, stack_blocks
+from skmbo._backends.arrays import compact, like, stack_blocks
 from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._backends.dask_rows import DaskRows
 from skmbo._backends.dask_tasks import Plan, has_cluster
@@ -114,7 +114,7 @@ class DaskStrips(DaskRows):
         for order in range(len(coefficients) - 2, -1, -1):
             step = partial(recur, coefficients, order)
             newer, older = series.map(step, values, newer.whole(), older), newer
-        return newer.map(partial(np.asarray, dtype=np.float64))
+        return self.map(like, newer)
 
     def _in_order(self, numbers: NDArray, parts: list[Any]) -> Any:
         return stack_blocks(parts)[
@@ -152,7 +152,7 @@ def _unpack_records(count: int, *parts: Records) -> Records:
 
 
 def _transposed_entries(strip: sp.csr_array, rows: range) -> Records:
-    sources = np.arange(rows.start, rows.stop, rows.step, strip.indices.dtype)
+    sources = np.arange(rows.start, rows.stop, rows.step, dtype=strip.indices.dtype)
     return strip.indices, sources.repeat(np.diff(strip.indptr)), strip.data
 
 

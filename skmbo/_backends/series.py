@@ -9,56 +9,60 @@ from numpy.typing import NDArray
 from skmbo._backends.threads import Pool, blocks, split_range
 
 _PANEL_BYTES = 128  # of a row at a time, which bounds the memory
-_ENTRIES_PER_STRIP = 2**16, 2**19  # fewer do not pay for waking a thread; more outgrow its cache
+_ENTRIES_PER_STRIP = 2**17, 2**19  # fewer do not pay for waking a thread; more outgrow its cache
 _FLOORS = {4: 2.0**-60, 8: 2.0**-900}  # by the bytes of a number
-_FLUSH_EVERY = 4
+_FLUSH_EVERY, _LANES = 4, 4
 
 
 class Series:
     """Series in one matrix. Rows of one of the `regions` are stored together, for the cache."""
 
     def __init__(self, matrix: sp.csr_array, regions: NDArray | None, pool: Pool) -> None:
-        least, most = _ENTRIES_PER_STRIP
+        (n_rows, _), (least, most) = matrix.shape, _ENTRIES_PER_STRIP
         n_threads = min(pool.size, 1 + matrix.nnz // (2 * least))
-        self._cuts = split_range(
-            matrix.shape[0], n_threads * (1 + matrix.nnz // (n_threads * most))
-        )
-        self._order = slice(None) if regions is None else np.argsort(regions, kind="stable")
+        self._cuts = split_range(n_rows, n_threads * (1 + matrix.nnz // (n_threads * most)))
         self._pool, self._dtype = pool, matrix.dtype
         if regions is None:
-            self._strips = [matrix[cut] for cut in self._cuts]
+            self._rows: list = self._cuts
+            # SciPy multiplies a small matrix faster by columns, and with the same sums.
+            layout = "csc" if len(self._cuts) <= 2 else "csr"
+            self._strips = [matrix[cut].asformat(layout) for cut in self._cuts]
             return
-        places = np.argsort(self._order).astype(matrix.indices.dtype)
+        order = np.argsort(regions, kind="stable")
+        self._rows, places = [order[cut] for cut in self._cuts], np.argsort(order).astype("i4")
 
-        def reorder(cut: slice) -> sp.csr_array:
-            strip = matrix[self._order[cut]]
-            strip.indices = places.take(strip.indices)
-            return strip
+        def reorder(rows: NDArray) -> sp.csr_array:
+            strip = matrix[rows]
+            return sp.csr_array((strip.data, places.take(strip.indices), strip.indptr), strip.shape)
 
-        self._strips = pool.map(reorder, self._cuts)
+        self._strips = pool.map(reorder, self._rows)
 
     def sum(self, coefficients: NDArray, values: NDArray, out: NDArray) -> None:
         """Set out = Σ coefficients[j]·T_j(matrix/2) values, in the matrix's precision."""
         for panel in blocks(values.shape[1], _PANEL_BYTES // self._dtype.itemsize):
-            source = np.ascontiguousarray(values[self._order, panel], self._dtype)
-            newer, older = source * float(coefficients[-1]), np.zeros_like(source)
-            for order in range(len(coefficients) - 2, -1, -1):
-                advance = partial(self._advance, coefficients, order, source, newer, older)
-                self._pool.map(advance, range(len(self._cuts)))
-                newer, older = older, newer
-            out[self._order, panel] = newer
+            self._sum_panel(coefficients, values[:, panel], out[:, panel])
 
-    def _advance(
-        self,
-        coefficients: NDArray,
-        order: int,
-        values: NDArray,
-        newer: NDArray,
-        older: NDArray,
-        strip: int,
-    ) -> None:
-        cut = self._cuts[strip]
-        recur(coefficients, order, self._strips[strip], values[cut], newer, older[cut], older[cut])
+    def _sum_panel(self, coefficients: NDArray, values: NDArray, out: NDArray) -> None:
+        (n_rows, width), strips, cuts = values.shape, range(len(self._cuts)), self._cuts
+        padding = -width % _LANES if width > 1 else 0  # whole SIMD registers are faster than parts
+        source, *terms = np.zeros((3, n_rows, width + padding), self._dtype)
+        last = len(coefficients) - 1
+
+        def load(k: int) -> None:
+            source[cuts[k], :width] = values[self._rows[k]]
+            np.multiply(source[cuts[k]], float(coefficients[last]), out=terms[last % 2][cuts[k]])
+
+        def advance(order: int, k: int) -> None:
+            newer, older = terms[1 - order % 2], terms[order % 2][cuts[k]]
+            recur(coefficients, order, self._strips[k], source[cuts[k]], newer, older, older)
+
+        def store(k: int) -> None:
+            out[self._rows[k]] = terms[0][cuts[k], :width]
+
+        self._pool.map(load, strips)
+        for order in range(last - 1, -1, -1):
+            self._pool.map(partial(advance, order), strips)
+        self._pool.map(store, strips)
 
 
 def recur(

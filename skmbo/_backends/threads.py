@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from numbers import Integral
 from typing import Any, Self, TypeVar, cast
 
@@ -55,9 +55,11 @@ class Pool:
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Return the results in order, once all are there."""
-        apply = map if self.executor is None or len(items) == 1 else self.executor.map
+        # With an item for each thread, this one takes the first. Waking a thread takes long.
+        n_own = len(items) if self.executor is None else int(len(items) <= self.size)
+        others = () if self.executor is None else self.executor.map(function, items[n_own:])
         results = []
-        for result in apply(function, items):
+        for result in chain(map(function, items[:n_own]), others):
             results.append(result)
             self.on_done()
         return results

@@ -289,7 +289,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
     def __getattr__(self, name: str) -> Any:
         """Make the large attributes of a model whose graph is on a cluster, when they are read."""
-        attributes = vars(self)
+        attributes = self.__dict__
         if name not in ON_DEMAND or "_labeled_graph" not in attributes:
             return super().__getattribute__(name)  # for its own error
         return attributes.setdefault(name, ON_DEMAND[name](attributes["_labeled_graph"], SERIAL))

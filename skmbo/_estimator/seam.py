@@ -20,7 +20,8 @@ from skmbo._input.tables import Columns
 from skmbo._input.targets import Prior, read_targets
 from skmbo._input.training import TrainingData
 from skmbo._model.levels import Levels
-from skmbo._model.pipeline import Transduction, levels_for_folds, transduce
+from skmbo._model.pipeline import Transduction, transduce
+from skmbo._model.posing import levels_for_folds
 from skmbo._model.stacking import Coefficients
 from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 

@@ -215,7 +215,7 @@ def _tame(values: NDArray) -> NDArray:
     xp, entries = namespace(values), values.reshape(-1)
     for block in cache_blocks(entries, _ENTRIES_AT_ONCE):
         sizes = xp.abs(entries[block])
-        xp.clip(sizes, 0, _LARGEST, out=sizes)
+        xp.clip(sizes, None, _LARGEST, out=sizes)
         sizes += 1
         xp.copysign(xp.log(sizes, out=sizes), entries[block], out=entries[block])
     return values

@@ -150,6 +150,8 @@ class Task:
         Marks the vertices that have a path to a seed.
     nearest_reached : CSR array of shape (n_vertices, n_vertices)
         The weights of the nearest reached vertices, for each unreached one that has any.
+    blur : float
+        How many times the fine graph's cut a labelling has on this graph.
     """
 
     graph: SampleGraph
@@ -160,6 +162,7 @@ class Task:
     expected_shares: NDArray
     reached: NDArray
     nearest_reached: sp.csr_array
+    blur: float
 
     @property
     def n_vertices(self) -> int:

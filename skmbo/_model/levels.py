@@ -3,7 +3,7 @@
 A small graph is both. What has a row for each fine vertex is `Rows`, in the blocks of its strips.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._backends.threads import blocks
-from skmbo._constants import SHORT_TIME
+from skmbo._constants import COARSE_BLUR, SHORT_TIME
 from skmbo._input.labels import Labels
 from skmbo._learners.features import Features, take_columns
 from skmbo._learners.task import Seeds, make_diffusion
@@ -20,7 +20,7 @@ from skmbo.dynamics._laplacian import Diffusion
 from skmbo.graph._coarse import Coarsening, coarsen
 from skmbo.graph._sample_graph import SampleGraph
 
-_TOLERANCE = 1e-2
+_TOLERANCE = 0.1  # both uses are blurs, whose exact shape matters little
 _PANEL, _FEW_ROWS = 16, 2**17  # beyond few rows, one panel of columns at a time saves memory
 
 
@@ -43,6 +43,8 @@ class Levels:
         What stands for it.
     fine_diffusion, coarse_diffusion : Diffusion
         Their operators.
+    blur : float
+        How many times the fine graph's cut a labelling has on the coarse one.
     smoothed : ndarray or None
         The centres' smoothed components, if they are known from a fine graph that was left behind.
     """
@@ -51,6 +53,7 @@ class Levels:
     coarse: Coarsening
     fine_diffusion: Diffusion
     coarse_diffusion: Diffusion
+    blur: float = 1.0
     smoothed: NDArray | None = None
 
     @classmethod
@@ -61,7 +64,8 @@ class Levels:
             fine = make_diffusion(graph, exponent, width := len(labels.classes), backend)
             if coarse.graph is graph:
                 return cls(graph, coarse, fine, fine)
-            return cls(graph, coarse, fine, make_diffusion(coarse.graph, exponent, width, backend))
+            own = make_diffusion(coarse.graph, exponent, width, backend)
+            return cls(graph, coarse, fine, own, COARSE_BLUR**coarse.coarseness)
 
     @property
     def are_one(self) -> bool:
@@ -71,8 +75,7 @@ class Levels:
     def coarse_alone(self, smoothed: NDArray | None) -> Self:
         """Return the coarse level as the only one."""
         graph, diffusion = self.coarse.graph, self.coarse_diffusion
-        alone = {"fine": graph, "coarse": Coarsening.none(graph), "fine_diffusion": diffusion}
-        return replace(self, smoothed=smoothed, **alone)
+        return type(self)(graph, Coarsening.none(graph), diffusion, diffusion, self.blur, smoothed)
 
     def smooth(self, features: Features, points: Rows) -> tuple[NDArray, FineFeatures]:
         """Average the principal components along the fine graph. The centres' come first."""
@@ -82,13 +85,20 @@ class Levels:
         if not self.are_one:
             rows = points.map(features.transform)
             components = rows.map(features.project).keep()
-        width, dtype = features.principal_components.shape[1], features.principal_components.dtype
-        diffusion, panels, at_centres = self.fine_diffusion.loosened(_TOLERANCE), [], []
-        for part in blocks(width, _PANEL * (1 + _FEW_ROWS // self.fine.n_vertices)):
-            panel = diffusion.hold(components.map(partial(take_columns, np.arange(width)[part])))
-            panel = diffusion.resolvent(panel, 1 / SHORT_TIME)
-            panels.append(panel.map(partial(np.asarray, dtype=dtype)).keep())
-            at_centres.append(panels[-1].take(self.coarse.centres))
+        width, step = (
+            features.principal_components.shape[1],
+            _PANEL * (1 + _FEW_ROWS // rows.shape[0]),
+        )
+        panels = [
+            components.map(partial(take_columns, np.arange(width)[cut]))
+            for cut in blocks(width, step)
+        ]
+        del components
+        diffusion, at_centres = self.fine_diffusion.loosened(_TOLERANCE), []
+        for k in range(len(panels)):
+            panels[k] = diffusion.hold(panels[k])
+            panels[k] = diffusion.resolvent(panels[k], 1 / SHORT_TIME, out=panels[k]).keep()
+            at_centres.append(panels[k].take(self.coarse.centres))
         return np.hstack(at_centres), FineFeatures(rows, panels)
 
     def prolong(self, values: NDArray) -> Rows:
@@ -99,7 +109,9 @@ class Levels:
     def interpolate(self, values: NDArray) -> Rows:
         """Prolong, and blur the borders of the aggregates."""
         time = SHORT_TIME * self.coarse.coarseness
-        return self.fine_diffusion.loosened(_TOLERANCE).heat(self.prolong(values), time)
+        return self.fine_diffusion.loosened(_TOLERANCE).heat(
+            fine := self.prolong(values), time, out=fine
+        )
 
 
 def with_rows(rows: Rows, vertices: NDArray, values: NDArray) -> Rows:

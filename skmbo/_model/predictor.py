@@ -3,7 +3,7 @@
 An answer is a row of 2K numbers: its probabilities, and then its state, whose argmax is its class.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, Self
@@ -13,15 +13,15 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._backends.arrays import by_blocks, largest_entries, side_by_side, to_numpy
-from skmbo._backends.base import SERIAL, Backend, Rows
+from skmbo._backends.base import Backend, Rows
 from skmbo._backends.threads import Pool, blocks
 from skmbo._input.labels import Labels
 from skmbo._learners import Learned, centred, rounded
 from skmbo._learners.features import RowModel, Scaler
 from skmbo._learners.task import Task
+from skmbo._model.beliefs import leaders
 from skmbo._model.levels import FineFeatures, Levels
 from skmbo._model.other_class import NoveltyThreshold
-from skmbo._model.scheme import leaders
 from skmbo._model.shares import Calibration
 from skmbo._model.stacking import Stack, saturate
 from skmbo.dynamics._projection import project
@@ -76,9 +76,10 @@ class RowLogits:
     def of_scaled(self, rows: Any) -> NDArray:
         """Return their sum, for rows that the scaler has transformed."""
         terms = zip(self.models, self.scales, self.saturations, self.weights, strict=True)
-        return rounded(
-            sum((_term(model.scores, *rest, rows) for model, *rest in terms), np.zeros(1))
-        )
+        logits = np.zeros(1)
+        for model, scale, saturation, weight in terms:
+            logits = logits + _term(model.scores, scale, saturation, weight, rows)
+        return rounded(logits)
 
 
 @dataclass(frozen=True)
@@ -267,6 +268,10 @@ class SplitLogits(NamedTuple):
         row_part = levels.prolong(of_rows) if model is None else fine.rows.map(model.of_scaled)
         return cls(model, diffusion.hold(row_part).keep(), graph_part)
 
+    def total(self) -> Rows:
+        """Add the parts."""
+        return self.of_rows.map(partial(np.add, dtype=float), self.of_graph)
+
 
 def make_fields(
     graph: SampleGraph,
@@ -313,11 +318,7 @@ def state_of(answers: NDArray) -> NDArray:
 
 def winners_of(answers: NDArray) -> NDArray:
     """Return the position of each answer's class."""
-    return (
-        by_blocks(partial(np.argmax, axis=1), state_of(answers), SERIAL)
-        if len(answers)
-        else np.zeros(0, int)
-    )
+    return state_of(answers).argmax(axis=1)
 
 
 def _term(
@@ -327,7 +328,7 @@ def _term(
     return float(weight) * saturate(scores, float(saturation))
 
 
-def _add_smoothed(terms: list[Callable], logits: NDArray, *panels: NDArray) -> NDArray:
+def _add_smoothed(terms: Sequence[Callable], logits: NDArray, *panels: NDArray) -> NDArray:
     return sum((term(np.hstack(panels)) for term in terms), logits).astype(np.float32)
 
 

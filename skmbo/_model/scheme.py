@@ -1,7 +1,7 @@
 """Run the mass-conserving scheme, with the decision scores as its linear term."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +13,7 @@ from skmbo._backends.base import Rows
 from skmbo._backends.threads import Pool
 from skmbo._constants import ROUNDS, SHORT_TIME
 from skmbo._input.parameters import check_count, check_flag, check_number, read_feature_weight
+from skmbo._model.beliefs import Beliefs, leaders
 from skmbo._model.levels import Levels, with_rows
 from skmbo._model.shares import Pins, scale_into
 from skmbo.dynamics._laplacian import Diffusion
@@ -20,6 +21,7 @@ from skmbo.dynamics._scheme import Problem, Result, Stage, feasible_state, run, 
 from skmbo.dynamics._wells import Well
 
 _STEP_TOLERANCE = 1e-4
+_TIE_BREAK = 1e-2  # the least sure vertices make up for what the moves do to the masses
 _MAX_STRENGTH = 100.0  # the pull then decides alone, and more would only lose digits
 
 
@@ -30,8 +32,7 @@ class Start(NamedTuple):
     reached: NDArray
     pins: Pins
     bounds: NDArray
-    decisions: Rows
-    pull: Rows
+    beliefs: Beliefs
 
 
 @dataclass(frozen=True)
@@ -89,36 +90,36 @@ class SchemeSettings:
         self, levels: Levels, coarse: Start, fine: Start, long_time: float, on_step: Callable
     ) -> Result:
         """Take any long steps on the coarse graph. Then step on the fine one until it settles."""
-        stages, points = self.stages(long_time), fine.decisions
-        if self.epsilons is not None or len(stages) == 1 or stages[0].max_steps == 0:
-            return self._run_from(fine, points, stages, self.max_iter, on_step)
-        early = self._run_from(coarse, coarse.decisions, stages[:1], self.max_iter, on_step)
-        moves = levels.prolong(early.state.gather() - leaders(coarse.decisions.gather()))
-        points = moves.apply(partial(by_blocks, _moved_leaders), fine.diffusion.pool, points)
-        del moves
-        late = self._run_from(fine, points, stages[1:], self.max_iter - len(early.taus), on_step)
+        stages, limit, moves, early = self.stages(long_time), self.max_iter, None, None
+        if self.epsilons is None and len(stages) > 1 and stages[0].max_steps:
+            problem, state = self._pose(coarse)
+            early = run(problem, state, [stages.pop(0)], self.tol, limit, on_step)
+            moves = early.state.gather() - leaders(coarse.beliefs.decisions.gather())
+            limit -= len(early.taus)
+        problem, state = self._pose(fine, None if moves is None else levels.prolong(moves))
+        late = run(problem, state, stages, self.tol, limit, on_step)
+        if early is None:
+            return late
         taus, energies = np.r_[early.taus, late.taus], np.r_[early.energies, late.energies]
-        return replace(late, taus=taus, energies=energies)
+        return late._replace(taus=taus, energies=energies)
 
-    def _run_from(
-        self, start: Start, points: Rows, stages: list[Stage], max_iter: int, on_step: Callable
-    ) -> Result:
+    def _pose(self, start: Start, moves: Rows | None = None) -> tuple[Problem, Rows]:
+        """Hold the decision's masses. Start from the decision, after any `moves` of its state."""
+        diffusion, pins, (_, decisions, pull) = start.diffusion, start.pins, start.beliefs
+        state = decisions.apply(partial(by_blocks, leaders), diffusion.pool)
+        state = with_rows(state, np.flatnonzero(pins.mask), pins.state).keep()
         # Vertices that no label reaches hold no share. They keep their decision, as pins do.
-        diffusion, pins, is_fixed = start.diffusion, start.pins, start.pins.mask | ~start.reached
-        decided = start.decisions.apply(partial(by_blocks, leaders), diffusion.pool)
-        decided = with_rows(decided, np.flatnonzero(pins.mask), pins.state).keep()
-        masses = _masses(start, decided) if self.conserve_mass else None
-        terms = self.well, self.step_ratio, masses, is_fixed, start.pull, _STEP_TOLERANCE
-        problem = Problem(diffusion, *terms)
-        decided = feasible_state(problem, decided.update(_freed, diffusion.pool, points, is_fixed))
-        return run(problem, decided, stages, self.tol, max_iter, on_step)
-
-
-def leaders(scores: NDArray) -> NDArray:
-    """Give each row to its best class. Tied classes share it."""
-    scores = np.asfortranarray(scores)
-    leads = scores == scores.max(axis=1, keepdims=True)
-    return np.divide(leads, leads.sum(axis=1, keepdims=True), order="C")
+        is_fixed, masses = (
+            pins.mask | ~start.reached,
+            _masses(start, state) if self.conserve_mass else None,
+        )
+        terms = self.well, self.step_ratio, masses, is_fixed, pull, _STEP_TOLERANCE
+        problem, scores = Problem(diffusion, *terms), decisions
+        if moves is not None:
+            scores = moves.update(_moved, diffusion.pool, state, decisions)
+        state = state.update(_with_free_rows, diffusion.pool, scores, is_fixed)
+        del moves, scores
+        return problem, feasible_state(problem, state, is_sharp=True)
 
 
 def _masses(start: Start, decided: Rows) -> NDArray:
@@ -138,10 +139,12 @@ def _weigh(state: NDArray, weights: NDArray, reached: NDArray, pinned: NDArray) 
     return (weights * np.array([reached & ~pinned, pinned, ~reached])) @ state
 
 
-def _moved_leaders(moves: NDArray, decisions: NDArray) -> NDArray:
-    return leaders(decisions) + moves
+def _moved(moves: NDArray, state: NDArray, decisions: NDArray, _: Pool) -> NDArray:
+    moves += state
+    moves += _TIE_BREAK * decisions
+    return moves
 
 
-def _freed(state: NDArray, points: NDArray, is_fixed: NDArray, _: Pool) -> NDArray:
-    np.copyto(state, points, where=~is_fixed[:, None])
+def _with_free_rows(state: NDArray, scores: NDArray, is_fixed: NDArray, _: Pool) -> NDArray:
+    np.copyto(state, scores, where=~is_fixed[:, None])
     return state

@@ -270,7 +270,7 @@ def _cut(task: Task, scores: NDArray) -> float:
     cuts = np.bincount(own[is_cut], edges.data[is_cut], n_classes)
     volumes = np.bincount(winners, task.degrees, n_classes)
     shares = np.divide(cuts, volumes, out=np.ones(n_classes), where=volumes > 0)
-    return float(shares.sum() / (n_classes - 1))
+    return float(shares.sum() / (n_classes - 1)) / task.blur
 
 
 def _clumping(task: Task) -> float:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from operator import attrgetter
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,8 +78,7 @@ class Stage:
     max_steps: int
 
 
-@dataclass(frozen=True)
-class Result:
+class Result(NamedTuple):
     """The last state and scores, each step's length and the energy before it, and why it ended."""
 
     state: Rows
@@ -174,10 +173,13 @@ def shortness(step_ratio: float) -> float:
     return max(0.5 / step_ratio, 1)
 
 
-def feasible_state(problem: Problem, points: NDArray | Rows) -> Rows:
-    """Return the nearest state that holds the masses. Pinned rows are taken as they are."""
-    points = problem.diffusion.hold(points)
-    return points.apply(_project, problem.diffusion.pool, _parts(problem, points)).keep()
+def feasible_state(problem: Problem, points: NDArray | Rows, *, is_sharp: bool = False) -> Rows:
+    """Return the nearest state that holds the masses; or, if sharp, the one of highest score.
+
+    Pinned rows are taken as they are.
+    """
+    points, settle = problem.diffusion.hold(points), partial(_settle, is_sharp)
+    return points.apply(settle, problem.diffusion.pool, _parts(problem, points)).keep()
 
 
 def _parts(problem: Problem, state: Rows) -> Rows:
@@ -205,11 +207,13 @@ def _part(
     return _Part(*terms, weights, pull, FreeRows(rows, weights[rows], masses))
 
 
-def _project(points: NDArray, part: _Part, pool: Pool) -> NDArray:
-    points = np.ascontiguousarray(points, np.float64)
-    state = points.copy()
-    if len(part.free.rows):
-        project_rows(state, points, replace(part.free, pool=pool), np.zeros(state.shape[1]))
+def _settle(is_sharp: bool, points: NDArray, part: _Part, pool: Pool) -> NDArray:
+    points, free = np.ascontiguousarray(points, np.float64), replace(part.free, pool=pool)
+    state, duals = points.copy(), np.zeros(points.shape[1])
+    if len(free.rows) and is_sharp:
+        threshold(state, points, free, duals, part.rounding)
+    elif len(free.rows):
+        project_rows(state, points, free, duals)
     return state
 
 

@@ -145,7 +145,8 @@ def _coarse_edges(fine: Coarsening, backend: Backend) -> sp.csr_array:
     edges = edges * (sp.vstack(shared, format="csr") * links).power(power)
     edges = compact((edges + edges.T) / 2)  # the sums were rounded in two orders
     edges.sort_indices()
-    return bound_degrees(Rows.of(edges), backend).gather()
+    # Twice, since the first bound may lower the mean a long way.
+    return bound_degrees(bound_degrees(Rows.of(edges), backend), backend).gather()
 
 
 def _contract(aggregates: NDArray, size: int, strip: sp.csr_array, own: NDArray) -> sp.csr_array:

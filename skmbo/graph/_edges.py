@@ -42,7 +42,10 @@ def weigh_strips(lists: Rows, affinity: str, pool: Pool) -> Rows:
         weights = lists.map(partial(plain_weights, affinity=affinity))
     directed = lists.map(partial(_directed, lists.shape[0]), weights).keep()
     del weights
-    return bound_degrees(directed.map(add, directed.transposed()).map(compact).keep(), pool)
+    edges = directed.map(add, directed.transposed())
+    del directed
+    edges = edges.map(_trimmed).keep()
+    return bound_degrees(edges, pool)
 
 
 def bound_degrees(strips: Rows, pool: Pool) -> Rows:
@@ -165,6 +168,11 @@ def _directed(n_vertices: int, neighbors: Neighbors, edge_weights: NDArray) -> s
     edges = compact(to_matrix(neighbors, edge_weights, n_vertices))
     edges.sort_indices()
     return edges
+
+
+def _trimmed(strip: sp.csr_array) -> sp.csr_array:
+    """Copy a sum out of its buffers, which have room for the entries of both terms."""
+    return compact(strip).copy()
 
 
 def _mean_degree(strips: Rows) -> float:

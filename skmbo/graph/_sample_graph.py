@@ -390,7 +390,7 @@ def given_graph(matrix: Any, settings: GraphSettings, backend: Backend) -> Sampl
             assert given.lists is not None
             edges = weigh_edges(given.lists, settings.affinity, backend)
     graph = SampleGraph(settings, edges, np.arange(edges.shape[0]), given=given)
-    return _measured(graph, given.lists and last_distances(given.lists))
+    return _measured(graph, None if given.lists is None else last_distances(given.lists))
 
 
 def _network(

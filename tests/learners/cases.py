@@ -12,7 +12,7 @@ from skmbo._input.targets import Prior
 from skmbo._input.training import read_training_data
 from skmbo._learners.task import Seeds
 from skmbo._model.levels import Levels
-from skmbo._model.pipeline import pose_task
+from skmbo._model.posing import pose_task
 from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
 

@@ -245,7 +245,7 @@ def _by_shared_columns(points: sp.csr_array, scale: float) -> Searcher:
         )
         norms = (queries**2).sum(axis=1)
         for tile in tiles:
-            offer_sparse(_arrays(queries), norms, *tile, found.indices, found.distances)
+            offer_sparse(_arrays(queries), norms, tile, found)
 
     return search
 

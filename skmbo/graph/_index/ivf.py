@@ -303,14 +303,13 @@ def _links_of(indices: NDArray) -> NDArray:
     """Return each point's first neighbours, and then as many of the points that list it so."""
     indices = np.array(indices[:, :_MAX_FORWARD_LINKS], np.int32, order="C")
     links = np.full((len(indices), 2 * indices.shape[1]), -1, np.int32)
-    _link(indices, links)
+    _link(indices, links, np.zeros(len(indices), np.int32))
     return links
 
 
 @kernel
-def _link(indices: NDArray, links: NDArray) -> None:
+def _link(indices: NDArray, links: NDArray, counts: NDArray) -> None:
     n_points, width = indices.shape
-    counts = np.zeros(n_points, np.int32)
     for point in range(n_points):
         for slot in range(width):
             if indices[point, slot] >= 0:

@@ -59,7 +59,9 @@ class Tile:
         with np.errstate(over="ignore", invalid="ignore"):  # the norms mark such rows
             products = self.coarse @ points.coarse.T
         pairs = self.source, self.rows, points.source, points.rows, self.scale
-        _offer_screened(*pairs, products, self.norms, points.norms, found.indices, found.distances)
+        lists, room = (found.indices, found.distances), _marks(len(points.rows))
+        minima = np.empty(_GROUPS, np.float32)
+        _offer_screened(*pairs, products, self.norms, points.norms, *lists, minima, *room)
 
 
 def for_kernels(rows: Any, like: NDArray | None = None) -> NDArray:
@@ -143,35 +145,50 @@ def _offer_screened(
     point_norms: NDArray,
     indices: NDArray,
     squares: NDArray,
+    minima: NDArray,
+    is_near: NDArray,
+    words: NDArray,
+    hits: NDArray,
 ) -> None:
     """Offer to the `rows`, at its exact squared distance, each member that a bound lets pass.
 
     The norms hold a lower and an upper bound. With either, the squared distance of rows[i] from
-    members[j] is bounded by query_norms[i] + point_norms[j] − 2·products[i, j].
+    members[j] is bounded by query_norms[i] + point_norms[j] − 2·products[i, j]. The last four
+    arrays are room to work in, since a kernel that allocates takes much longer to compile.
     """
     lows, highs, n_columns = point_norms[0], point_norms[1], len(members)
-    minima = np.empty(_GROUPS, np.float32)
-    is_near, hits = _marks(n_columns), np.empty(n_columns + 1, np.uint32)
     for position in range(len(rows)):
         row, line, low = rows[position], products[position], query_norms[0, position]
         farthest = squares[row, -1]
         if farthest == np.inf:  # most of the first entries would soon be pushed out again
             bound = _bound_of_nearest(line, highs, indices.shape[1], minima)
-            if abs(bound) < np.inf:
+            if -np.inf < bound < np.inf:
                 farthest = np.float64(bound) + query_norms[1, position]
         limit = np.float32(farthest * _SLACK - low)
         for column in range(n_columns):
             is_near[column] = not lows[column] - line[column] - line[column] > limit
-        for hit in range(_list_marked(is_near, hits)):
+        for hit in range(_list_marked(is_near, words, hits)):
             column = hits[hit]
             if not lows[column] - line[column] - line[column] > limit:
                 square = _squared_distance(queries, row, points, members[column], scale)
                 _insert(indices, squares, row, members[column], square)
-                limit = np.float32(min(farthest, squares[row, -1]) * _SLACK - low)
+                if squares[row, -1] < farthest:
+                    limit = np.float32(squares[row, -1] * _SLACK - low)
+
+
+def offer_sparse(queries: tuple, query_norms: NDArray, tile: tuple, found: Neighbors) -> None:
+    """Offer a tile of sparse points to each sparse query, by the points that hold its columns.
+
+    The queries are CSR's three arrays. The tile is those of −2 times the points' transpose, their
+    squared lengths, and the index of the first.
+    """
+    transposed, norms, first = tile
+    room, lists = (np.empty(len(norms)), *_marks(len(norms))), (found.indices, found.distances)
+    _offer_sparse(queries, query_norms, transposed, norms, first, *lists, room)
 
 
 @kernel
-def offer_sparse(
+def _offer_sparse(
     queries: tuple,
     query_norms: NDArray,
     transposed: tuple,
@@ -179,15 +196,11 @@ def offer_sparse(
     first_index: int,
     indices: NDArray,
     squares: NDArray,
+    room: tuple,
 ) -> None:
-    """Offer a tile of sparse points to each sparse query, by the points that hold its columns.
-
-    Both come as CSR's three arrays, and the points as −2 times their transpose.
-    """
     values, columns, starts = queries
     factors, holders, ends = transposed
-    sums = np.empty(len(point_norms))
-    is_near, hits = _marks(len(sums)), np.empty(len(sums) + 1, np.uint32)
+    sums, is_near, words, hits = room
     for row in range(len(query_norms)):
         for column in range(len(sums)):
             sums[column] = point_norms[column]
@@ -199,29 +212,32 @@ def offer_sparse(
         limit = squares[row, -1] * _SLACK + noise - norm
         for column in range(len(sums)):
             is_near[column] = not sums[column] > limit
-        for hit in range(_list_marked(is_near, hits)):
+        for hit in range(_list_marked(is_near, words, hits)):
             square = sums[hits[hit]] + norm
             if square <= squares[row, -1] * _SLACK + noise:
                 square = 0.0 if square < noise else square
                 _insert(indices, squares, row, first_index + hits[hit], square)
 
 
-@subroutine
-def _marks(size: int) -> NDArray:
-    """Return whole words of marks. Marking vectorises, where a test in the same loop would not."""
-    return np.zeros((size + 7) // 8 * 8, np.uint8)
+def _marks(size: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Return marks, the same as whole words, and room to list them.
+
+    Marking vectorises, where a test in the same loop would not.
+    """
+    words = np.zeros((size + 7) // 8, np.uint64)
+    return words.view(np.uint8), words, np.empty(size + 1, np.uint32)
 
 
 @subroutine
-def _list_marked(marks: NDArray, columns: NDArray) -> int:
+def _list_marked(marks: NDArray, words: NDArray, columns: NDArray) -> np.uint64:
     """Put the marked columns in `columns`, and count them. Eight marks are skipped at once."""
-    words, count = marks.view(np.uint64), np.uint64(0)
+    count = np.uint64(0)
     for word in range(len(words)):
         if words[word]:
             for column in range(8 * word, 8 * word + 8):
                 columns[count] = column
                 count += np.uint64(marks[np.uint64(column)])
-    return int(count)
+    return count
 
 
 @subroutine

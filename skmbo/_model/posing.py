@@ -1,0 +1,101 @@
+"""Pose the learners' task on the coarse level: its seeds, its features, and who is reached."""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from skmbo._backends.base import Backend, Rows
+from skmbo._constants import N_CENTRES, N_SAMPLED
+from skmbo._input.labels import Labels
+from skmbo._input.targets import Prior
+from skmbo._learners.features import Features
+from skmbo._learners.task import Seeds, Task, bounded
+from skmbo._messages import warn
+from skmbo._model.levels import FineFeatures, Levels
+from skmbo._model.other_class import guess_seeds
+from skmbo._model.scheme import SchemeSettings
+from skmbo._model.shares import scale_into
+from skmbo.graph._edges import components, interpolation_weights
+from skmbo.graph._neighbors import scatter
+from skmbo.graph._sample_graph import SampleGraph
+
+_MAX_PAIRS = 2e9  # of unreached and reached vertices to compare
+
+
+def pose_task(
+    levels: Levels,
+    given: Seeds,
+    other: int | None,
+    prior: Prior,
+    scheme: SchemeSettings,
+    backend: Backend,
+) -> tuple[Task, FineFeatures | None, Prior]:
+    """Gather what the learners need. An `other` class gets seeds, and a limit in the prior."""
+    graph, diffusion = levels.coarse.graph, levels.coarse_diffusion
+    seeds, component = given, components(graph.edges)
+    if other is not None:
+        seeds, prior = guess_seeds(graph, diffusion, given, given.reach(component), other, prior)
+
+    features = smoothed = fine = None
+    is_suited = graph.is_network or graph.settings.suits_features
+    is_wanted = is_suited if scheme.feature_weight is None else scheme.feature_weight > 0
+    if is_wanted and (points := _points_for_learners(levels.fine, backend)) is not None:
+        centres = points if levels.are_one else _few_rows(points, levels.coarse.centres, backend)
+        features = Features.of(centres, bounded(graph.sizes), seeds.vertices, seeds.classes)
+        if features is not None:
+            smoothed, fine = levels.smooth(features, points)
+
+    counts = seeds.totals if prior.trusts_counts else np.ones(seeds.n_classes)
+    expected = scale_into(counts / counts.sum(), *prior.bounds(seeds.n_classes))
+    reached = seeds.reach(component)
+    nearest = _nearest_reached(graph, reached, backend)
+    return (
+        Task(graph, diffusion, seeds, features, smoothed, expected, reached, nearest, levels.blur),
+        fine,
+        prior,
+    )
+
+
+def levels_for_folds(
+    graph: SampleGraph, labels: Labels, prior: Prior, scheme: SchemeSettings, backend: Backend
+) -> Levels:
+    """Return levels on which some of these labels can be hidden, and the rest fitted many times.
+
+    The seeds are all centres, so the coarse level will do. Only given shares are of all rows.
+    """
+    levels = Levels.of(graph, labels, scheme.degree_exponent, backend)
+    if levels.are_one or prior.shares is not None or prior.ranges is not None:
+        return levels
+    given = Seeds.gather(labels, levels.coarse.graph)
+    return levels.coarse_alone(
+        pose_task(levels, given, labels.other, prior, scheme, backend)[0].smoothed
+    )
+
+
+def _points_for_learners(graph: SampleGraph, backend: Backend) -> Rows | None:
+    if graph.points is not None and graph.points.stride > 1:
+        warn(
+            "This model was saved with the features of only some of its rows, so it relabels "
+            "by the graph alone. Call fit to use the features too, or set feature_weight=0."
+        )
+        return None
+    return None if graph.points is None else graph.points.rows.for_passes(backend)
+
+
+def _few_rows(points: Rows, vertices: NDArray, backend: Backend) -> Rows:
+    """Bring the rows into memory, unless the labels make them many."""
+    is_few = points.in_memory or len(vertices) <= N_CENTRES + N_SAMPLED
+    return backend.split(points.take(vertices)) if is_few else points.select(vertices)
+
+
+def _nearest_reached(graph: SampleGraph, reached: NDArray, backend: Backend) -> sp.csr_array:
+    """Weigh each unreached vertex's nearest reached ones, or the nearest of a sample of those."""
+    if graph.points is None or graph.is_network or reached.all():
+        return sp.csr_array(graph.edges.shape)
+    located = graph.points.located
+    lost, sources = located[~reached[located]], located[reached[located]]
+    if len(lost) == 0 or len(sources) == 0:
+        return sp.csr_array(graph.edges.shape)
+    sources = sources[:: 1 + int(len(lost) * len(sources) / _MAX_PAIRS)]
+    found = graph.points.nearest(lost, sources, graph.settings.n_neighbors, backend)
+    return interpolation_weights(scatter(found, lost, len(reached)), len(reached))
