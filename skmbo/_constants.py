@@ -29,7 +29,7 @@ MIN_GUESSES = 20  # seeds for other_class, so that each of its larger parts gets
 NOVELTY_LEVEL = 0.99  # of the training rows' spacings lie below the radius of other_class
 
 # The coarse graph.
-N_CENTRES = 4096  # beside the seeds; twice as many cost more, and let labels leak on thin shapes
+N_CENTRES = 6000  # beside the seeds; 4,000 lose half a point on images, and 8,000 cost a third more
 COARSE_NEIGHBORS = 15  # as on the fine graph; the weaker edges only blur, and cost time
 COARSE_BLUR = 3.0  # aggregates straddle the classes' borders, and a cut is about so much larger
 SPARSITY_POWER = 2.0  # of a neighbourhood's radius; at 1, labels still leak across filled valleys

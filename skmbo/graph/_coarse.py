@@ -124,29 +124,22 @@ def _count_changes(keys: NDArray, before: NDArray) -> NDArray:
 
 
 def _coarse_edges(fine: Coarsening, backend: Backend) -> sp.csr_array:
-    """Add up the edges between aggregates, and make the sums look like a graph of neighbours.
-
-    Each correction is raised to the coarseness, so a graph that is barely coarser gets none.
-    """
+    """Add up the edges between aggregates, and make the sums look like a graph of neighbours."""
     graph, aggregates, power = fine.graph, fine.aggregates, fine.coarseness
     sizes = np.bincount(aggregates)
     edges = graph.strips.sum(partial(_contract, aggregates, len(sizes)), aggregates).tocsr()
     factors = sizes**-0.5
     if graph.sparsity is not None:
         # More rows fill the valleys between clusters, until they have as many edges as any place.
+        # The correction grows with the coarseness, so that nothing jumps where a level begins.
         factors *= np.exp(-SPARSITY_POWER * power * np.bincount(aggregates, graph.sparsity) / sizes)
     rows = row_of_entries(edges)
     edges.data *= (rows != edges.indices) * factors[rows] * factors[edges.indices]
     edges.eliminate_zeros()
 
     edges = _strongest(edges)
-    links = sp.csr_array(edges.astype(bool) + sp.eye_array(len(sizes), dtype=bool), dtype="f4")
-    shared = backend.map(lambda cut: links[cut] @ links, backend.strips(len(sizes), edges.nnz))
-    edges = edges * (sp.vstack(shared, format="csr") * links).power(power)
     edges = compact((edges + edges.T) / 2)  # the sums were rounded in two orders
-    edges.sort_indices()
-    # Twice, since the first bound may lower the mean a long way.
-    return bound_degrees(bound_degrees(Rows.of(edges), backend), backend).gather()
+    return bound_degrees(Rows.of(edges), backend).gather()
 
 
 def _contract(aggregates: NDArray, size: int, strip: sp.csr_array, own: NDArray) -> sp.csr_array:
