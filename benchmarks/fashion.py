@@ -9,6 +9,7 @@ from measure import (
     draw_labels,
     empty_compile_cache,
     isolated,
+    labelling_seconds,
     options,
     peak_gigabytes,
     report,
@@ -19,6 +20,7 @@ from measure import (
 from sources import FASHION_FOLDER, fashion, mixture
 
 import skmbo
+from skmbo.model_selection import estimate_score
 
 CLASSIFIERS = "MassConservingMBOClassifier", "AllenCahnClassifier", "MultiClassObstacleClassifier"
 
@@ -68,6 +70,11 @@ def run(name, args):
     if name == CLASSIFIERS[0]:
         is_same = model.predict(queries) == with_exact_queries(model).predict(queries)
         row["labels as by the exact search, %"] = 100 * is_same.mean()
+        row["labelling over the search"] = labelling_seconds(stages) / stages["neighbours"]
+        row["estimate_score, s"] = seconds(estimate_score, model)
+        draws = [draw_labels(truth, "5 a class", seed) for seed in range(5)]
+        accuracies = [accuracy(model.update_labels(y).transduction_, truth, y) for y in draws]
+        row["accuracy over five draws, %"] = sum(accuracies) / 5
         n_old = len(X) * 100 // 101
         model.fit(X[:n_old], y[:n_old])
         row["add 1%, s"] = seconds(model.add_rows, X[n_old:], y[n_old:])

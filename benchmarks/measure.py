@@ -136,6 +136,11 @@ def stage_times():
         logger.setLevel(level)
 
 
+def labelling_seconds(stages):
+    """Add up the stages that come after the graph."""
+    return sum(stages.values()) - stages["encoding"] - stages["neighbours"] - stages["weights"]
+
+
 def peak_gigabytes():
     """Return the most memory that this process has held."""
     if sys.platform == "win32":

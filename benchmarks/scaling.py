@@ -4,20 +4,22 @@ import logging
 import math
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import zarr
-from distributed import Client
+from distributed import Client, SubprocessCluster
 from measure import (
     accuracy,
     draw_labels,
     in_process,
+    labelling_seconds,
     options,
     peak_gigabytes,
     report,
@@ -82,20 +84,20 @@ def disk(args):
     report(estimate(table), "estimates", args.out, 1)
 
 
-def write(path, n_chunks, chunk_rows):
-    shape, chunks = (n_chunks * chunk_rows, N_FEATURES), (chunk_rows, N_FEATURES)
+def write(path, n_chunks, chunk_rows, n_features=N_FEATURES):
+    shape, chunks = (n_chunks * chunk_rows, n_features), (chunk_rows, n_features)
     store = zarr.create_array(path, shape=shape, chunks=chunks, dtype="f4", compressors=None)
     truth = np.empty(shape[0], int)
     for chunk in range(n_chunks):
         rows = slice(chunk * chunk_rows, (chunk + 1) * chunk_rows)
-        store[rows], truth[rows] = mixture(chunk_rows, N_FEATURES, seed=chunk)
+        store[rows], truth[rows] = mixture(chunk_rows, n_features, seed=chunk)
     return truth
 
 
 def fit_from_disk(folder, truth):
     X, y = da.from_zarr(folder / "features.zarr"), draw_labels(truth, "5 a class", seed=0)
     model, scratch = MBO(neighbors_algorithm="approximate"), folder / "scratch"
-    with start_cluster(scratch) as client:
+    with cluster_client(scratch) as client:
         worker_start, client_start = client.run(time.process_time), time.process_time()
         with stage_times() as stages, watch(partial(gigabytes_in, scratch), 2) as spilled:
             total = seconds(model.fit, X, y)
@@ -105,7 +107,7 @@ def fit_from_disk(folder, truth):
             "workers' limit in all, GB": N_WORKERS * WORKER_LIMIT / 1e9,
             "fit, s": total,
             "of which the search, s": stages["neighbours"],
-            "the learners, s": stages["learners"],
+            "the labelling, s": labelling_seconds(stages),
             "workers' CPU, s": sum(worker_end.values()) - sum(worker_start.values()),
             "client's CPU, s": client_end - client_start,
             "client's peak, GB": peak_gigabytes(),
@@ -116,8 +118,9 @@ def fit_from_disk(folder, truth):
         }
         queries = da.from_array(mixture(N_QUERIES, N_FEATURES, seed=len(truth))[0])
         figures |= time_prediction(model, queries)
+        edges = model.graph_
     probes, nearest, _ = true_neighbors(zarr.open_array(folder / "features.zarr"))
-    joined = model.graph_[np.repeat(probes, N_NEIGHBORS), nearest.ravel()] > 0
+    joined = edges[np.repeat(probes, N_NEIGHBORS), nearest.ravel()] > 0
     return figures | {"true neighbours joined, %": 100 * joined.mean()}
 
 
@@ -134,16 +137,48 @@ def time_prediction(model, queries):
     return figures | {"labels as by exact search, %": 100 * np.mean(answers[0] == answers[1])}
 
 
-def start_cluster(scratch):
-    return Client(
-        n_workers=N_WORKERS,
-        threads_per_worker=1,
-        memory_limit=WORKER_LIMIT,
-        local_directory=str(scratch),
-        host="127.0.0.1",
-        dashboard_address=None,
-        silence_logs=logging.ERROR,
-    )
+def client_memory(args):
+    """Fit narrow rows, so that the client's memory is that of the graph and of the results."""
+    chunk_rows, table = 300 if args.tiny else 20_000, {}
+    for n_chunks in (4, 8) if args.tiny else (10, 60):
+        with tempfile.TemporaryDirectory() as folder:
+            truth = write(path := Path(folder) / "features.zarr", n_chunks, chunk_rows, 50)
+            peak, found = in_process(fit_for_labels, Path(folder), truth)
+            y = draw_labels(truth, "5 a class", seed=0)
+            in_memory = MBO().fit_predict(zarr.open_array(path)[:], y)
+        table[len(truth)] = {
+            "client's peak, GB": peak,
+            "as in memory, %": 100 * np.mean(found == in_memory),
+        }
+    (small, large), table = table, pd.DataFrame(table)
+    table.loc["growth, bytes a row", large] = 1e9 * np.ptp(table.iloc[0]) / (large - small)
+    report(table, "client_memory", args.out)
+
+
+def fit_for_labels(folder, truth):
+    X, y = da.from_zarr(folder / "features.zarr"), draw_labels(truth, "5 a class", seed=0)
+    with cluster_client(folder / "scratch"):
+        found = MBO().fit(X, y).transduction_
+        return peak_gigabytes(), found
+
+
+@contextmanager
+def cluster_client(scratch):
+    """Give the scheduler a process of its own, as on a real cluster."""
+    options = {"memory_limit": WORKER_LIMIT, "local_directory": str(scratch)}
+    with (
+        dask.config.set({"logging.distributed": "error"}),
+        SubprocessCluster(
+            "127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            n_workers=N_WORKERS,
+            threads_per_worker=1,
+            worker_kwargs=options,
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
 
 
 def gigabytes_in(folder):
@@ -177,7 +212,7 @@ def cell_rows(n_rows):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (recall, disk)}
+    parts = {part.__name__: part for part in (recall, client_memory, disk)}
     args = options(__doc__, list(parts)).parse_args()
     for name in args.parts:
         parts[name](args)

@@ -3,8 +3,8 @@
 import subprocess
 import sys
 import warnings
-from contextlib import nullcontext
 from functools import partial
+from itertools import product
 
 import fashion
 import numpy as np
@@ -16,6 +16,7 @@ from measure import (
     draw_labels,
     empty_compile_cache,
     isolated,
+    labelling_seconds,
     options,
     peak_gigabytes,
     report,
@@ -23,23 +24,22 @@ from measure import (
     stage_times,
     tuned_label_spreading,
 )
+from sklearn.datasets import make_circles, make_moons
 from sources import FASHION_FOLDER, SETS, many_texts, mixture
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo import MultiClassObstacleClassifier
 from skmbo.graph import nearest_neighbors
 
-SMALL_SETS = "segment phoneme mnist5k texture optdigits satimage spambase shuttle pendigits"
-FIRST_FIT = """
-import time
-start = time.perf_counter()
+SMALL_SETS = (
+    "usps digits segment spambase mnist5k phoneme texture optdigits satimage shuttle pendigits"
+)
+FIRST_SCRIPT = """
 from sklearn.datasets import load_digits
-from skmbo import MassConservingMBOClassifier
+from {} import {} as Model
 X, y = load_digits(return_X_y=True)
 y[50:] = -1
-imported = time.perf_counter()
-MassConservingMBOClassifier().fit(X, y)
-print(imported - start, time.perf_counter() - imported)
+Model({}).fit(X, y).predict(X[:100] + 1)
 """
 
 
@@ -87,6 +87,7 @@ def fit_mixture(n_rows, args):
     with stage_times() as stages:
         row = {"fit, s": seconds(model.fit, X, y), "peak memory, GB": peak_gigabytes()}
     row["accuracy, %"] = accuracy(model.transduction_, truth, y)
+    row["labelling over the search"] = labelling_seconds(stages) / stages["neighbours"]
     return row | {f"{stage}, s": time for stage, time in stages.items()}
 
 
@@ -133,7 +134,7 @@ def small(args):
         for seed in range(3):
             y = draw_labels(truth, "5 a class", seed)
             ours, *peers = (
-                seconds(model.fit, X, y, repeats=2)
+                seconds(model.fit, X, y, repeats=3)
                 for model in (MBO(), tuned_label_spreading(), tuned_label_spreading(n_jobs=-1))
             )
             runs.append((f"{name} {X.shape[0]}x{X.shape[1]}", ours, ours / min(peers)))
@@ -158,10 +159,9 @@ def classes(args):
             model.fit(X, y)  # warm
         with stage_times() as stages:
             total = seconds(model.fit, X, y)
-        labeling = total - stages["neighbours"] - stages["weights"]
         table[n_classes] = {
             "fit, s": total,
-            "labelling, s": labeling,
+            "labelling, s": labelling_seconds(stages),
             "scheme, s": stages["scheme"],
         }
     table = pd.DataFrame(table)
@@ -190,16 +190,56 @@ def features(args):
 
 
 def cold(args):
-    table = {}
-    with nullcontext() if args.tiny else empty_compile_cache():
-        for name in "first process", "later process":
-            output = subprocess.check_output([sys.executable, "-c", FIRST_FIT])
-            table[name] = [float(word) for word in output.split()]
-    report(pd.DataFrame(table, index=["imports, s", "fit, s"]), "cold_start", args.out)
+    """Time a whole script, with its imports. Each run finds an empty compile cache."""
+    scripts = {
+        "skmbo": ("skmbo", "MassConservingMBOClassifier", ""),
+        "LabelSpreading": ("sklearn.semi_supervised", "LabelSpreading", "'knn', n_neighbors=10"),
+    }
+
+    def run(words):
+        with empty_compile_cache():
+            subprocess.check_call(
+                [sys.executable, "-W", "ignore", "-c", FIRST_SCRIPT.format(*words)]
+            )
+
+    times = {
+        name: seconds(run, each, repeats=1 if args.tiny else 3) for name, each in scripts.items()
+    }
+    report(pd.Series(times | {"ratio": times["skmbo"] / times["LabelSpreading"]}), "cold", args.out)
+
+
+def more_rows(args):
+    """Keep five labels for each class, and add unlabelled rows."""
+    sizes = (300, 600) if args.tiny else (2000, 20_000, 200_000, 1_000_000)
+    shapes = {
+        "moons": lambda seed: make_moons(sizes[-1], noise=0.12, random_state=seed),
+        "rings": lambda seed: make_circles(sizes[-1], noise=0.08, factor=0.5, random_state=seed),
+        "mixture": lambda seed: mixture(sizes[-1], seed=seed),
+    }
+    runs = []
+    for (name, make), seed in product(shapes.items(), range(1 if args.tiny else 3)):
+        (X, truth), y = make(seed), np.full(sizes[-1], -1)
+        y[: sizes[0]] = draw_labels(truth[: sizes[0]], "5 a class", seed)
+        for n in sizes:
+            runs.append((name, n, accuracy(MBO().fit_predict(X[:n], y[:n]), truth[:n], y[:n])))
+    runs = pd.DataFrame(runs, columns=["data", "rows", "accuracy"])
+    report(runs.pivot_table("accuracy", "data", "rows"), "more_rows", args.out, 1)
 
 
 if __name__ == "__main__":
-    chosen = cold, small, one_row, classes, features, images, graph_peers, texts, rows, limit
+    chosen = (
+        cold,
+        small,
+        one_row,
+        classes,
+        features,
+        images,
+        graph_peers,
+        texts,
+        rows,
+        limit,
+        more_rows,
+    )
     parts = {part.__name__: part for part in chosen}
     parser = options(__doc__, list(parts))
     parser.add_argument("--folder", default=FASHION_FOLDER, help="of Fashion-MNIST's IDX files")

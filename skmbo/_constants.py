@@ -14,6 +14,7 @@ TIME_STEP = 0.5  # so that the four numbers of a time together count as one colu
 
 # From the graph to the probabilities. docs/method.md says where each one enters.
 DECAY = 0.3  # ρ over the labelled share, so that a label reaches somewhat past the next one
+MIN_DECAY = 1e-3  # on a large network that has no coarse graph; it allows about 200 products
 LONG_TIME = 0.05  # over ρ: long enough to move a cluster, too short to pass from label to label
 SHORT_TIME = 3.0  # about three edges, which evens out single rows and moves no cluster
 PILOT_FIDELITY = 0.1  # the default of `fidelity`: enough to keep each class in its place
@@ -30,6 +31,7 @@ NOVELTY_LEVEL = 0.99  # of the training rows' spacings lie below the radius of o
 
 # The coarse graph.
 N_CENTRES = 6000  # beside the seeds; 4,000 lose half a point on images, and 8,000 cost a third more
+MAX_COARSE_EDGES = 0.25  # of a network's edges; meshes keep far fewer, and citations far more
 COARSE_NEIGHBORS = 15  # as on the fine graph; the weaker edges only blur, and cost time
 COARSE_BLUR = 3.0  # aggregates straddle the classes' borders, and a cut is about so much larger
 SPARSITY_POWER = 2.0  # of a neighbourhood's radius; at 1, labels still leak across filled valleys

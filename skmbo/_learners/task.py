@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from skmbo._backends.arrays import row_of_entries
 from skmbo._backends.base import Backend, Rows
-from skmbo._constants import DECAY, LONG_TIME, SHORT_TIME
+from skmbo._constants import DECAY, LONG_TIME, MIN_DECAY, N_CENTRES, SHORT_TIME
 from skmbo._input.labels import Labels
 from skmbo._learners.features import Features, RowModel
 from skmbo.dynamics._laplacian import Diffusion, MergedLaplacian
@@ -121,7 +121,9 @@ class Seeds:
 
     def decay_rate(self, n_vertices: int) -> float:
         """Return ρ, the rate at which a label's influence fades along the graph."""
-        return DECAY * len(self.vertices) / n_vertices
+        sources = DECAY * len(self.vertices)
+        # No coarse graph is large enough to reach this floor.
+        return max(sources / n_vertices, min(MIN_DECAY, sources / (len(self.vertices) + N_CENTRES)))
 
     def long_time(self, n_vertices: int) -> float:
         """Return a diffusion time that moves whole clusters."""
@@ -130,7 +132,7 @@ class Seeds:
 
 @dataclass(frozen=True)
 class Task:
-    """A graph of bounded size, with some labels. Of a large graph, this is the coarse level.
+    """A graph with some labels. Of a large graph, this is the coarse level.
 
     Attributes
     ----------

@@ -20,7 +20,7 @@ from skmbo.dynamics._laplacian import Diffusion
 from skmbo.graph._coarse import Coarsening, coarsen
 from skmbo.graph._sample_graph import SampleGraph
 
-_TOLERANCE = 0.1  # both uses are blurs, whose exact shape matters little
+_TOLERANCES = 0.01, 0.1
 _PANEL, _FEW_ROWS = 16, 2**17  # beyond few rows, one panel of columns at a time saves memory
 
 
@@ -72,6 +72,11 @@ class Levels:
         """Say whether the graph is small enough to stand for itself."""
         return self.coarse.graph is self.fine
 
+    @property
+    def _blurring(self) -> Diffusion:
+        """Return operators for blurs. Their exact shape matters less, the coarser the model is."""
+        return self.fine_diffusion.loosened(np.interp(self.coarse.coarseness, [0, 1], _TOLERANCES))
+
     def coarse_alone(self, smoothed: NDArray | None) -> Self:
         """Return the coarse level as the only one."""
         graph, diffusion = self.coarse.graph, self.coarse_diffusion
@@ -94,7 +99,7 @@ class Levels:
             for cut in blocks(width, step)
         ]
         del components
-        diffusion, at_centres = self.fine_diffusion.loosened(_TOLERANCE), []
+        diffusion, at_centres = self._blurring, []
         for k in range(len(panels)):
             panels[k] = diffusion.hold(panels[k])
             panels[k] = diffusion.resolvent(panels[k], 1 / SHORT_TIME, out=panels[k]).keep()
@@ -109,9 +114,7 @@ class Levels:
     def interpolate(self, values: NDArray) -> Rows:
         """Prolong, and blur the borders of the aggregates."""
         time = SHORT_TIME * self.coarse.coarseness
-        return self.fine_diffusion.loosened(_TOLERANCE).heat(
-            fine := self.prolong(values), time, out=fine
-        )
+        return self._blurring.heat(fine := self.prolong(values), time, out=fine)
 
 
 def with_rows(rows: Rows, vertices: NDArray, values: NDArray) -> Rows:

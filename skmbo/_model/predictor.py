@@ -106,8 +106,8 @@ class Predictor:
     def combine(self, tables: Tables, found: Any, scores: NDArray | None = None) -> NDArray:
         """Interpolate between the neighbours. Very near one, go over to its own answer."""
         own_answers, fields = tables
-        weights = interpolation_weights(found, len(fields)).astype(fields.dtype)
-        logits, margins = np.hsplit((weights @ fields).astype(float), 2)
+        weights = interpolation_weights(found, len(fields))
+        logits, margins = np.hsplit(_times(weights, fields).astype(float), 2)
         probabilities = self.calibration.probabilities(logits + (0 if scores is None else scores))
         is_unknown = np.diff(weights.indptr) == 0
         probabilities[is_unknown] = self.calibration.shares
@@ -122,7 +122,7 @@ class Predictor:
         totals = 1 + copies.sum(axis=1)
         copies.data /= np.repeat(totals, np.diff(copies.indptr))
         rest = (1 - copies.sum(axis=1)).clip(min=0)
-        return rest[:, None] * np.hstack(halves) + copies @ own_answers
+        return rest[:, None] * np.hstack(halves) + _times(copies, own_answers)
 
 
 @dataclass(frozen=True)
@@ -286,14 +286,14 @@ def make_fields(
     If masses are `held`, those are the vertices' weights and their state. The duals then give the
     classes their masses if each vertex of a sample is treated as a new row.
     """
-    fields = logits.of_graph.map(partial(side_by_side, dtype=np.float32), diffused).gather()
+    dtype = np.float16 if graph.is_on_cluster else np.float32  # three digits change few labels
+    fields = logits.of_graph.map(partial(side_by_side, dtype=dtype), diffused).gather()
     if held is None:
         return fields
-    sample = np.arange(len(fields))
-    if len(sample) > _MOST_FOR_DUALS:
-        sample = np.sort(np.random.default_rng(0).choice(sample, _MOST_FOR_DUALS, replace=False))
+    size = min(len(fields), _MOST_FOR_DUALS)
+    sample = np.sort(np.random.default_rng(0).choice(len(fields), size, replace=False))
     found = graph.strips.take(sample) if (lists := graph.lists) is None else take(lists, sample)
-    heard = interpolation_weights(found, len(fields)).astype(np.float32) @ fields
+    heard = _times(interpolation_weights(found, len(fields)), fields)
     heard_logits, scores = (np.asfortranarray(half) for half in np.hsplit(heard, 2))
     probabilities = predictor.calibration.probabilities(heard_logits + logits.of_rows.take(sample))
     scores = scores + predictor.strength * predictor.calibration.decisions(probabilities)
@@ -318,7 +318,21 @@ def state_of(answers: NDArray) -> NDArray:
 
 def winners_of(answers: NDArray) -> NDArray:
     """Return the position of each answer's class."""
-    return state_of(answers).argmax(axis=1)
+    winners = np.empty(len(answers), np.intp)
+    for rows in blocks(len(answers), 1 + _DENSE_ENTRIES_AT_ONCE // answers.shape[1]):
+        winners[rows] = state_of(answers[rows]).argmax(axis=1)  # it copies its input
+    return winners
+
+
+def _times(weights: sp.csr_array, table: NDArray) -> NDArray:
+    """Multiply in the table's precision, or else SciPy would convert all of it."""
+    if table.dtype == np.float16:
+        used, columns = np.unique(weights.indices, return_inverse=True)
+        table = table[used].astype(np.float32)
+        weights = sp.csr_array(
+            (weights.data, columns, weights.indptr), (weights.shape[0], len(used))
+        )
+    return weights.astype(table.dtype) @ table
 
 
 def _term(

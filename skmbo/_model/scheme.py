@@ -109,17 +109,16 @@ class SchemeSettings:
         state = decisions.apply(partial(by_blocks, leaders), diffusion.pool)
         state = with_rows(state, np.flatnonzero(pins.mask), pins.state).keep()
         # Vertices that no label reaches hold no share. They keep their decision, as pins do.
-        is_fixed, masses = (
-            pins.mask | ~start.reached,
-            _masses(start, state) if self.conserve_mass else None,
-        )
+        is_fixed = pins.mask | ~start.reached
+        masses = _masses(start, state) if self.conserve_mass else None
         terms = self.well, self.step_ratio, masses, is_fixed, pull, _STEP_TOLERANCE
         problem, scores = Problem(diffusion, *terms), decisions
         if moves is not None:
             scores = moves.update(_moved, diffusion.pool, state, decisions)
         state = state.update(_with_free_rows, diffusion.pool, scores, is_fixed)
+        is_sharp = moves is not None  # the long steps have settled the state
         del moves, scores
-        return problem, feasible_state(problem, state, is_sharp=True)
+        return problem, feasible_state(problem, state, is_sharp=is_sharp)
 
 
 def _masses(start: Start, decided: Rows) -> NDArray:

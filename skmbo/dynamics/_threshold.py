@@ -5,6 +5,7 @@ are still contested are then moved exactly, by successive shortest paths in the 
 (Ahuja, Magnanti and Orlin, 1993, Network Flows, section 9.7).
 """
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from numpy.typing import NDArray
 from skmbo.dynamics._projection import FreeRows, newton_step, project
 
 _MASS_TOLERANCE = 1e-14  # of the total
-_MAX_ROUNDS = 30
+_MAX_ROUNDS, _COOLING = 30, 30
+_MANY_ROWS = 300  # each row that is moved exactly costs a pass over the contested ones
 _FEW_ROWS = 6  # so many misplaced rows, and one for each class, are quicker to move exactly
 
 
@@ -65,7 +67,11 @@ def _meet_masses(
     changes class at the new duals; otherwise more rows are taken in.
     """
     n_rows, n_classes, total = len(free.rows), len(duals), free.weights.sum()
-    duals, (best, _, margin, held) = _approach_duals(scores, free, masses, duals)
+    duals, ranking = _approach_duals(scores, free, masses, duals)
+    if np.abs(ranking.held - masses).sum() > 2 * (_MANY_ROWS + n_classes) * total / n_rows:
+        duals = _anneal_duals(scores, free, duals, ranking.margin.max(), resolution / n_classes)
+        ranking = _rank_classes(scores, free, duals)
+    best, _, margin, held = ranking
     _set_classes(state, free.rows, best)
     excess = held - masses
     n_contested = int(2 * n_rows * np.abs(excess).sum() / total) + 12 * n_classes
@@ -163,6 +169,23 @@ def _approach_duals(
         else:
             trust /= 3
     return duals, ranking
+
+
+def _anneal_duals(
+    scores: NDArray, free: FreeRows, duals: NDArray, width: float, tie: float
+) -> NDArray:
+    """Do the same by ever steeper projections, which are slower but never stall at a gap."""
+    while width > tie and len(free.rows) > _MANY_ROWS:
+        width /= _COOLING
+        points = scores[free.rows] - duals
+        points -= points.max(axis=1, keepdims=True)  # keeps the digits that matter
+        points /= width
+        state, change = project(points, free.weights, free.masses, 0 * duals, free.pool)
+        duals = duals + width * change
+        # The next projection needs only the rows that are split, or nearly.
+        is_open = _rank_classes(scores, free, duals).margin <= 3 * width
+        free = replace(free.select(is_open), masses=(free.weights * is_open) @ state)
+    return duals
 
 
 def _rank_classes(scores: NDArray, free: FreeRows, duals: NDArray) -> _Ranking:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from skmbo._backends.arrays import compact, row_of_entries
 from skmbo._backends.base import Backend, Rows
 from skmbo._backends.threads import Pool
-from skmbo._constants import COARSE_NEIGHBORS, N_CENTRES, SPARSITY_POWER
+from skmbo._constants import COARSE_NEIGHBORS, MAX_COARSE_EDGES, N_CENTRES, SPARSITY_POWER
 from skmbo.graph._edges import bound_degrees, components
 from skmbo.graph._sample_graph import SampleGraph
 
@@ -26,7 +26,7 @@ _SETTLED = 0.01  # of the vertices may still be changing their centres
 
 @dataclass(frozen=True)
 class Coarsening:
-    """A coarse graph. A small graph is its own.
+    """A coarse graph. A small graph is its own, and so is a small world.
 
     Attributes
     ----------
@@ -69,10 +69,13 @@ def coarsen(graph: SampleGraph, seeds: NDArray, backend: Backend) -> Coarsening:
     centres = np.flatnonzero(np.bincount(nearest))
     places = np.full(n_vertices + 1, -1, np.int32)  # the last is for absent rows
     places[centres] = np.arange(len(centres))
-    fine = Coarsening(graph, centres, places[nearest])
+    fine = Coarsening(graph, centres, aggregates := places[nearest])
+    sums = graph.strips.sum(partial(_contract, aggregates, len(centres)), aggregates).tocsr()
+    if _may_be_small_world(graph) and sums.nnz > MAX_COARSE_EDGES * graph.edges.nnz:
+        return Coarsening.none(graph)
     coarse = replace(
         graph,
-        stored_edges=_coarse_edges(fine, backend),
+        stored_edges=_coarse_edges(sums, fine, backend),
         vertex_of_row=places[graph.vertex_of_row],
         points=graph.points and graph.points.among(centres),
         given=None,
@@ -123,11 +126,20 @@ def _count_changes(keys: NDArray, before: NDArray) -> NDArray:
     return np.array([np.count_nonzero((new >= 0) & (old < 0)), np.count_nonzero(new != old)])
 
 
-def _coarse_edges(fine: Coarsening, backend: Backend) -> sp.csr_array:
-    """Add up the edges between aggregates, and make the sums look like a graph of neighbours."""
+def _may_be_small_world(graph: SampleGraph) -> bool:
+    """Say whether the edges were given, or join sparse rows such as texts.
+
+    If aggregates merge few of those, each cuts across the communities, and the coarse graph loses
+    them. But such a graph has short paths everywhere, and needs no help with the long range.
+    """
+    is_sparse = graph.points is not None and sp.issparse(graph.points.rows.blocks[0])
+    return is_sparse or graph.is_network or graph.settings.affinity == "precomputed"
+
+
+def _coarse_edges(edges: sp.csr_array, fine: Coarsening, backend: Backend) -> sp.csr_array:
+    """Make the sums of the edges between aggregates look like a graph of neighbours."""
     graph, aggregates, power = fine.graph, fine.aggregates, fine.coarseness
     sizes = np.bincount(aggregates)
-    edges = graph.strips.sum(partial(_contract, aggregates, len(sizes)), aggregates).tocsr()
     factors = sizes**-0.5
     if graph.sparsity is not None:
         # More rows fill the valleys between clusters, until they have as many edges as any place.

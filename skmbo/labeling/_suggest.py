@@ -16,7 +16,7 @@ from skmbo._messages import warn
 from skmbo.graph._edges import components
 from skmbo.graph._sample_graph import SampleGraph
 
-_SKETCH_WIDTH, _SKETCH_TIMES = 48, (10, 50)
+_SKETCH_WIDTH, _MIN_SKETCH_TIME = 48, 10
 _N_TARGETS, _N_CANDIDATES = 2000, 600
 _PICKS_PER_DRAW = 100
 
@@ -136,7 +136,7 @@ def _sketch(
     diffusion = make_diffusion(graph, 1, _SKETCH_WIDTH, backend)
     noise = rng.standard_normal((n_vertices, _SKETCH_WIDTH), np.float32)
     noise /= np.sqrt(diffusion.vertex_weights)[:, None]
-    sketch = diffusion.heat(noise, np.clip(seeds.long_time(n_vertices), *_SKETCH_TIMES))
+    sketch = diffusion.heat(noise, max(_MIN_SKETCH_TIME, seeds.long_time(n_vertices)))
     return sketch / np.linalg.norm(sketch, axis=1, keepdims=True)
 
 

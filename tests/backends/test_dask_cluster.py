@@ -9,16 +9,23 @@ import joblib
 import numpy as np
 import psutil
 import pytest
+import scipy.sparse as sp
 from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo import MultiClassObstacleClassifier
+from skmbo._backends import dask_strips
+from skmbo._backends.dask_strips import DaskStrips
+from skmbo._estimator.base import read_labeled_graph
+from skmbo.graph import _coarse
 from skmbo.graph._index import blocks
-from skmbo.model_selection import SemiSupervisedKFold
+from skmbo.labeling import suggest_rows
+from skmbo.model_selection import SemiSupervisedKFold, estimate_score
 from tests.chunks import TRUTH, X, Y, chunked
-from tests.data import accuracy
+from tests.data import accuracy, assert_energy_falls, blobs
 
 pytestmark = pytest.mark.xdist_group("cluster")
 NO_ROOM_TO_GATHER = partial(psutil.virtual_memory()._replace, available=0)
@@ -161,3 +168,122 @@ def test_grid_search_under_joblibs_dask_backend(client, container):
         found = search.set_params(n_jobs=2).fit(container(X), Y).cv_results_["mean_test_score"]
     assert_allclose(found, expected)
     assert found.min() > 0.6
+
+
+SORTED, SORTED_Y, SORTED_TRUTH = blobs((1400, 900, 700), spread=2.0)
+
+
+@pytest.fixture
+def keeps_graph(client, monkeypatch):
+    """Let small data take the path of large data."""
+    monkeypatch.setattr(dask_strips, "_MOST_GATHERED", 0)
+    monkeypatch.setattr(_coarse, "N_CENTRES", 400)
+
+
+def on_cluster(model, rows=SORTED, y=SORTED_Y, **options):
+    model.fit(chunked(rows, 1000), y, **options)
+    assert read_labeled_graph(model).graph.is_on_cluster
+    return model
+
+
+def agreement(model, other):
+    return np.mean(model.transduction_ == other.transduction_)
+
+
+def test_the_client_never_holds_the_fine_graph(keeps_graph, monkeypatch):
+    gather, expected = DaskStrips.gather, MBO().fit(SORTED, SORTED_Y)
+
+    def gather_no_edges(strips):
+        gathered = gather(strips)
+        assert not sp.issparse(gathered)
+        return gathered
+
+    with monkeypatch.context() as patch:
+        patch.setattr(DaskStrips, "gather", gather_no_edges)
+        model = on_cluster(MBO())
+        assert not {"graph_", "state_", "label_distributions_"} & vars(model).keys()
+        assert estimate_score(model).score == pytest.approx(estimate_score(expected).score)
+        assert np.mean(model.predict(SORTED + 0.3) == expected.predict(SORTED + 0.3)) > 0.99
+    assert agreement(model, expected) > 0.99
+    assert abs(model.graph_ - expected.graph_).max() < 1e-12
+    assert_allclose(model.label_distributions_, expected.label_distributions_, atol=1e-3)
+    assert_array_equal(model.state_.argmax(axis=1), model.transduction_)
+    assert_allclose(model.class_masses_, expected.class_masses_, atol=1e-3)
+    assert len(set(suggest_rows(model, 5))) == 5
+
+
+@pytest.mark.parametrize("Classifier", [MBO, MultiClassObstacleClassifier])
+def test_masses_hold_and_the_energy_falls_across_the_strips(keeps_graph, Classifier):
+    prior = [0.4, 0.35, 0.25]
+    model = on_cluster(Classifier(class_prior=prior))
+    assert_allclose(model.class_masses_, prior, atol=1e-10)
+    assert_allclose(model.state_.mean(axis=0), prior, atol=1e-6)
+    assert_energy_falls(model, rounding=1e-3)
+    assert agreement(model, Classifier(class_prior=prior).fit(SORTED, SORTED_Y)) > 0.98
+
+
+@pytest.mark.filterwarnings("ignore:.*no path to a label")
+def test_copies_blanks_weights_and_doubts_fare_as_in_memory(keeps_graph):
+    rows, y = np.r_[SORTED, SORTED[:50], np.zeros((2, 12))], np.r_[SORTED_Y, np.full(52, -1)]
+    weights = np.random.default_rng(0).choice([0.01, 1, 2], len(y), p=[0.02, 0.6, 0.38])
+    options = {"metric": "cosine", "pin_labels": False, "degree_exponent": 1, "other_class": 9}
+    model = on_cluster(MBO(**options), rows, y, sample_weight=weights)
+    expected = MBO(**options).fit(rows, y, sample_weight=weights)
+    assert abs(model.graph_ - expected.graph_).max() < 1e-9
+    assert_array_equal(model.unreached_, expected.unreached_)
+    assert_allclose(model.label_distributions_, expected.label_distributions_, atol=1e-5)
+    assert_allclose(model.class_masses_, expected.class_masses_, atol=1e-9)
+    assert agreement(model, expected) > 0.96  # strips of 430 rows each hold masses of their own
+
+
+def test_the_kept_lists_are_the_gathered_ones(keeps_graph, local_model, monkeypatch):
+    monkeypatch.setattr(dask_strips, "_MAX_BRANCHES", 3)  # so that they travel in several rounds
+    assert abs(fit_cells(chunked(X, 75)).graph_ - local_model.graph_).max() < 1e-12
+
+
+def test_a_worker_lost_during_the_scheme_changes_no_label(keeps_graph, client, monkeypatch):
+    expected, update = on_cluster(MBO()), DaskStrips.update
+    doomed = [min(client.run(os.getpid).values())]
+
+    def end_worker_and_update(strips, function, *given):
+        if doomed and getattr(function, "__name__", "") == "_take_step":
+            os.kill(doomed.pop(), signal.SIGTERM)
+        return update(strips, function, *given)
+
+    monkeypatch.setattr(DaskStrips, "update", end_worker_and_update)
+    model = on_cluster(MBO())
+    assert not doomed
+    assert_array_equal(model.state_, expected.state_)
+
+
+@pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
+def test_a_model_outlives_the_cluster_that_kept_its_graph(keeps_graph, client):
+    with (
+        Client(client.scheduler.address, set_as_default=False) as own,
+        dask.config.set(scheduler=own),
+    ):
+        model = on_cluster(MBO(neighbors_algorithm="approximate"))
+        answers, edges = (
+            model.predict_proba(SORTED[:99] + 0.3),
+            read_labeled_graph(model).graph.edges,
+        )
+    with dask.config.set(scheduler="threads"):
+        saved = pickle.dumps(model)
+        loaded = pickle.loads(saved)
+    assert b"dask" not in saved
+    assert abs(loaded.graph_ - edges).max() < 1e-12
+    assert_array_equal(loaded.label_distributions_, model.label_distributions_)
+    assert_allclose(loaded.predict_proba(SORTED[:99] + 0.3), answers, atol=1e-3)
+    assert agreement(model.update_labels(SORTED_Y), loaded) > 0.99  # on another client
+
+
+def test_a_kept_graph_takes_new_rows_and_travels(keeps_graph, client):
+    model = on_cluster(MBO(), SORTED[:2900], SORTED_Y[:2900]).add_rows(
+        SORTED[2900:], SORTED_Y[2900:]
+    )
+    assert read_labeled_graph(model).graph.is_on_cluster
+    assert accuracy(model, SORTED_TRUTH) > 0.88
+    (scattered,) = client.scatter([model])
+    moved = client.submit(lambda model: model, scattered).result(timeout=60)
+    assert_array_equal(moved.predict(SORTED + 0.3), model.predict(SORTED + 0.3))
+    assert abs(moved.graph_ - model.graph_).max() < 1e-12

@@ -21,6 +21,7 @@ from skmbo import MassConservingMBOClassifier as MBO
 from skmbo._backends.series import Series
 from skmbo._learners import features
 from skmbo.dynamics import Laplacian, diffuse, step
+from skmbo.graph import _coarse
 from skmbo.graph._index.exact import ExactIndex, _ExactSearch
 from skmbo.labeling import suggest_rows
 from skmbo.model_selection import (
@@ -68,6 +69,13 @@ def test_a_fit_is_that_of_the_cpu(Classifier, device, metric):
     assert_alike(model, Classifier(metric=metric).fit(X, y), QUERIES + 1)
     assert_allclose(model.state_.mean(axis=0), model.class_masses_, atol=1e-9)
     assert_energy_falls(model, 1e-6 * np.abs(model.energy_).max())
+
+
+def test_a_fit_on_two_levels_is_that_of_the_cpu(device, monkeypatch):
+    monkeypatch.setattr(_coarse, "N_CENTRES", 300)
+    X, y, _ = digits(1200)
+    for rows in X, np.c_[X, X[:, ::-1]]:  # the wider ones are projected
+        assert_alike(MBO(device=device).fit(rows, y), MBO().fit(rows, y), rows[:50] + 1)
 
 
 @pytest.mark.parametrize("change", [lambda X: X + 1e8, lambda X: X * 1e-200, lambda X: X * 1e200])

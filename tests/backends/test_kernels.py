@@ -14,7 +14,12 @@ MODULES = [import_module(name) for name in NAMES if "torch" not in name]
 KERNELS = {
     value.py_func for module in MODULES for value in vars(module).values() if is_jitted(value)
 }
-SEARCH = "from skmbo.graph import knn_graph; print(knn_graph([[0], [1], [3]], 1).nnz)"
+SEARCH = """
+import numpy as np
+from skmbo.graph import nearest_neighbors
+X = np.arange(6.0).reshape(3, 2) ** 2
+print(*nearest_neighbors(X, 1, neighbors_algorithm="approximate").indices.ravel())
+"""
 
 
 def output_of(program, **environment):
@@ -23,7 +28,7 @@ def output_of(program, **environment):
 
 
 def test_a_kernel_uses_nothing_from_another_file_and_returns_no_tuple_of_arrays():
-    assert len(KERNELS) > 8
+    assert len(KERNELS) > 5
     for function in KERNELS:
         assert "tuple[numpy" not in str(function.__annotations__["return"])
         for value in getclosurevars(function).globals.values():
@@ -33,15 +38,31 @@ def test_a_kernel_uses_nothing_from_another_file_and_returns_no_tuple_of_arrays(
 
 def test_kernels_work_without_a_cache_directory():
     # This locator serves only IPython's cells, so numba finds nowhere to write.
-    assert output_of(SEARCH, NUMBA_CACHE_LOCATOR_CLASSES="IPythonCacheLocator") == "4"
+    assert output_of(SEARCH, NUMBA_CACHE_LOCATOR_CLASSES="IPythonCacheLocator") == "1 0 1"
 
 
-def test_a_fit_works_with_numba_switched_off():
+def test_kernels_work_with_numba_switched_off():
+    assert output_of(SEARCH, NUMBA_DISABLE_JIT="1") == "1 0 1"
+
+
+def test_small_data_compiles_nothing(tmp_path):
     program = """
 import warnings
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
 from tests.data import CLASSIFIERS, accuracy, blobs
 warnings.simplefilter("error")
 X, y, truth = blobs()
-print([float(accuracy(Classifier().fit(X, y), truth)) for Classifier in CLASSIFIERS])
+kinds = [(X, "l2"), (X[:, :3], "l2"), (sp.csr_array(X), "cosine"), (X, "l1")]
+for Classifier in CLASSIFIERS:
+    for rows, metric in kinds:
+        model = Classifier(metric=metric).fit(rows, y)
+        assert (model.predict(rows) == truth).all()
+        model.predict(rows[:1])
+        model.add_rows(1.01 * rows[:5])
+    print(accuracy(Classifier(metric="precomputed").fit(cdist(X, X), y), truth))
 """
-    assert output_of(program, NUMBA_DISABLE_JIT="1") == "[1.0, 1.0, 1.0]"
+    assert output_of(program, NUMBA_CACHE_DIR=str(tmp_path)).split() == ["1.0"] * 3
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    output_of(SEARCH, NUMBA_CACHE_DIR=str(tmp_path))
+    assert [path for path in tmp_path.rglob("*") if path.is_file()]

@@ -61,6 +61,18 @@ def test_threshold_matches_linprog(seed, levels):
     assert_allclose(np.sum(state * offers, axis=1), offers.max(axis=1), atol=1e-9)
 
 
+@pytest.mark.parametrize("noise", ["none", "small", "on a few rows", "of every size"])
+def test_threshold_is_optimal_when_thousands_of_rows_must_cross_a_gap(noise):
+    rng, shape = np.random.default_rng(0), (6000, 1)
+    sizes = {"none": 0, "small": 1e-3, "on a few rows": 0.3 * (rng.random(shape) < 0.1)}
+    scores = sizes.get(noise, 10 ** rng.uniform(-12, 0, shape)) * rng.normal(size=(6000, 6))
+    scores += np.eye(6)[rng.integers(6, size=6000)]
+    masses = 6000 * np.array([0.4, 0.3, 0.2, 0.05, 0.05, 0])
+    state, duals = solve_threshold(scores, np.ones(6000), masses, np.zeros(6))
+    assert_allclose(state.sum(axis=0), masses, atol=1e-7)
+    assert_stationary(state, scores - duals)
+
+
 @given(seeds, st.sampled_from([1, 2, 4]))
 def test_ties_give_the_optimum_of_least_norm(seed, levels):
     scores, weights, masses, guess = random_instance(seed, 14, levels)

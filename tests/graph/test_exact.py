@@ -6,10 +6,17 @@ from scipy.spatial.distance import cdist
 
 from skmbo._backends.base import SERIAL
 from skmbo.graph import nearest_neighbors
+from skmbo.graph._index import exact
 from skmbo.graph._index.exact import search_exactly
 from skmbo.graph._neighbors import METRICS
 from skmbo.graph._points import prepare
 from tests.graph.cases import all_distances, assert_nearest, sample
+
+
+@pytest.fixture(autouse=True, params=["by NumPy", "by kernels"])
+def way(request, monkeypatch):
+    if request.param == "by kernels":
+        monkeypatch.setattr(exact, "_FEW_POINTS", 0)
 
 
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
@@ -54,3 +61,11 @@ def test_tied_points_are_listed_alike_for_a_query_alone_and_in_a_batch(n_feature
         alone = search_exactly(queries[[row]], points, 9, "euclidean", SERIAL)
         assert_array_equal(alone.indices[0], batch.indices[row])
         assert_array_equal(alone.distances[0], batch.distances[row])
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+def test_ties_go_to_the_lower_index(container):
+    X = np.unique(np.random.default_rng(0).integers(2, size=(400, 12)), axis=0) + 0.0
+    distances = cdist(X, X) + np.diag(np.full(len(X), np.inf))
+    expected = np.argsort(distances, axis=1, kind="stable")[:, :15]
+    assert_array_equal(nearest_neighbors(container(X)).indices, expected)
