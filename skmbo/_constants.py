@@ -32,9 +32,9 @@ NOVELTY_LEVEL = 0.99  # of the training rows' spacings lie below the radius of o
 # The coarse graph.
 N_CENTRES = 6000  # beside the seeds; 4,000 lose half a point on images, and 8,000 cost a third more
 MAX_COARSE_EDGES = 0.25  # of a network's edges; meshes keep far fewer, and citations far more
-COARSE_NEIGHBORS = 15  # as on the fine graph; the weaker edges only blur, and cost time
+COARSE_NEIGHBORS = 10  # the weaker edges between aggregates only blur, and cost time
 COARSE_BLUR = 3.0  # aggregates straddle the classes' borders, and a cut is about so much larger
-SPARSITY_POWER = 2.0  # of a neighbourhood's radius; at 1, labels still leak across filled valleys
+SPARSITY_POWER = 1.5  # of a neighbourhood's radius; without it, labels leak across valleys
 
 # The edge weights. `skmbo.graph.affinity_graph` gives the formulas.
 EDGE_SHARPNESS = 4.0  # the last neighbour weighs exp(−4)

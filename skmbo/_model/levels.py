@@ -83,27 +83,19 @@ class Levels:
         return type(self)(graph, Coarsening.none(graph), diffusion, diffusion, self.blur, smoothed)
 
     def smooth(self, features: Features, points: Rows) -> tuple[NDArray, FineFeatures]:
-        """Average the principal components along the fine graph. The centres' come first."""
+        """Average the principal components along the fine graph. Also return the centres'."""
         if self.smoothed is not None:
             return self.smoothed, FineFeatures(features.rows, [])
         rows, components = features.rows, Rows.of(features.principal_components)
         if not self.are_one:
             rows = points.map(features.transform)
             components = rows.map(features.project).keep()
-        width, step = (
-            features.principal_components.shape[1],
-            _PANEL * (1 + _FEW_ROWS // rows.shape[0]),
-        )
-        panels = [
-            components.map(partial(take_columns, np.arange(width)[cut]))
-            for cut in blocks(width, step)
-        ]
-        del components
-        diffusion, at_centres = self._blurring, []
-        for k in range(len(panels)):
-            panels[k] = diffusion.hold(panels[k])
-            panels[k] = diffusion.resolvent(panels[k], 1 / SHORT_TIME, out=panels[k]).keep()
-            at_centres.append(panels[k].take(self.coarse.centres))
+        columns, diffusion = np.arange(features.principal_components.shape[1]), self._blurring
+        panels, at_centres = [], []
+        for cut in blocks(len(columns), _PANEL * (1 + _FEW_ROWS // rows.shape[0])):
+            panel = diffusion.hold(components.map(partial(take_columns, columns[cut])))
+            panels.append(diffusion.resolvent(panel, 1 / SHORT_TIME, out=panel).keep())
+            at_centres.append(panels[-1].take(self.coarse.centres))
         return np.hstack(at_centres), FineFeatures(rows, panels)
 
     def prolong(self, values: NDArray) -> Rows:

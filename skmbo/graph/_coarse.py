@@ -138,13 +138,14 @@ def _may_be_small_world(graph: SampleGraph) -> bool:
 
 def _coarse_edges(edges: sp.csr_array, fine: Coarsening, backend: Backend) -> sp.csr_array:
     """Make the sums of the edges between aggregates look like a graph of neighbours."""
-    graph, aggregates, power = fine.graph, fine.aggregates, fine.coarseness
+    graph, aggregates = fine.graph, fine.aggregates
     sizes = np.bincount(aggregates)
     factors = sizes**-0.5
     if graph.sparsity is not None:
         # More rows fill the valleys between clusters, until they have as many edges as any place.
-        # The correction grows with the coarseness, so that nothing jumps where a level begins.
-        factors *= np.exp(-SPARSITY_POWER * power * np.bincount(aggregates, graph.sparsity) / sizes)
+        # That is a fault of few dimensions, where aggregates hold most of their own edges.
+        power = SPARSITY_POWER * edges.trace() / (edges.sum() or 1)
+        factors *= np.exp(-power * np.bincount(aggregates, graph.sparsity) / sizes)
     rows = row_of_entries(edges)
     edges.data *= (rows != edges.indices) * factors[rows] * factors[edges.indices]
     edges.eliminate_zeros()

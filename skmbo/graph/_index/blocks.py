@@ -16,7 +16,7 @@ from skmbo._backends.threads import blocks
 from skmbo._messages import warn
 from skmbo.graph._index.base import NeighborIndex
 from skmbo.graph._index.descent import descend
-from skmbo.graph._index.exact import all_pairs_are_cheap, search_exactly
+from skmbo.graph._index.exact import all_pairs_are_cheap, search_exactly, search_part
 from skmbo.graph._index.ivf import (
     count_cells,
     draw_rows,
@@ -222,7 +222,7 @@ class _EvenCells:
         lifted, found = np.c_[self.centroids, np.sqrt(self.penalties)], []
         for cut in blocks(len(rows), 1 + _ENTRIES_AT_ONCE // rows.shape[1]):
             queries = np.pad(self._coordinates(rows[cut]), [(0, 0), (0, 1)])
-            found.append(search_exactly(queries, lifted, count, "euclidean", backend))
+            found.append(search_part(queries, lifted, count, "euclidean", backend))
         return stack_lists(found)
 
     def _coordinates(self, rows: NDArray) -> NDArray:
@@ -273,14 +273,14 @@ def _search_block(
 def _survey_block(
     assign: Callable, tests: NDArray, width: int, metric: str, points: NDArray, numbers: range
 ) -> tuple[NDArray, Neighbors]:
-    return assign(points), _search_block(width, metric, tests, points, numbers)
+    return assign(points), renumber(search_part(tests, points, width, metric, SERIAL), numbers)
 
 
 def _search_cell(width: int, metric: str, random_seed: int, block: tuple, other: tuple) -> Offers:
     (queries, rows), (points, numbers) = block, other
     is_cheap = base_metric(metric) == "euclidean" or all_pairs_are_cheap(points.shape, metric)
     if is_cheap or queries is not points:
-        found = search_exactly(queries, points, width, metric, SERIAL)
+        found = search_part(queries, points, width, metric, SERIAL)
     else:
         found = descend(points, width, metric, random_seed, SERIAL)
     return _as_offers(renumber(found, numbers), rows)

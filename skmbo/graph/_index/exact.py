@@ -92,6 +92,13 @@ def search_exactly(
     return _ExactSearch(points, metric).nearest(queries, n_neighbors, backend)
 
 
+def search_part(
+    queries: Any, points: Any, n_neighbors: int, metric: str, backend: Backend
+) -> Neighbors:
+    """Do the same as one of the many parts of a large search, which together repay compiling."""
+    return _ExactSearch(points, metric, is_part=True).nearest(queries, n_neighbors, backend)
+
+
 def all_pairs_are_cheap(shape: tuple[int, int], metric: str) -> bool:
     """Say whether comparing all pairs of dense rows takes no longer than the best other search.
 
@@ -110,6 +117,7 @@ class _ExactSearch:
     points: Any
     metric: str
     among: NDArray | None = None
+    is_part: bool = False
     _kept: dict = field(default_factory=dict)
 
     def nearest(self, queries: Any, n_neighbors: int, backend: Backend) -> Neighbors:
@@ -150,7 +158,9 @@ class _ExactSearch:
     def _searcher(self, n_queries: int, n_neighbors: int, pool: Pool) -> Searcher:
         """Compile a kernel only where the work repays it."""
         points, scale, metric = self._searched, self._scale, base_metric(self.metric)
-        is_small = points.shape[0] <= _FEW_POINTS and points.size <= _FEW_ENTRIES
+        is_small = (
+            points.shape[0] <= _FEW_POINTS and points.size <= _FEW_ENTRIES and not self.is_part
+        )
         if metric != "euclidean":
             return by_metric(points, metric)
         if sp.issparse(points):

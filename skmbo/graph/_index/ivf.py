@@ -21,7 +21,7 @@ from skmbo._backends.arrays import unit_scale
 from skmbo._backends.base import Backend, Rows
 from skmbo._backends.threads import Pool, blocks, kernel, split_range
 from skmbo.graph._index.base import NeighborIndex
-from skmbo.graph._index.exact import search_exactly
+from skmbo.graph._index.exact import search_part
 from skmbo.graph._index.selection import Tile, for_kernels, numbers, offer_listed
 from skmbo.graph._neighbors import (
     Neighbors,
@@ -74,7 +74,7 @@ class IVFIndex(NeighborIndex):
         """Place the cells, let a few points show how many to probe, and search."""
         points = self.points
         centroids, tests = place_centroids(self.rows, random_seed, backend)
-        truth = search_exactly(tests, points, n_neighbors + 1, self.metric, backend).indices[:, 1:]
+        truth = search_part(tests, points, n_neighbors + 1, self.metric, backend).indices[:, 1:]
         cells = nearest_cells(points[truth.ravel()], centroids, 1, backend).reshape(truth.shape)
         probes = nearest_cells(tests, centroids, min(_MAX_PROBES, len(centroids)), backend)
         recall = 1 - min(_LEFT_PER_NEIGHBOR * n_neighbors, _MAX_LEFT)
@@ -276,7 +276,7 @@ def in_tree_order(centroids: NDArray) -> NDArray:
 
 def nearest_cells(rows: NDArray, centroids: NDArray, count: int, backend: Backend) -> NDArray:
     """Return the `count` nearest cells of each row, nearest first."""
-    return search_exactly(rows, centroids, count, "euclidean", backend).indices
+    return search_part(rows, centroids, count, "euclidean", backend).indices
 
 
 def probes_needed(probes: NDArray, cells_of_neighbors: NDArray, recall: float) -> int:
