@@ -107,7 +107,8 @@ _PARTS = {
     feature_weight_ : float
         The part that the feature learners had.
     energy_ : ndarray of shape (n_steps,)
-        The energy before each step. It never rises while τ stays the same.
+        The energy before each step. It never rises while τ stays the same. On large data, the
+        automatic long steps and their energies are those of the coarse graph.
     taus_ : ndarray of shape (n_steps,)
         The τ of each step.
     n_iter_ : int
@@ -117,7 +118,8 @@ _PARTS = {
     graph_ : sparse array of shape (n_samples, n_samples)
         The edge weights. Identical rows count as one heavier vertex: their first occurrence holds
         its edges, and each repeat has one edge, to that row. The nodes of a network are never
-        merged. A row of weight 0 has no edge.
+        merged. A row of weight 0 has no edge. If a Dask cluster holds the edges, reading this
+        gathers them.
     unreached_ : ndarray of shape (n_samples,)
         Marks the rows that have no path to a label, unless `other_class` took them.
     column_kinds_ : dict

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._backends import open_backend, to_indexable, to_memory
+from skmbo._backends import open_backend, strips_beside, to_indexable, to_memory
 from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._estimator.alarms import follows_counts, warn_of_labels, warn_of_outcome
 from skmbo._estimator.saving import ON_DEMAND, pack, unpack
@@ -37,16 +37,15 @@ from skmbo._input.training import (
 )
 from skmbo._model.levels import Levels
 from skmbo._model.pipeline import transduce
-from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
+from skmbo._model.predictor import LabeledGraph, in_double, probabilities_of, winners_of
 from skmbo._model.scheme import SchemeSettings
-from skmbo.graph._sample_graph import (
-    GraphSettings,
-    SampleGraph,
+from skmbo.graph._assembly import (
     build_graph,
     count_vertices,
     grow_graph,
     refuse_to_grow,
 )
+from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
 _locks: WeakKeyDictionary = WeakKeyDictionary()  # outside the models, which are copied and saved
 
@@ -110,7 +109,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         with self._lock(), self._open_backend(X) as backend:
             data = read_training_data(self, X, y, sample_weight, adjacency)
             count = partial(count_vertices, data, self._graph_settings(), backend)
-            labels, prior = read_targets(self, data.labels, data.weights, count)
+            on_cluster = self.memory is None and strips_beside(data.X) is not None
+            labels, prior = read_targets(self, data.labels, data.weights, count, on_cluster)
             graph = self._build_graph(data, backend)
             return self._label(data.columns, graph, labels, prior, scheme, backend)
 
@@ -136,7 +136,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             (y,) = graph.names.align(y, self.unlabeled)
             has_other = self.other_class is not None
             labels = read_training_labels(y, self.unlabeled, len(graph.vertex_of_row), has_other)
-            labels, prior = read_targets(self, labels, graph.row_weights, lambda: graph.n_vertices)
+            labels, prior = read_targets_on(graph, self, labels)
             return self._label(Columns.of(self), graph, labels, prior, scheme, backend)
 
     def add_rows(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
@@ -178,7 +178,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             old = fitted.labels, graph.row_weights, graph.row_names
             data = read_added_data(self, X, y, sample_weight, *old)
             count = partial(count_vertices, data, graph.settings, backend, graph)
-            labels, prior = read_targets(self, data.labels, data.weights, count)
+            labels, prior = read_targets(
+                self, data.labels, data.weights, count, graph.is_on_cluster
+            )
             graph = grow_graph(graph, data, draw_seed(self.random_state), backend)
             return self._label(data.columns, graph, labels, prior, scheme, backend)
 
@@ -224,7 +226,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             Probabilities in the order of `classes_`. For Dask input, a lazy Dask array.
         """
         model = self._snapshot()
-        probabilities = model._answer(X).map(probabilities_of).map(np.copy)
+        probabilities = model._answer(X).map(probabilities_of).map(in_double).map(np.copy)
         return probabilities.as_result(model.classes_.shape, np.float64)
 
     def predict(self, X: Any) -> Any:
@@ -331,21 +333,13 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         outcome = transduce(levels, labels, prior, scheme, backend)
         del levels  # to make room for the attributes
         follows = follows_counts(outcome, prior)
-        fitted = LabeledGraph(
-            graph,
-            labels,
-            outcome.tables,
-            outcome.predictor,
-            follows,
-            prior.ranges,
-            scheme.pin_labels,
+        terms = outcome.tables, outcome.predictor, follows, prior.ranges, scheme.pin_labels
+        fitted, eager = (
+            LabeledGraph(graph, labels, *terms),
+            () if graph.is_on_cluster else ON_DEMAND,
         )
-        winners = fitted.by_row(winners_of, backend)
-        own = (
-            {}
-            if graph.is_on_cluster
-            else {name: make(fitted, backend) for name, make in ON_DEMAND.items()}
-        )
+        own = {name: ON_DEMAND[name](fitted, backend) for name in eager}
+        winners = own["state_"].argmax(axis=1) if own else fitted.by_row(winners_of, backend)
         # Warn first: a warning that is raised as an error must leave the model as it was.
         warn_of_labels(outcome, graph, labels, self.unlabeled)
         warn_of_outcome(outcome, graph, labels, prior, scheme)
@@ -417,3 +411,9 @@ def read_labeled_graph(model: Any) -> LabeledGraph:
     attributes = vars(model)  # a fit in another thread swaps in a new one, and leaves this whole
     stored = attributes["_labeled_graph"]
     return replace(stored, labels=replace(stored.labels, classes=attributes["classes_"]))
+
+
+def read_targets_on(graph: SampleGraph, model: Any, labels: Labels) -> tuple[Labels, Prior]:
+    """Return `read_targets` for a graph that is built."""
+    weights = graph.row_weights
+    return read_targets(model, labels, weights, lambda: graph.n_vertices, graph.is_on_cluster)

@@ -21,7 +21,14 @@ from skmbo._input.scales import Scales
 from skmbo._input.tables import Columns
 from skmbo._learners.features import RowModel, Scaler
 from skmbo._model.other_class import NoveltyThreshold
-from skmbo._model.predictor import LabeledGraph, Predictor, RowLogits, probabilities_of, state_of
+from skmbo._model.predictor import (
+    LabeledGraph,
+    Predictor,
+    RowLogits,
+    in_double,
+    probabilities_of,
+    state_of,
+)
 from skmbo._model.shares import Calibration
 from skmbo.graph._given import GivenGraph
 from skmbo.graph._index import load_index
@@ -34,10 +41,8 @@ FORMAT_VERSION = 8
 # These attributes are large, so a model whose graph is on a cluster makes each when it is read.
 ON_DEMAND: dict[str, Callable[[LabeledGraph, Backend], Any]] = {
     "graph_": lambda fitted, _: fitted.graph.row_edges,
-    "state_": lambda fitted, on: fitted.by_row(state_of, on).astype(float, copy=False),
-    "label_distributions_": lambda fitted, on: fitted.by_row(probabilities_of, on).astype(
-        float, copy=False
-    ),
+    "state_": lambda fitted, on: in_double(fitted.by_row(state_of, on)),
+    "label_distributions_": lambda fitted, on: in_double(fitted.by_row(probabilities_of, on)),
 }
 
 

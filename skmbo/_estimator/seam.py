@@ -14,10 +14,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._backends import open_backend
-from skmbo._estimator.base import BaseSchemeClassifier, read_labeled_graph
+from skmbo._estimator.base import BaseSchemeClassifier, read_labeled_graph, read_targets_on
 from skmbo._input.labels import Labels
 from skmbo._input.tables import Columns
-from skmbo._input.targets import Prior, read_targets
+from skmbo._input.targets import Prior
 from skmbo._input.training import TrainingData
 from skmbo._model.levels import Levels
 from skmbo._model.pipeline import Transduction, transduce
@@ -113,7 +113,5 @@ class SharedGraphs:
             graph, scheme = self.graphs[classifier._graph_settings()], classifier._scheme_settings()
             if isinstance(graph, Exception):
                 raise graph
-            labels, prior = read_targets(
-                classifier, labels, graph.row_weights, lambda: graph.n_vertices
-            )
+            labels, prior = read_targets_on(graph, classifier, labels)
             return classifier._label(self.columns, graph, labels, prior, scheme, backend)

@@ -25,7 +25,7 @@ MAX_CLASSES = 4096  # the dual variables of K classes take K×K arrays
 MAX_ROWS = 2**31 - 2  # vertices are numbered in 32 bits
 # The peak for each row and class, as `benchmarks/limits.py` measures it.
 BYTES_PER_ENTRY, MORE_IF_LABELED, MORE_IF_UNPINNED = 100, 50, 15
-BYTES_PER_REPEAT = 16  # of a row that shares its vertex, and so has only its results
+BYTES_PER_REPEAT = 16  # of a row that has only its results here: a copy, or one on a cluster
 MORE_IF_STACKED = 410  # for each of the labels that the stacking is fitted on
 
 _ADVICE = "Check that y holds classes and not identifiers, or merge rare classes."
@@ -88,11 +88,16 @@ def read_training_labels(y: Any, unlabeled: Any, n_rows: int, has_other: bool = 
 
 
 def read_targets(
-    model: Any, labels: Labels, weights: NDArray | None, count_vertices: Callable[[], int]
+    model: Any,
+    labels: Labels,
+    weights: NDArray | None,
+    count_vertices: Callable[[], int],
+    on_cluster: bool = False,
 ) -> tuple[Labels, Prior]:
     """Return the labels that count under the model's parameters, and its prior.
 
-    `count_vertices` may take a pass over X, so it is called only if memory could run out.
+    `count_vertices` may take a pass over X, so it is called only if memory could run out. A graph
+    `on_cluster` leaves only the results and the labelled rows to this machine.
     """
     has_other = model.other_class is not None
     _require_two_classes(labels, model.unlabeled, has_other)
@@ -101,8 +106,8 @@ def read_targets(
     if has_other:
         labels = _with_other(labels, model.other_class, model.unlabeled)
     pin_labels, limit = bool(model.pin_labels), psutil.virtual_memory().total
-    if (needed := bytes_needed(labels, pin_labels, len(labels.codes))) > limit:
-        needed = bytes_needed(labels, pin_labels, count_vertices())
+    if (needed := bytes_needed(labels, pin_labels, len(labels.codes), on_cluster)) > limit:
+        needed = bytes_needed(labels, pin_labels, count_vertices(), on_cluster)
     if needed > limit:
         raise ValueError(
             f"{len(labels.codes):,} rows and {len(labels.classes):,} classes need about "
@@ -150,11 +155,14 @@ def check_size(n_rows: int, n_classes: int) -> None:
         )
 
 
-def bytes_needed(labels: Labels, pin_labels: bool, n_vertices: int) -> int:
+def bytes_needed(
+    labels: Labels, pin_labels: bool, n_vertices: int, on_cluster: bool = False
+) -> int:
     """Return the memory that the labelling takes at its peak, beside X and the graph."""
     n_seeds = min(int(labels.labeled.sum()), n_vertices)
-    for_each_class = (BYTES_PER_ENTRY + (0 if pin_labels else MORE_IF_UNPINNED)) * n_vertices
-    for_each_class += BYTES_PER_REPEAT * (len(labels.codes) - n_vertices)
+    n_here = n_seeds if on_cluster else n_vertices
+    for_each_class = (BYTES_PER_ENTRY + (0 if pin_labels else MORE_IF_UNPINNED)) * n_here
+    for_each_class += BYTES_PER_REPEAT * (len(labels.codes) - n_here)
     for_each_class += MORE_IF_LABELED * n_seeds + MORE_IF_STACKED * min(n_seeds, N_SAMPLED)
     return for_each_class * len(labels.classes)
 

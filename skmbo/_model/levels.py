@@ -82,6 +82,16 @@ class Levels:
         graph, diffusion = self.coarse.graph, self.coarse_diffusion
         return type(self)(graph, Coarsening.none(graph), diffusion, diffusion, self.blur, smoothed)
 
+    def centre_shares(self, seeds: NDArray) -> NDArray:
+        """Return the share of all mass that each centre stands for. A seed stands for itself."""
+        weights = self.fine_diffusion.vertex_weights
+        shares = weights[self.coarse.centres] / weights.sum()
+        own = shares[seeds]
+        if not self.are_one:
+            shares *= (1 - own.sum()) / (shares.sum() - own.sum())
+        shares[seeds] = own
+        return shares
+
     def smooth(self, features: Features, points: Rows) -> tuple[NDArray, FineFeatures]:
         """Average the principal components along the fine graph. Also return the centres'."""
         if self.smoothed is not None:

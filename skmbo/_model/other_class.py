@@ -30,6 +30,7 @@ _MIN_WIDTH = 0.05  # on a lattice, all spacings are equal
 def guess_seeds(
     graph: SampleGraph,
     diffusion: Diffusion,
+    mass_shares: NDArray,
     seeds: Seeds,
     reached: NDArray,
     other: int,
@@ -41,7 +42,7 @@ def guess_seeds(
     potential, left_out = solve_potential(graph.edges, diffusion, known)
     # A row with no edge is not far from the labels: nothing is known of it.
     open_ = np.flatnonzero(~seeds.mask(graph.n_vertices) & (np.diff(graph.edges.indptr) > 0))
-    masses = diffusion.vertex_weights[open_] / diffusion.vertex_weights.sum()
+    masses = mass_shares[open_]
 
     share, most = prior.room_of(other, seeds.n_classes)
     if share < most:

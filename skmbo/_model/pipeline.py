@@ -20,7 +20,8 @@ from skmbo._model.beliefs import Decider
 from skmbo._model.levels import Levels, with_rows
 from skmbo._model.other_class import NoveltyThreshold
 from skmbo._model.posing import pose_task
-from skmbo._model.predictor import Predictor, SplitLogits, Tables, make_fields, state_of, winners_of
+from skmbo._model.predictor import Predictor, Tables, state_of, winners_of
+from skmbo._model.refinement import SplitLogits, make_fields
 from skmbo._model.scheme import SchemeSettings, Start
 from skmbo._model.shares import (
     Calibration,
@@ -110,9 +111,8 @@ def transduce(
     with backend.stage("shares"):
         unlabeled, reached = task.graph.sizes_of(~labels.labeled), task.reached[aggregates]
         estimate, shift = _estimate(task, logits, unlabeled, stacked, prior, fitted)
-        fine_logits = with_rows(
-            split.total(), centres[seeds.vertices], logits[seeds.vertices]
-        ).keep()
+        left_out = logits[seeds.vertices]
+        fine_logits = with_rows(split.total(), centres[seeds.vertices], left_out).keep()
         shares = levels.fine_diffusion.vertex_weights * reached
         shares /= shares.sum()
         pinned = slice(None if scheme.pin_labels else 0)
@@ -134,7 +134,8 @@ def transduce(
             seeds.long_time(task.n_vertices),
             stage.on_done,
         )
-        weights, steps = levels.fine_diffusion.vertex_weights, result[2:]
+        weights = levels.fine_diffusion.vertex_weights
+        steps = result.taus, result.energies, result.stop_reason
         masses = result.state.sum(_weighted_sum, weights * reached) / (weights @ reached)
         diffused = result.scores.map(partial(_without_pull, scheme.step_ratio), fine.pull)
         dtype = np.float32 if graph.is_on_cluster else np.float64  # that halves the client's memory
@@ -148,9 +149,8 @@ def transduce(
             novelty = NoveltyThreshold.fit(graph, winners, other, backend)
             by_labels = given.reach(components(task.graph.edges))[aggregates]
             reached = by_labels | (reached & (winners == other))
-        predictor = Predictor(
-            split.model, for_new_rows, scheme.step_ratio * decider.strength, novelty
-        )
+        strength = scheme.step_ratio * decider.strength
+        predictor = Predictor(split.model, for_new_rows, strength, novelty)
         held = (weights, state_of(answers)) if scheme.conserve_mass else None
         fields = make_fields(graph, predictor, split, diffused, held, backend)
     return Transduction(
@@ -162,7 +162,7 @@ def transduce(
         shift,
         round(by_features, 12),
         Seeds(centres[seeds.vertices], seeds.counts),
-        logits[seeds.vertices],
+        left_out,
         left_out_scores,
         *steps,
     )

@@ -34,7 +34,8 @@ def pose_task(
     graph, diffusion = levels.coarse.graph, levels.coarse_diffusion
     seeds, component = given, components(graph.edges)
     if other is not None:
-        seeds, prior = guess_seeds(graph, diffusion, given, given.reach(component), other, prior)
+        shares, reached = levels.centre_shares(given.vertices), given.reach(component)
+        seeds, prior = guess_seeds(graph, diffusion, shares, given, reached, other, prior)
 
     features = smoothed = fine = None
     is_suited = graph.is_network or graph.settings.suits_features
@@ -49,11 +50,8 @@ def pose_task(
     expected = scale_into(counts / counts.sum(), *prior.bounds(seeds.n_classes))
     reached = seeds.reach(component)
     nearest = _nearest_reached(graph, reached, backend)
-    return (
-        Task(graph, diffusion, seeds, features, smoothed, expected, reached, nearest, levels.blur),
-        fine,
-        prior,
-    )
+    terms = features, smoothed, expected, reached, nearest, levels.blur
+    return Task(graph, diffusion, seeds, *terms), fine, prior
 
 
 def levels_for_folds(
@@ -67,9 +65,8 @@ def levels_for_folds(
     if levels.are_one or prior.shares is not None or prior.ranges is not None:
         return levels
     given = Seeds.gather(labels, levels.coarse.graph)
-    return levels.coarse_alone(
-        pose_task(levels, given, labels.other, prior, scheme, backend)[0].smoothed
-    )
+    task, *_ = pose_task(levels, given, labels.other, prior, scheme, backend)
+    return levels.coarse_alone(task.smoothed)
 
 
 def _points_for_learners(graph: SampleGraph, backend: Backend) -> Rows | None:

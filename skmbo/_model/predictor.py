@@ -3,35 +3,31 @@
 An answer is a row of 2K numbers: its probabilities, and then its state, whose argmax is its class.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._backends.arrays import by_blocks, largest_entries, side_by_side, to_numpy
+from skmbo._backends.arrays import largest_entries, to_numpy
 from skmbo._backends.base import Backend, Rows
-from skmbo._backends.threads import Pool, blocks
+from skmbo._backends.threads import blocks
 from skmbo._input.labels import Labels
-from skmbo._learners import Learned, centred, rounded
+from skmbo._learners import centred, rounded
 from skmbo._learners.features import RowModel, Scaler
-from skmbo._learners.task import Task
 from skmbo._model.beliefs import leaders
-from skmbo._model.levels import FineFeatures, Levels
 from skmbo._model.other_class import NoveltyThreshold
 from skmbo._model.shares import Calibration
-from skmbo._model.stacking import Stack, saturate
-from skmbo.dynamics._projection import project
+from skmbo._model.stacking import saturate
 from skmbo.graph._edges import copy_weights, interpolation_weights
 from skmbo.graph._given import least_entries, scaled_edges
-from skmbo.graph._neighbors import Neighbors, take
+from skmbo.graph._neighbors import Neighbors
 from skmbo.graph._sample_graph import Extent, SampleGraph
 
 _DENSE_ENTRIES_AT_ONCE = 2**20
-_STEEPNESS, _MOST_FOR_DUALS = 8.0, 2**14
 
 Tables = tuple[NDArray, ...]  # each has a row for each vertex; the first holds its own answer
 
@@ -78,13 +74,13 @@ class RowLogits:
         terms = zip(self.models, self.scales, self.saturations, self.weights, strict=True)
         logits = np.zeros(1)
         for model, scale, saturation, weight in terms:
-            logits = logits + _term(model.scores, scale, saturation, weight, rows)
+            logits = logits + term(model.scores, scale, saturation, weight, rows)
         return rounded(logits)
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """The rule for new rows. Its tables are the vertices' own answers, and `make_fields`.
+    """The rule for new rows. Its tables are the vertices' own answers, and their `make_fields`.
 
     Attributes
     ----------
@@ -107,7 +103,7 @@ class Predictor:
         """Interpolate between the neighbours. Very near one, go over to its own answer."""
         own_answers, fields = tables
         weights = interpolation_weights(found, len(fields))
-        logits, margins = np.hsplit(_times(weights, fields).astype(float), 2)
+        logits, margins = np.hsplit(interpolate(weights, fields).astype(float), 2)
         probabilities = self.calibration.probabilities(logits + (0 if scores is None else scores))
         is_unknown = np.diff(weights.indptr) == 0
         probabilities[is_unknown] = self.calibration.shares
@@ -122,7 +118,9 @@ class Predictor:
         totals = 1 + copies.sum(axis=1)
         copies.data /= np.repeat(totals, np.diff(copies.indptr))
         rest = (1 - copies.sum(axis=1)).clip(min=0)
-        return rest[:, None] * np.hstack(halves) + _times(copies, own_answers)
+        used, copies = _used_columns(copies)
+        own_answers = np.hstack([in_double(half) for half in np.hsplit(own_answers[used], 2)])
+        return rest[:, None] * np.hstack(halves) + copies @ own_answers
 
 
 @dataclass(frozen=True)
@@ -217,95 +215,6 @@ class LabeledGraph:
         return answers
 
 
-class SplitLogits(NamedTuple):
-    """The stacked logits of the fine vertices: those of the row models, and those of the graph.
-
-    In `of_graph` the seeds have their own labels in, as their neighbours do.
-    """
-
-    model: RowLogits | None
-    of_rows: Rows
-    of_graph: Rows
-
-    @classmethod
-    def of(
-        cls,
-        levels: Levels,
-        task: Task,
-        fine: FineFeatures | None,
-        learned: list[Learned],
-        stacked: Stack,
-    ) -> Self:
-        """Sort the learners' terms into the parts, and bring each to the fine level in its way."""
-        of_rows, of_graph = (np.zeros_like(learned[0].scores) for _ in range(2))
-        of_graph += stacked.biases
-        own, smoothed = [], []
-        for each, saturation, weight in zip(
-            learned, stacked.saturations, stacked.weights, strict=True
-        ):
-            numbers, scores = (each.scale, float(saturation), float(weight)), each.scores
-            if each.model is not None:
-                own.append((each.model, *numbers))
-                of_rows += numbers[2] * saturate(scores, numbers[1])
-            elif each.of_smoothed is not None and not levels.are_one:
-                smoothed.append(partial(_term, each.of_smoothed, *numbers))
-            else:
-                scores = scores.copy(order="F")
-                scores[task.seeds.vertices] = each.at_seeds
-                of_graph += numbers[2] * saturate(scores, numbers[1])
-        model = None
-        if task.features is not None and own:
-            models, *columns = zip(*own, strict=True)
-            model = RowLogits(task.features.scaler, models, *map(np.array, columns))
-        if levels.are_one:
-            return cls(model, Rows.of(of_rows), Rows.of(of_graph))
-
-        diffusion, graph_part = levels.fine_diffusion, levels.interpolate(of_graph)
-        if fine is None:
-            return cls(None, levels.prolong(of_rows), graph_part.keep())
-        add = partial(by_blocks, partial(_add_smoothed, smoothed))
-        graph_part = graph_part.apply(add, diffusion.pool, *fine.smooth).keep()
-        row_part = levels.prolong(of_rows) if model is None else fine.rows.map(model.of_scaled)
-        return cls(model, diffusion.hold(row_part).keep(), graph_part)
-
-    def total(self) -> Rows:
-        """Add the parts."""
-        return self.of_rows.map(partial(np.add, dtype=float), self.of_graph)
-
-
-def make_fields(
-    graph: SampleGraph,
-    predictor: Predictor,
-    logits: SplitLogits,
-    diffused: Rows,
-    held: tuple[NDArray, NDArray] | None,
-    pool: Pool,
-) -> NDArray:
-    """Return what new rows interpolate: the graph's logits, and the diffused state less the duals.
-
-    If masses are `held`, those are the vertices' weights and their state. The duals then give the
-    classes their masses if each vertex of a sample is treated as a new row.
-    """
-    dtype = np.float16 if graph.is_on_cluster else np.float32  # three digits change few labels
-    fields = logits.of_graph.map(partial(side_by_side, dtype=dtype), diffused).gather()
-    if held is None:
-        return fields
-    size = min(len(fields), _MOST_FOR_DUALS)
-    sample = np.sort(np.random.default_rng(0).choice(len(fields), size, replace=False))
-    found = graph.strips.take(sample) if (lists := graph.lists) is None else take(lists, sample)
-    heard = _times(interpolation_weights(found, len(fields)), fields)
-    heard_logits, scores = (np.asfortranarray(half) for half in np.hsplit(heard, 2))
-    probabilities = predictor.calibration.probabilities(heard_logits + logits.of_rows.take(sample))
-    scores = scores + predictor.strength * predictor.calibration.decisions(probabilities)
-    # A steep projection, since a threshold's duals may lie at the very edge of a gap.
-    steepness, weights = _STEEPNESS / max(predictor.strength, 1), held[0][sample]
-    masses, scores = weights @ held[1][sample], np.multiply(scores, steepness, order="C")
-    masses *= weights.sum() / masses.sum()
-    duals = project(scores, weights, masses, np.zeros(len(masses)), pool)[1]
-    fields[:, len(duals) :] -= duals / steepness
-    return fields
-
-
 def probabilities_of(answers: Any) -> Any:
     """Return the probabilities of some answers."""
     return answers[:, : answers.shape[1] // 2]
@@ -324,26 +233,34 @@ def winners_of(answers: NDArray) -> NDArray:
     return winners
 
 
-def _times(weights: sp.csr_array, table: NDArray) -> NDArray:
+def in_double(shares: NDArray) -> NDArray:
+    """Return rows on the simplex in double precision. A cluster's client holds them in single."""
+    if shares.dtype == np.float64:
+        return shares
+    return shares / shares.sum(axis=1, keepdims=True, dtype=np.float64)
+
+
+def interpolate(weights: sp.csr_array, table: NDArray) -> NDArray:
     """Multiply in the table's precision, or else SciPy would convert all of it."""
     if table.dtype == np.float16:
-        used, columns = np.unique(weights.indices, return_inverse=True)
+        used, weights = _used_columns(weights)
         table = table[used].astype(np.float32)
-        weights = sp.csr_array(
-            (weights.data, columns, weights.indptr), (weights.shape[0], len(used))
-        )
     return weights.astype(table.dtype) @ table
 
 
-def _term(
+def term(
     score: Callable[[Any], Any], scale: float, saturation: float, weight: float, rows: Any
 ) -> NDArray:
+    """Return one learner's part of the rows' logits."""
     scores = centred(np.asfortranarray(to_numpy(score(rows)))) / float(scale)
     return float(weight) * saturate(scores, float(saturation))
 
 
-def _add_smoothed(terms: Sequence[Callable], logits: NDArray, *panels: NDArray) -> NDArray:
-    return sum((term(np.hstack(panels)) for term in terms), logits).astype(np.float32)
+def _used_columns(weights: sp.csr_array) -> tuple[NDArray, sp.csr_array]:
+    used, columns = np.unique(weights.indices, return_inverse=True)
+    return used, sp.csr_array(
+        (weights.data, columns, weights.indptr), (weights.shape[0], len(used))
+    )
 
 
 def _group_means(values: NDArray, groups: NDArray) -> NDArray:

@@ -11,11 +11,12 @@ from skmbo._backends.base import Rows
 from skmbo._input.networks import graph_matrix, matrix_in_memory
 from skmbo._input.parameters import check_choice, draw_seed
 from skmbo._input.tables import column_names, finite_numbers, is_graph, read_features
+from skmbo.graph._assembly import given_graph
 from skmbo.graph._edges import AFFINITIES, symmetrize, weigh_edges
 from skmbo.graph._given import GivenGraph
 from skmbo.graph._neighbors import Neighbors
 from skmbo.graph._points import Points, merge_copies, read_points
-from skmbo.graph._sample_graph import GraphSettings, SampleGraph, given_graph
+from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
 
 def nearest_neighbors(

@@ -150,10 +150,8 @@ class HeldOut:
                 folds[np.isin(self.groups, self.groups[is_own])] = _NEVER
         answers, ranks, drifts = np.tile(self.probabilities, 2), self.ranks.copy(), []
         prior_of = partial(_prior_of, self.classifier, fitted)
-        with folding(self.classifier, fitted.graph, fitted.labels, prior_of(fitted.labels)) as (
-            graph,
-            label,
-        ):
+        relabeling = folding(self.classifier, fitted.graph, fitted.labels, prior_of(fitted.labels))
+        with relabeling as (graph, label):
             vertices, sizes = graph.vertex_of_row[self.rows], graph.sizes_of(~fitted.labels.labeled)
             aware = winners_of(fitted.tables[0])[fitted.graph.vertex_of_row[graph.first_rows]]
             for fold in np.unique(folds[folds != _NEVER]):

@@ -54,7 +54,7 @@ def held_out_proba(model: Any, *, n_splits: int = 5, groups: Any = None) -> NDAr
     model : classifier
         A fitted skmbo classifier, or a Pipeline, search or FrozenEstimator around one.
     n_splits : int, default=5
-        The number of folds. Each costs one `update_labels`.
+        The number of folds. Each costs at most one `update_labels`.
     groups : array-like of shape (n_samples,), default=None
         The group of each training row, such as its patient. A group's labels are hidden together.
         By default, near copies among the labelled rows form the groups.
@@ -105,7 +105,7 @@ def estimate_score(
         Any one of scikit-learn's scorers. A callable receives a stand-in for the model, and row
         numbers in place of X.
     n_splits : int, default=5
-        The number of folds. Each costs one `update_labels`.
+        The number of folds. Each costs at most one `update_labels`.
     groups : array-like of shape (n_samples,), default=None
         As in `held_out_proba`.
     random_state : int or RandomState, default=None

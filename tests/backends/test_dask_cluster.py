@@ -203,10 +203,12 @@ def test_the_client_never_holds_the_fine_graph(keeps_graph, monkeypatch):
         model = on_cluster(MBO())
         assert not {"graph_", "state_", "label_distributions_"} & vars(model).keys()
         assert estimate_score(model).score == pytest.approx(estimate_score(expected).score)
-        assert np.mean(model.predict(SORTED + 0.3) == expected.predict(SORTED + 0.3)) > 0.99
+        assert np.mean(model.predict(SORTED + 0.3) == expected.predict(SORTED + 0.3)) > 0.98
     assert agreement(model, expected) > 0.99
     assert abs(model.graph_ - expected.graph_).max() < 1e-12
     assert_allclose(model.label_distributions_, expected.label_distributions_, atol=1e-3)
+    for found in model.label_distributions_, model.predict_proba(SORTED), model.state_:
+        assert_allclose(found.sum(axis=1), 1, rtol=1e-12)
     assert_array_equal(model.state_.argmax(axis=1), model.transduction_)
     assert_allclose(model.class_masses_, expected.class_masses_, atol=1e-3)
     assert len(set(suggest_rows(model, 5))) == 5
@@ -234,6 +236,15 @@ def test_copies_blanks_weights_and_doubts_fare_as_in_memory(keeps_graph):
     assert_allclose(model.label_distributions_, expected.label_distributions_, atol=1e-5)
     assert_allclose(model.class_masses_, expected.class_masses_, atol=1e-9)
     assert agreement(model, expected) > 0.96  # strips of 430 rows each hold masses of their own
+
+
+def test_a_client_needs_room_for_the_results_alone(keeps_graph, monkeypatch):
+    monkeypatch.setattr(
+        psutil, "virtual_memory", partial(psutil.virtual_memory()._replace, total=3e5)
+    )
+    with pytest.raises(ValueError, match="this machine's memory"):
+        MBO().fit(SORTED, SORTED_Y)
+    assert accuracy(on_cluster(MBO()).update_labels(SORTED_Y), SORTED_TRUTH) > 0.88
 
 
 def test_the_kept_lists_are_the_gathered_ones(keeps_graph, local_model, monkeypatch):

@@ -114,8 +114,9 @@ def test_an_island_between_the_centres_takes_its_nearest_class(two_levels):
     assert_array_equal(model.transduction_[-3:], 1)
 
 
-def test_other_class_finds_a_class_without_labels(two_levels):
-    rows, y, truth = blobs((1000, 1000, 1000), spread=1.0, per_class=10)
+@pytest.mark.parametrize("per_class", [10, 200])
+def test_other_class_finds_a_class_without_labels(two_levels, per_class):
+    rows, y, truth = blobs((1000, 1000, 1000), spread=1.0, per_class=per_class)
     assert accuracy(MBO(other_class=2).fit(rows, np.where(y == 2, -1, y)), truth) > 0.97
 
 

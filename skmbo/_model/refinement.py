@@ -1,0 +1,115 @@
+"""Bring the stacked logits to every fine vertex, in the two parts that new rows need too."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skmbo._backends.arrays import by_blocks, side_by_side
+from skmbo._backends.base import Rows
+from skmbo._backends.threads import Pool
+from skmbo._learners import Learned
+from skmbo._learners.task import Task
+from skmbo._model.levels import FineFeatures, Levels
+from skmbo._model.predictor import Predictor, RowLogits, interpolate, term
+from skmbo._model.stacking import Stack, saturate
+from skmbo.dynamics._projection import project
+from skmbo.graph._edges import interpolation_weights
+from skmbo.graph._neighbors import take
+from skmbo.graph._sample_graph import SampleGraph
+
+_STEEPNESS, _MOST_FOR_DUALS = 8.0, 2**14
+
+
+class SplitLogits(NamedTuple):
+    """The stacked logits of the fine vertices: those of the row models, and those of the graph.
+
+    In `of_graph` the seeds have their own labels in, as their neighbours do.
+    """
+
+    model: RowLogits | None
+    of_rows: Rows
+    of_graph: Rows
+
+    @classmethod
+    def of(
+        cls,
+        levels: Levels,
+        task: Task,
+        fine: FineFeatures | None,
+        learned: list[Learned],
+        stacked: Stack,
+    ) -> Self:
+        """Sort the learners' terms into the parts, and bring each to the fine level in its way."""
+        of_rows, of_graph = (np.zeros_like(learned[0].scores) for _ in range(2))
+        of_graph += stacked.biases
+        own, smoothed = [], []
+        terms = zip(learned, stacked.saturations.tolist(), stacked.weights.tolist(), strict=True)
+        for each, saturation, weight in terms:
+            numbers, scores = (each.scale, saturation, weight), each.scores
+            if each.model is not None:
+                own.append((each.model, *numbers))
+                of_rows += weight * saturate(scores, saturation)
+            elif each.of_smoothed is not None and not levels.are_one:
+                smoothed.append(partial(term, each.of_smoothed, *numbers))
+            else:
+                scores = scores.copy(order="F")
+                scores[task.seeds.vertices] = each.at_seeds
+                of_graph += weight * saturate(scores, saturation)
+        model = None
+        if task.features is not None and own:
+            models, *columns = zip(*own, strict=True)
+            model = RowLogits(task.features.scaler, models, *map(np.array, columns))
+        if levels.are_one:
+            return cls(model, Rows.of(of_rows), Rows.of(of_graph))
+
+        diffusion, graph_part = levels.fine_diffusion, levels.interpolate(of_graph)
+        if fine is None:
+            return cls(None, levels.prolong(of_rows), graph_part.keep())
+        add = partial(by_blocks, partial(_add_smoothed, smoothed))
+        graph_part = graph_part.apply(add, diffusion.pool, *fine.smooth).keep()
+        row_part = levels.prolong(of_rows) if model is None else fine.rows.map(model.of_scaled)
+        return cls(model, diffusion.hold(row_part).keep(), graph_part)
+
+    def total(self) -> Rows:
+        """Add the parts."""
+        return self.of_rows.map(partial(np.add, dtype=float), self.of_graph)
+
+
+def make_fields(
+    graph: SampleGraph,
+    predictor: Predictor,
+    logits: SplitLogits,
+    diffused: Rows,
+    held: tuple[NDArray, NDArray] | None,
+    pool: Pool,
+) -> NDArray:
+    """Return what new rows interpolate: the graph's logits, and the diffused state less the duals.
+
+    If masses are `held`, those are the vertices' weights and their state. The duals then give the
+    classes their masses if each vertex of a sample is treated as a new row.
+    """
+    dtype = np.float16 if graph.is_on_cluster else np.float32  # three digits change few labels
+    fields = logits.of_graph.map(partial(side_by_side, dtype=dtype), diffused).gather()
+    if held is None:
+        return fields
+    size = min(len(fields), _MOST_FOR_DUALS)
+    sample = np.sort(np.random.default_rng(0).choice(len(fields), size, replace=False))
+    found = graph.strips.take(sample) if (lists := graph.lists) is None else take(lists, sample)
+    heard = interpolate(interpolation_weights(found, len(fields)), fields)
+    heard_logits, scores = (np.asfortranarray(half) for half in np.hsplit(heard, 2))
+    probabilities = predictor.calibration.probabilities(heard_logits + logits.of_rows.take(sample))
+    scores = scores + predictor.strength * predictor.calibration.decisions(probabilities)
+    # A steep projection, since a threshold's duals may lie at the very edge of a gap.
+    steepness, weights = _STEEPNESS / max(predictor.strength, 1), held[0][sample]
+    masses, scores = weights @ held[1][sample], np.multiply(scores, steepness, order="C")
+    masses *= weights.sum() / masses.sum()
+    duals = project(scores, weights, masses, np.zeros(len(masses)), pool)[1]
+    fields[:, len(duals) :] -= duals / steepness
+    return fields
+
+
+def _add_smoothed(terms: Sequence[Callable], logits: NDArray, *panels: NDArray) -> NDArray:
+    return sum((each(np.hstack(panels)) for each in terms), logits).astype(np.float32)
