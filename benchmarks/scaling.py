@@ -11,6 +11,7 @@ from pathlib import Path
 
 import dask
 import dask.array as da
+import measure
 import numpy as np
 import pandas as pd
 import zarr
@@ -178,6 +179,7 @@ def cluster_client(scratch):
         ) as cluster,
         Client(cluster) as client,
     ):
+        client.upload_file(measure.__file__)  # for the workers' peak memory
         yield client
 
 

@@ -128,7 +128,9 @@ def _deliver(plan: Plan, parcels: Sequence[Any], wanted: range, count: int) -> l
     runs = blocks(len(parcels), 1 + len(parcels) // len(wanted))
     bundles = [plan.call(_join_records, *parcels[run]) for run in runs]
     for part in split_range(len(wanted), n_branches):
-        pieces = [plan.call(_bound_for, each, wanted[part], count) for each in bundles]
+        # Take one bundle apart before the next, or each is spilled and read back many times.
+        take = partial(plan.call, _bound_for, wanted[part], count)
+        pieces = [take(each, priority=len(bundles) - k) for k, each in enumerate(bundles)]
         if len(wanted[part]) > 1:
             delivered += _deliver(plan, pieces, wanted[part], count)
         else:
@@ -136,7 +138,7 @@ def _deliver(plan: Plan, parcels: Sequence[Any], wanted: range, count: int) -> l
     return delivered
 
 
-def _bound_for(records: Records, wanted: range, count: int) -> Records:
+def _bound_for(wanted: range, count: int, records: Records) -> Records:
     homes = records[0] % count
     kept = np.flatnonzero((homes >= wanted.start) & (homes < wanted.stop))
     return tuple(column[kept] for column in records)

@@ -99,7 +99,7 @@ def _nearest_centres(strips: Rows, centres: NDArray, backend: Backend) -> NDArra
 
 def _lengths(strip: sp.csr_array) -> NDArray:
     lengths = _UNIT / np.maximum(strip.data, _UNIT / _LONGEST, dtype=np.float32)
-    return (lengths.astype(np.int64) + 1) << _CENTRE_BITS
+    return lengths.astype(np.int32) + 1
 
 
 def _relax(
@@ -109,7 +109,7 @@ def _relax(
         starts, best = strip.indptr[rows.start : rows.stop + 1], own[rows].copy()
         entries, has_edges = slice(starts[0], starts[-1]), starts[1:] > starts[:-1]
         offers = keys.take(strip.indices[entries])
-        offers += lengths[entries]
+        offers += np.left_shift(lengths[entries], _CENTRE_BITS, dtype=np.int64)
         least = np.minimum.reduceat(offers, starts[:-1][has_edges] - starts[0])
         best[has_edges] = np.minimum(best[has_edges], least)
         return best
