@@ -40,6 +40,8 @@ N_NEIGHBORS = MBO().n_neighbors
 N_WORKERS, WORKER_LIMIT = 2, 750_000_000
 N_FEATURES, CHUNK_ROWS = 768, 8200
 N_PROBES, N_QUERIES = 500, 2000
+# GB for a row: what `client_memory` measures, rounded up; and three whole panels of a product
+CLIENT_ROW, WORKER_ROW = 200e-9, 3 * 64e-9
 
 
 def recall(args):
@@ -192,10 +194,10 @@ def gigabytes_in(folder):
 
 
 def estimate(table):
-    """Extend the line through the two fits. A row's search also grows with the size of a cell."""
+    """Extend the line through the two fits. Cells, and the client's samples, grow as √n."""
     small, large = table.columns
     per_row = (table[large] - table[small]) / (large - small)
-    estimates = {}
+    samples, estimates = table[large]["client's peak, GB"] - CLIENT_ROW * large, {}
     for n_rows in 10**7, 10**8, 10**9:
         linear = table[large] + (n_rows - large) * per_row
         cell_growth = cell_rows(n_rows) / cell_rows(large)
@@ -204,7 +206,8 @@ def estimate(table):
             "scratch disk, GB": linear["scratch disk, GB"],
             "workers' core-hours": linear["workers' CPU, s"] * cell_growth / 3600,
             "client's core-hours": linear["client's CPU, s"] / 3600,
-            "client's memory, GB": linear["client's peak, GB"],
+            "client's memory, GB": CLIENT_ROW * n_rows + samples * math.sqrt(n_rows / large),
+            "each worker's memory, GB": WORKER_LIMIT / 1e9 + WORKER_ROW * n_rows,
         }
     return pd.DataFrame(estimates).T
 
