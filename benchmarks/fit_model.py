@@ -7,11 +7,12 @@ import json
 import warnings
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import joblib
 import numpy as np
+import outside_tasks
 import pandas as pd
 import tasks
 import torch
@@ -20,12 +21,16 @@ from sources import MAIN_SETS
 
 import skmbo
 from skmbo._learners import LEARNERS
+from skmbo._model.evidence import Evidence
 from skmbo._model.shares import estimate_shares, with_labels
-from skmbo._model.stacking import Evidence, softmax, stack, weigh_labels
+from skmbo._model.stacking import fitted_coefficients, softmax, stack, weigh_labels
 
 PACKAGE = Path(skmbo.__file__).parent
+TASKS = {"labels": tasks.examples_of, "outside": outside_tasks.examples_of}
+FEATURELESS = [name for name, learner in LEARNERS.items() if not learner.uses_features]
 SCORE_WEIGHT = 12.0  # of the mean of accuracy and macro-F1, beside the log loss
 SEED_WEIGHT = 2.0  # of the log loss of the labelled rows' true classes, which teaches the noise
+SHORTFALL_WEIGHT = 2.0  # of a point below what the scores, or the labels, would give alone
 SHARPNESS = 10.0  # of the soft argmax that makes that score smooth
 SIDE_STEPS = 0.15  # the share of the steps that are also taken on the graph alone, or unpinned
 DOUBT = 4.0  # unpinned, tasks with wrong labels count this much more, and the others less
@@ -43,38 +48,47 @@ def initial_coefficients(learners):
     size, quality = ["classes", "labels"], ["cut", "misses", "disagreement"]
     features = ["columns", "rank", "flags", "network"]
     task = [*size, *quality, *features, "clumping"]
-    counts = [*task, "gain", "evenness", "skew", "noise"]
+    outside = ["guessed", "by scores"]  # both are 0 without prior_proba
+    counts = [*task, "gain", "evenness", "skew", "noise", *outside]
     gate = [*size, *quality, "clumping", *(f"mean {name}" for name in quality)]
     floors = {"cut": 1e-3, "flags": 0.1, "network": 1.0, "clumping": 0.2}
     centres = {"classes": -1.2, "labels": -2.3, "misses": -0.7, "network": 0.0, "clumping": -1.6}
     centres["flags"] = np.log(floors["flags"])  # so that its terms vanish where there are no flags
+
+    def gate_of(learner):
+        if learner.source == "labels":
+            return terms(gate + features * learner.uses_features)
+        own = {"misses": -1.5, "mean misses": 1.5}
+        if learner.source == "prior_proba":
+            own |= {"guessed": 0.0, "trust": 1.0, "coherence": 0.0}
+        return terms(gate + features) | own
+
     return {
         "statistics": {
             name: {"floor": np.log(floors.get(name, 0.02)), "centre": centres.get(name, -2.0)}
             for name in task
         },
         "sharpness": 1.5,
+        "coherence": -3.0,
+        "trust": {"odds": 1.0, "hits": 0.5, "sharpness": 1.0, "least": -5.0},
         "learners": {
-            name: {
-                "saturation": -1.5,
-                "gate": terms(gate + features * LEARNERS[name].uses_features),
-            }
-            for name in learners
+            name: {"saturation": -1.5, "gate": gate_of(LEARNERS[name])} for name in learners
         },
-        "total weight": terms([*task, "doubt"], 1.0),
+        "total weight": terms([*task, "doubt", *outside, "by estimator"], 1.0),
         "label worth": {"intercept": 1.5, "clumping": -2.0},
-        "prior variance": {"weight": -1.0, "all weights": -1.5, "noise": 0.5},
-        "bias precision": terms([*size, "clumping"], 1.0),
+        "prior variance": {"weight": -1.0, "all weights": -1.5, "noise": 0.5}
+        | dict.fromkeys(["by scores", "by estimator"], 0.0),
+        "bias precision": terms([*size, "clumping", *outside, "by estimator"], 1.0),
         "noise": terms([*size, *quality, "doubt"], -2.5),
-        "EM pseudo-counts": terms(size, -0.5),
+        "EM pseudo-counts": terms([*size, *outside], -0.5),
         "evenness": 0.7,
         "shift": terms(counts, -1.0),
         "label pseudo-counts": terms(counts),
         "remoteness floor": -2.0,
         "rarity": terms(["flags"], -1.5),
         "firmness": terms(counts),
-        "floor": terms(size, -4.0),
-        "exponent": terms([*size, "evenness", "skew", "misses", "clumping"], -1.0),
+        "floor": terms([*size, *outside], -4.0),
+        "exponent": terms([*size, "evenness", "skew", "misses", "clumping", *outside], -1.0),
         "copy worth": 1.5,
     }
 
@@ -94,6 +108,18 @@ class Batch:
         statistics = {name: joined([s[name] for s in evidence[-1]]) for name in evidence[-1][0]}
         self.evidence = Evidence(*map(joined, evidence[:-1]), statistics)
         self.rows = tasks.Rows(*map(joined, zip(*(each.rows for each in examples), strict=True)))
+
+    @cached_property
+    def to_beat(self):
+        """Return the better accuracy of the outside evidence alone, and of a fit without it."""
+        if not (outside := {"prior_proba", "estimator"} & {*self.learners}):
+            return torch.zeros(len(self.examples))
+        rows, present = self.rows, each_number(torch.tensor, fitted_coefficients())
+        found = softmax(1e4 * rows.scores[:, self.learners.index(min(outside))])
+        alone = ((found * rows.truth).sum(axis=2) * rows.weights).sum(axis=1)
+        plain = [name for name in LEARNERS if LEARNERS[name].source == "labels"]
+        has_labels = self.evidence.guessed.sum(axis=1) == 0
+        return torch.maximum(alone, has_labels * self.judge(present, plain, SHARPNESS)[1])
 
     def judge(self, coefficients, learners, sharpness, pin_labels=True):
         """Return the figures of `judge` for each example, by some of the learners."""
@@ -154,7 +180,9 @@ def in_batches(examples):
 
 def losses(batch, coefficients, learners, pin_labels=True):
     log_loss, accuracy, f1, at_seeds = batch.judge(coefficients, learners, SHARPNESS, pin_labels)
-    return log_loss + SEED_WEIGHT * at_seeds - SCORE_WEIGHT * (accuracy + f1) / 2
+    shortfall = (batch.to_beat - accuracy).clip(min=0) if len(learners) > len(FEATURELESS) else 0
+    score = (accuracy + f1) / 2 - SHORTFALL_WEIGHT * shortfall
+    return log_loss + SEED_WEIGHT * at_seeds - SCORE_WEIGHT * score
 
 
 def updated(tree, present):
@@ -164,31 +192,39 @@ def updated(tree, present):
     return {k: updated(each, present[k]) if k in present else each for k, each in tree.items()}
 
 
-def as_variables(tree, terms, numbers, name=""):
-    """Return tensors. Those of the named `terms`, or else all, join the `numbers` to fit."""
+def without(tree, terms):
+    """Return the tree without the branches that have these names."""
+    if not isinstance(tree, dict):
+        return tree
+    return {key: without(each, terms) for key, each in tree.items() if key not in terms}
+
+
+def as_variables(tree, terms, numbers, path=()):
+    """Return tensors. Those under the named `terms`, or else all, join the `numbers` to fit."""
     if isinstance(tree, dict):
-        return {key: as_variables(each, terms, numbers, key) for key, each in tree.items()}
-    number = torch.tensor(float(tree), requires_grad=not terms or name in terms)
+        return {key: as_variables(each, terms, numbers, (*path, key)) for key, each in tree.items()}
+    number = torch.tensor(float(tree), requires_grad=not terms or bool({*path} & {*terms}))
     numbers += [number] * number.requires_grad
     return number
 
 
 def fit(examples, learners, n_epochs, present, terms=()):
     """Minimise the log loss less the smoothed score, by Adam, from any `present` coefficients."""
-    initial, pace = updated(initial_coefficients(learners), present), REFIT_PACE if present else 1
+    initial = updated(initial_coefficients(learners), present)
+    pace = REFIT_PACE if initial == present else 1
     # A group of sets counts by the fourth root of their number, so that no one kind decides.
     n_sets = Counter(group for group, _ in {(each.group, each.data) for each in examples})
     n_examples = Counter(each.group for each in examples)
 
     def worth(each):
-        return tasks.WEIGHTS[each.regime] * n_sets[each.group] ** 0.25 / n_examples[each.group]
+        return each.weight * n_sets[each.group] ** 0.25 / n_examples[each.group]
 
     batches, numbers = in_batches(examples), []
     scale = len(batches) / sum(map(worth, examples))
 
     coefficients = as_variables(initial, terms, numbers)
     start, rng = torch.stack(numbers).detach(), np.random.default_rng(0)
-    on_graph = [name for name in learners if not LEARNERS[name].uses_features]
+    featureless = [name for name in learners if name in FEATURELESS]
     order = np.concatenate([rng.permutation(len(batches)) for _ in range(n_epochs)])
     steps = np.array_split(order, -(-len(order) // BATCHES_A_STEP))
     optimizer = torch.optim.Adam(numbers, betas=(0.9, 0.99), foreach=True)
@@ -203,7 +239,7 @@ def fit(examples, learners, n_epochs, present, terms=()):
             loss = PENALTY / pace**2 * ((torch.stack(numbers) - start) ** 2).sum()
             loss = loss + scale * weights @ losses(batch, coefficients, learners)
             if rng.random() < SIDE_STEPS:
-                loss = loss + scale * weights @ losses(batch, coefficients, on_graph)
+                loss = loss + scale * weights @ losses(batch, coefficients, featureless)
             if rng.random() < SIDE_STEPS:
                 weights *= torch.where(is_noisy, DOUBT, 1 / DOUBT)
                 loss = loss + scale * weights @ losses(batch, coefficients, learners, False)
@@ -227,11 +263,11 @@ def fit_without(left_out, learners, present, examples, n_epochs, terms=()):
     return coefficients, pd.DataFrame(rows, columns=["group", "regime", "log loss", "score"])
 
 
-def cached_examples(cache, sources, data, n_draws):
+def cached_examples(cache, sources, examples_of, data, n_draws):
     """Run the learners, unless they have run on these rows since their `sources` changed."""
-    path = cache / f"{data.name}-{joblib.hash((sources, data, n_draws))}.joblib"
+    path = cache / f"{data.name}-{joblib.hash((sources, examples_of, data, n_draws))}.joblib"
     if not path.exists():
-        joblib.dump(tasks.examples_of(data, n_draws), path)
+        joblib.dump(examples_of(data, n_draws), path)
     return joblib.load(path)
 
 
@@ -239,12 +275,14 @@ def main(args, processes):
     sets, cache = tasks.data_sets(args.sets, args.folders), args.out / "scores"
     cache.mkdir(parents=True, exist_ok=True)
     paths = [*PACKAGE.glob("_learners/*.py"), *PACKAGE.glob("_input/*.py")]
-    paths += [PACKAGE / "_constants.py", Path(tasks.__file__)]
+    paths += [PACKAGE / "_constants.py", Path(tasks.__file__), Path(outside_tasks.__file__)]
     sources = [path.read_text("utf-8") for path in sorted(paths)]
     n_sets = Counter(data.group for data in sets)
     n_draws = [1 if args.tiny else int(np.clip(120 / n_sets[data.group], 2, 5)) for data in sets]
-    parts = processes.map(partial(cached_examples, cache, sources), sets, n_draws)
-    examples = [each for part in parts for each in part]
+    examples = []
+    for kind in args.tasks:
+        parts = processes.map(partial(cached_examples, cache, sources, TASKS[kind]), sets, n_draws)
+        examples += [each for part in parts for each in part]
     print(f"{len(examples):,} tasks from {dict(n_sets)}", flush=True)
 
     names = list(dict.fromkeys(data.name for data in sets))  # a table may come raw and encoded
@@ -252,11 +290,15 @@ def main(args, processes):
     variants = {"all": list(LEARNERS)}
     if "ablation" in args.parts:
         variants |= {f"no {out}": [name for name in LEARNERS if name != out] for out in LEARNERS}
-    run = partial(processes.submit, fit_without, examples=examples, n_epochs=args.epochs)
-    present = {} if args.anew else json.loads((PACKAGE / "_model/coefficients.json").read_text())
-    final = run([], variants["all"], present, terms=args.terms) if "fit" in args.parts else None
+    options = {"examples": examples, "n_epochs": args.epochs, "terms": args.terms}
+    run = partial(processes.submit, fit_without, **options)
+    present = json.loads((PACKAGE / "_model/coefficients.json").read_text())
+    anew = without(present, args.terms) if args.terms else {}
+    final = (
+        run([], variants["all"], anew if args.anew else present) if "fit" in args.parts else None
+    )
     # These start anew, since the present coefficients have seen the sets that are left out.
-    jobs = {name: [run(fold, own, {}) for fold in folds] for name, own in variants.items()}
+    jobs = {name: [run(fold, own, anew) for fold in folds] for name, own in variants.items()}
     if final:
         path = args.out if args.tiny else PACKAGE / "_model"
         (path / "coefficients.json").write_text(json.dumps(final.result()[0], indent=1) + "\n")
@@ -285,7 +327,8 @@ if __name__ == "__main__":
     parser.add_argument("--folds", type=int, default=2, help="of whole sets, each left out in turn")
     parser.add_argument("--epochs", type=int, default=13)
     parser.add_argument("--anew", action="store_true", help="not from the present coefficients")
-    parser.add_argument("--terms", nargs="+", default=[], help="fit only these statistics' terms")
+    parser.add_argument("--terms", nargs="+", default=[], help="fit only these terms and learners")
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.set_defaults(parts=["fit", "left_out"])
     args = parser.parse_args()
     if args.tiny:

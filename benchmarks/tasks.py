@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from measure import flip_labels, shift_mix
 from sources import KIND_OF, MAIN_SETS, RAW_SETS, SETS
 from sources.graphs import block_model
+from sources.scores import CLASS_NAMES, zero_shot
 from sources.tables import cloud
 from variants import graph_of
 
@@ -22,10 +23,10 @@ from skmbo._input.tables import take_rows
 from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS, run_learners
 from skmbo._learners.task import Seeds, make_diffusion
+from skmbo._model.evidence import Evidence
 from skmbo._model.levels import Levels
 from skmbo._model.pipeline import unlabeled_weights
 from skmbo._model.posing import pose_task
-from skmbo._model.stacking import Evidence
 from skmbo.graph._coarse import Coarsening
 
 # About how many labels a class gets and how they are chosen, and what such a task counts for.
@@ -49,13 +50,14 @@ BLOCK_MODELS = [(0.45, 1.2), (0, 3), (0.7, 0), (0.8, 1), (0.3, 2), (0.6, 2)]
 
 
 class DataSet(NamedTuple):
-    """Rows with all their classes. X or the edges may be None."""
+    """Rows with all their classes. X, the edges and zero-shot scores may be None."""
 
     name: str
     group: str
     X: object
     truth: np.ndarray
     edges: object = None
+    proba: np.ndarray | None = None
 
 
 class Rows(NamedTuple):
@@ -76,6 +78,7 @@ class Example(NamedTuple):
     data: str
     group: str
     regime: str
+    weight: float
     learners: tuple
     evidence: Evidence
     rows: Rows
@@ -84,6 +87,7 @@ class Example(NamedTuple):
 def data_sets(names, folders):
     """Return the named main sets, synthetic ones, and each further set that the folders hold."""
     sets = [DataSet(name, KIND_OF[name], *MAIN_SETS[name]()) for name in names]
+    sets = [s._replace(proba=zero_shot(s.name, s.X)) if s.name in CLASS_NAMES else s for s in sets]
     sets += [DataSet(name, RAW, *RAW_SETS[name]()) for name in names if name in RAW_SETS]
     # Without these, every set of plain numbers would have classes that are easy to tell apart.
     sets += [DataSet(f"cloud_{seed}", "clouds", *cloud(seed)) for seed in range(len(names) // 4)]
@@ -105,7 +109,7 @@ def data_sets(names, folders):
 
 
 def _read(path):
-    """Read `y`, with `X` or the parts of a CSR matrix, or `edges`, or both."""
+    """Read `y`, with `X` or the parts of a CSR matrix, or `edges`, or both; and any `proba`."""
     arrays, beside = dict(np.load(path)), path.with_stem(f"{path.stem}_features")
     arrays |= np.load(beside) if beside.exists() else {}
     if "y" not in arrays:
@@ -120,7 +124,7 @@ def _read(path):
     if "edges" in arrays:
         ends = arrays["edges"].T
         edges = sp.csr_array((np.ones(ends.shape[1]), ends), shape=(len(truth),) * 2)[kept][:, kept]
-    return DataSet(path.stem, path.parent.name, X, truth[kept], edges)
+    return DataSet(path.stem, path.parent.name, X, truth[kept], edges, arrays.get("proba"))
 
 
 def _outline(X, truth):
@@ -133,7 +137,7 @@ def examples_of(data, n_draws):
     whole, examples = _graph(data, np.arange(len(data.truth))), []
     for name in list(WEIGHTS) * n_draws:
         per_class, regime = name.split(" ", 1)
-        y = _draw(data.truth, regime, int(per_class) * 2 ** rng.uniform(-1, 1), rng)
+        y = draw(data.truth, regime, int(per_class) * 2 ** rng.uniform(-1, 1), rng)
         graph, truth, seed = whole, data.truth, rng.integers(2**31)
         if regime == "noisy":
             y = flip_labels(y, seed, rng.uniform(0.1, 0.3))
@@ -148,8 +152,8 @@ def examples_of(data, n_draws):
             X, added = _oversample(data.X, y, rng)
             graph, y, truth = graph_of(X), np.r_[y, added], np.r_[truth, added]
         if (y < 0).any():
-            parts = _run_learners(graph, y, truth, rng)
-            examples.append(Example(data.name, data.group, name, *parts))
+            parts = learn(graph, y, truth, rng)
+            examples.append(Example(data.name, data.group, name, WEIGHTS[name], *parts))
     return examples
 
 
@@ -162,7 +166,7 @@ def _graph(data, rows):
     return graph_of(data.X[rows], edges + edges.T, metric="cosine" if sp.issparse(data.X) else "l2")
 
 
-def _draw(truth, regime, per_class, rng):
+def draw(truth, regime, per_class, rng):
     """Return y with most labels hidden. Each class keeps one."""
     sizes = np.bincount(truth)
     if regime.endswith("picked"):
@@ -186,19 +190,23 @@ def _oversample(X, y, rng):
     return np.r_[X, starts + rng.random((len(added), 1)) * (stops - starts)], added
 
 
-def _run_learners(graph, y, truth, rng):
-    given = parse_labels(y)
-    seeds, settings = Seeds.gather(given, graph), MBO()._scheme_settings()  # noqa: SLF001
+def learn(graph, y, truth, rng, estimator=None):
+    """Run the learners, and return the last three fields of an `Example`."""
+    given = parse_labels(y, -1).among(np.arange(truth.max() + 1))
+    if graph.prior_proba is not None:
+        given = given.among(graph.prior_proba.classes)
+    seeds, settings = Seeds.gather(given, graph), MBO(estimator=estimator)._scheme_settings()  # noqa: SLF001
     # The coefficients are fitted on one level, whatever the size.
     diffusion = make_diffusion(graph, settings.degree_exponent, seeds.n_classes, SERIAL)
     levels = Levels(graph, Coarsening.none(graph), diffusion, diffusion)
-    task = pose_task(levels, seeds, None, Prior(None, trusts_counts=True), settings, SERIAL)[0]
+    task = pose_task(levels, seeds, given, Prior(None, trusts_counts=True), settings, SERIAL)[0]
     learned = run_learners(task, LEARNERS)
     evidence = Evidence.gather(task, learned)
     kept = rng.permutation(len(evidence.labels))[:N_ROWS]
-    labels = evidence.labels[kept]
+    labels, kept_seeds = evidence.labels[kept], task.seeds.vertices[kept]
     labels *= evidence.labels.sum(axis=0) / np.maximum(labels.sum(axis=0), 1e-9)
-    evidence = evidence._replace(left_out=evidence.left_out[:, kept].astype("f"), labels=labels)
+    left_out, lone_labels = evidence.left_out[:, kept].astype("f"), evidence.lone_labels[kept]
+    evidence = evidence._replace(left_out=left_out, labels=labels, lone_labels=lone_labels)
 
     # Only here do the hidden classes come in. Rare ones get more rows, which weigh less.
     hidden = np.flatnonzero(y < 0)
@@ -211,13 +219,15 @@ def _run_learners(graph, y, truth, rng):
     vertices, copies = graph.vertex_of_row[rows], np.zeros((graph.n_vertices, len(sizes)), "f")
     copies[seeds.vertices] = seeds.counts
     true_seeds = Seeds.gather(replace(given, codes=np.where(y < 0, -1, truth)), graph)
+    seed_truth = np.zeros_like(copies)
+    seed_truth[seeds.vertices] = true_seeds.state * seeds.can_hide[:, None]
     sample = Rows(
         np.array([each.scores[vertices] for each in learned.values()]),
         sizes[truth[rows]] / quotas[truth[rows]] / len(hidden),
         np.eye(len(sizes), dtype="f")[truth[rows]],
         copies[vertices],
         unlabeled_weights(task, graph.sizes_of(y < 0))[1],
-        seeds.counts[kept],
-        (true_seeds.state * seeds.can_hide[:, None])[kept],
+        copies[kept_seeds],
+        seed_truth[kept_seeds],
     )
     return tuple(learned), evidence, sample

@@ -3,17 +3,17 @@
 import numpy as np
 
 from skmbo import MassConservingMBOClassifier as MBO
+from skmbo._estimator.base import read_targets_on
 from skmbo._estimator.seam import SharedGraphs, relabel
 from skmbo._input.labels import parse_labels
-from skmbo._input.targets import read_targets
 from skmbo._input.training import read_training_data
 from skmbo._model.predictor import winners_of
 
 
-def graph_of(X, adjacency=None, **params):
+def graph_of(X, adjacency=None, prior_proba=None, **params):
     """Return the graph that a classifier builds. It does not depend on the labels."""
     model = MBO(n_jobs=1, **params)
-    data = read_training_data(model, X, np.arange(X.shape[0]) % 2, adjacency=adjacency)
+    data = read_training_data(model, X, np.full(X.shape[0], -1), None, adjacency, prior_proba)
     (graph,) = SharedGraphs.build([model], data, X).graphs.values()
     return graph
 
@@ -21,6 +21,6 @@ def graph_of(X, adjacency=None, **params):
 def label_by(coefficients, graph, y, **params):
     """Return the class of every row, as a classifier would find it with these coefficients."""
     model = MBO(n_jobs=1, **params)
-    labels, prior = read_targets(model, parse_labels(y), None, lambda: graph.n_vertices)
+    labels, prior = read_targets_on(graph, model, parse_labels(y))
     outcome = relabel(model, graph, labels, prior, coefficients)
     return labels.classes[winners_of(outcome.tables[0])[graph.vertex_of_row]]

@@ -65,6 +65,10 @@ _PARTS = {
         has the rest, so 0 is the graph alone. "auto" gives the features more when labels are many
         and the graph separates the classes poorly. It is 0 for a "precomputed" graph, and for a
         graph built under "hamming", "canberra" or "correlation".
+    estimator : classifier, default=None
+        Any scikit-learn classifier, as one more learner. Clones of it are fitted six times: on all
+        labels, and on five folds that tell how far to trust it. It gets X as it was given, or the
+        encoded columns if it cannot read those or they lie on Dask. It needs labels of two classes.
     fidelity : float, default=0.1
         How strongly every step pulls rows toward the class that the learners favour. The
         pull also grows with the feature weight. A value above 100 counts as 100.
@@ -88,13 +92,13 @@ _PARTS = {
         Sparse X, and metrics other than "euclidean" and "cosine", are searched on the CPU. Fitted
         attributes are NumPy arrays, and a saved model predicts on the CPU if its device is absent.
     random_state : int or RandomState, default=None
-        Seeds the approximate search; nothing else is random. None is a fixed seed.
+        Seeds the approximate search, and an `estimator` that has no seed. None is a fixed seed.
     verbose : int, default=0
         Above 0, show a progress bar for each stage, and say what a `device` leaves to the CPU.
     """,
     "attributes": """
     classes_ : ndarray of shape (n_classes,)
-        The sorted classes, with any `other_class` among them.
+        The sorted classes, with any `other_class` and those of `prior_proba` among them.
     transduction_ : ndarray of shape (n_samples,)
         The class of each training row. Labelled rows keep theirs, unless `pin_labels` is False.
     label_distributions_ : ndarray of shape (n_samples, n_classes)
@@ -105,7 +109,10 @@ _PARTS = {
     class_masses_ : ndarray of shape (n_classes,)
         The shares of the mass that `state_` gives the classes, over the rows that a label reaches.
     feature_weight_ : float
-        The part that the feature learners had.
+        The part that the feature learners had, beside the graph.
+    learner_weights_ : dict
+        Each learner's part of the stacking weights, by its name. They sum to 1, and show how far
+        `prior_proba` and `estimator` were trusted.
     energy_ : ndarray of shape (n_steps,)
         The energy before each step. It never rises while τ stays the same. On large data, the
         automatic long steps and their energies are those of the coarse graph.
@@ -121,7 +128,7 @@ _PARTS = {
         merged. A row of weight 0 has no edge. If a Dask cluster holds the edges, reading this
         gathers them.
     unreached_ : ndarray of shape (n_samples,)
-        Marks the rows that have no path to a label, unless `other_class` took them.
+        Marks the rows that have no path to a label or to scores, unless `other_class` took them.
     column_kinds_ : dict
         How each column of X is read, by its name or else its position: as a "number", a "scaled
         number", a "category" or a "time"; or not at all, as an "identifier", "constant" or "empty".
@@ -194,6 +201,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         other_class: Any = None,
         pin_labels: bool = True,
         feature_weight: Any = "auto",
+        estimator: Any = None,
         fidelity: float = 0.1,
         unlabeled: Any = "auto",
         max_iter: int = 300,
@@ -215,6 +223,7 @@ class MassConservingMBOClassifier(BaseSchemeClassifier):
         self.other_class = other_class
         self.pin_labels = pin_labels
         self.feature_weight = feature_weight
+        self.estimator = estimator
         self.fidelity = fidelity
         self.unlabeled = unlabeled
         self.max_iter = max_iter
@@ -252,6 +261,7 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         other_class: Any = None,
         pin_labels: bool = True,
         feature_weight: Any = "auto",
+        estimator: Any = None,
         fidelity: float = 0.1,
         unlabeled: Any = "auto",
         max_iter: int = 300,
@@ -275,6 +285,7 @@ class _RelaxedClassifier(BaseSchemeClassifier):
         self.other_class = other_class
         self.pin_labels = pin_labels
         self.feature_weight = feature_weight
+        self.estimator = estimator
         self.fidelity = fidelity
         self.unlabeled = unlabeled
         self.max_iter = max_iter

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.special import softmax
 from sklearn.datasets import load_digits, make_blobs
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
@@ -113,3 +114,9 @@ def orders(n_rows=300):
         "notes": np.nan,
     }
     return pd.DataFrame(columns), hide(truth, 15), truth
+
+
+def outside_scores(truth, signal=1.5, seed=0):
+    """Return the posterior of a model that sees each row's class through noise of its own."""
+    noisy = np.random.default_rng(seed).normal(signal * np.eye(truth.max() + 1)[truth])
+    return softmax(signal * noisy, axis=1)

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skmbo._input.label_alarms import may_hide_a_sign, warn_of_lost_class, warn_of_markers
 from skmbo._input.labels import Labels
 from skmbo._input.targets import Prior
+from skmbo._learners import LEARNERS
 from skmbo._learners.task import Seeds
 from skmbo._messages import warn
 from skmbo._model.pipeline import Transduction
@@ -101,7 +102,13 @@ def _warn_of_estimate(
                 "in class_prior, or label more rows."
             )
     # Equal counts were chosen, and whoever gives a range has thought about the shares.
-    elif prior.trusts_counts and prior.shares is None and prior.ranges is None and np.ptp(totals):
+    elif (
+        prior.trusts_counts
+        and prior.shares is None
+        and prior.ranges is None
+        and np.ptp(totals)
+        and totals.all()
+    ):
         fractions, shares = totals / totals.sum(), outcome.predictor.calibration.shares
         is_sure = outcome.shift.gain > _SHIFT_GAIN + len(totals) - 1
         if is_sure and np.abs(shares - fractions).sum() / 2 > _SHIFT_SIZE:
@@ -120,6 +127,8 @@ def warn_of_labels(
     outcome: Transduction, graph: SampleGraph, labels: Labels, unlabeled: Any
 ) -> None:
     """Warn of scattered classes. Where y holds −1, 0 and 1, look at the rows of −1 too."""
+    if not labels.labeled.any():
+        return
     scatter = measure_scatter(outcome.left_out, outcome.left_out_scores[0], outcome.seeds)
     is_ambiguous, labeled_share = may_hide_a_sign(labels, unlabeled), labels.labeled.mean()
     if is_ambiguous and labeled_share > 0.5 and _unlabeled_rows_mingle(graph, labels):
@@ -128,7 +137,7 @@ def warn_of_labels(
     may_be_a_class = is_ambiguous and not labels.has_gaps and labeled_share >= 1 / 3
     if may_be_a_class and _unlabeled_rows_cluster(graph, labels):
         warn_of_lost_class("its rows lie together, as those of a class do")
-    if _are_like_chance(outcome.left_out_scores, outcome.seeds):
+    if _are_like_chance(outcome, labels):
         warn(
             "The labels predict each other no better than chance, so the result means little. "
             "Check that y is in the order of the rows of X, as after a join or a shuffle it may "
@@ -185,12 +194,15 @@ def measure_scatter(by_stack: NDArray, by_graph: NDArray, seeds: Seeds) -> NDArr
     return against + evidence * np.clip((counts - 1) / (_FEW - 1), 0, 1) ** 2
 
 
-def _are_like_chance(by_learner: list[NDArray], seeds: Seeds) -> bool:
+def _are_like_chance(outcome: Transduction, labels: Labels) -> bool:
     """Say whether many leave-one-out scores rank the seeds' classes no better than chance.
 
     The two best learners are passed over: a self-trained one still hears a label that it left out.
+    Evidence from outside does not.
     """
-    places, classes = np.nonzero(seeds.counts * seeds.can_hide[:, None])
+    seeds, by_learner = outcome.seeds, outcome.left_out_scores
+    is_given = (labels.counts > 0) | (np.arange(seeds.n_classes) == labels.other)
+    places, classes = np.nonzero(seeds.counts * seeds.can_hide[:, None] * is_given)
     totals = np.bincount(classes, minlength=seeds.n_classes)
     if np.count_nonzero(totals) < 2:
         return False
@@ -201,7 +213,9 @@ def _are_like_chance(by_learner: list[NDArray], seeds: Seeds) -> bool:
     # The Mann–Whitney variance of each class's AUC. With two classes, both are one test.
     precisions = 12 / (1 / counts + 1 / panel.n_others[totals > 0])
     error = (precisions.sum() * (1 - 1 / len(counts))) ** -0.5
-    lead = max(np.sort(np.average(1 - mixing, axis=1, weights=precisions))[-3:][0] / 2, 0)
+    leads = np.average(1 - mixing, axis=1, weights=precisions) / 2
+    is_own = np.array([LEARNERS[name].source == "labels" for name in outcome.learner_weights])
+    lead = max(np.sort(leads[is_own])[-3:][0], *leads[~is_own], 0)
     margin = _CHANCE_ERRORS * error
     return lead < margin and lead + margin < _USEFUL_LEAD
 

@@ -10,11 +10,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmbo._backends import open_backend, strips_beside, to_indexable, to_memory
-from skmbo._backends.base import SERIAL, Backend, Rows
+from skmbo._backends import open_backend, strips_beside, to_indexable
+from skmbo._backends.base import Backend, Rows
 from skmbo._estimator.alarms import follows_counts, warn_of_labels, warn_of_outcome
 from skmbo._estimator.saving import ON_DEMAND, pack, unpack
 from skmbo._input.labels import Labels, labeled_rows, parse_labels
@@ -31,6 +32,7 @@ from skmbo._input.tables import Columns, count_rows, is_graph, read_features, ta
 from skmbo._input.targets import Prior, read_targets, read_training_labels
 from skmbo._input.training import (
     TrainingData,
+    as_given,
     read_added_data,
     read_training_data,
     score_weights,
@@ -47,6 +49,10 @@ from skmbo.graph._assembly import (
 )
 from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
+_OUTCOMES = {
+    *("transduction_", "label_distributions_", "state_", "class_masses_", "unreached_"),
+    *("feature_weight_", "learner_weights_", "energy_", "taus_", "n_iter_", "stop_reason_"),
+}
 _locks: WeakKeyDictionary = WeakKeyDictionary()  # outside the models, which are copied and saved
 
 
@@ -66,6 +72,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     random_state: Any
     verbose: int
     feature_weight: Any
+    estimator: Any
     other_class: Any
     pin_labels: bool
     device: Any
@@ -77,7 +84,15 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def _scheme_settings(self) -> SchemeSettings:
         """Check the scheme's parameters, and return them."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, adjacency: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        adjacency: Any = None,
+        prior_proba: Any = None,
+    ) -> Self:
         """Build the graph of X, and label all of its rows.
 
         Parameters
@@ -91,6 +106,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         y : array-like of shape (n_samples,), or mapping
             The labels. Unlabelled rows hold −1 or a missing value: see `unlabeled`. A Series or a
             mapping is matched with the index of X, or its nodes, and may leave such rows out.
+            With `prior_proba`, a class needs no label, and y may be None. With neither labels nor
+            scores, only the graph is built, for `suggest_rows` and `update_labels`.
         sample_weight : array-like of shape (n_samples,), default=None
             How many rows each row stands for, labelled or not: a weight of 2 is the same as two
             copies. A row of weight 0 takes no part, and is classified as a new row would be.
@@ -99,6 +116,11 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             the neighbour graph, and X holds the features of the nodes. The nodes of a networkx
             graph are matched with the rows by the index of X; else as row numbers; else in the
             graph's own order.
+        prior_proba : array-like or data frame of shape (n_samples, n_classes), default=None
+            Scores from outside, as of a zero-shot model or an older classifier: probabilities, or
+            votes. The labels decide how far they are trusted, so they must not have been fitted to
+            those. A frame's columns name the classes. An array's are the sorted classes of y or, if
+            y has too few, 0 to n_classes − 1. A row of NaN or of zeros has no scores.
 
         Returns
         -------
@@ -107,10 +129,12 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """
         scheme = self._scheme_settings()
         with self._lock(), self._open_backend(X) as backend:
-            data = read_training_data(self, X, y, sample_weight, adjacency)
+            data = read_training_data(self, X, y, sample_weight, adjacency, prior_proba)
             count = partial(count_vertices, data, self._graph_settings(), backend)
             on_cluster = self.memory is None and strips_beside(data.X) is not None
-            labels, prior = read_targets(self, data.labels, data.weights, count, on_cluster)
+            labels, prior = read_targets(
+                self, data.labels, data.weights, count, on_cluster, data.prior_proba
+            )
             graph = self._build_graph(data, backend)
             return self._label(data.columns, graph, labels, prior, scheme, backend)
 
@@ -118,7 +142,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """Fit new labels on the stored graph. The result is that of a fresh fit.
 
         Parameters that do not shape the graph may have been changed with `set_params`. The rows
-        keep their `sample_weight`.
+        keep their `sample_weight` and `prior_proba`. An `estimator` that `fit` did not have gets
+        the encoded columns.
 
         Parameters
         ----------
@@ -131,15 +156,20 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             The refitted model.
         """
         with self._lock(), self._open_backend() as backend:
-            graph, scheme = read_labeled_graph(self).graph, self._scheme_settings()
-            self._check_settings_of(graph)
-            (y,) = graph.names.align(y, self.unlabeled)
-            has_other = self.other_class is not None
-            labels = read_training_labels(y, self.unlabeled, len(graph.vertex_of_row), has_other)
+            fitted, scheme = read_graph(self), self._scheme_settings()
+            self._check_settings_of(graph := fitted.graph)
+            (y,), n_rows = graph.names.align(y, self.unlabeled), len(graph.vertex_of_row)
+            is_open = not (self.other_class is None and graph.prior_proba is None and fitted.rule)
+            may_be_empty = graph.prior_proba is not None or fitted.rule is None
+            labels = read_training_labels(
+                y, self.unlabeled, n_rows, is_open, may_be_empty=may_be_empty
+            )
             labels, prior = read_targets_on(graph, self, labels)
             return self._label(Columns.of(self), graph, labels, prior, scheme, backend)
 
-    def add_rows(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
+    def add_rows(
+        self, X: Any, y: Any = None, *, sample_weight: Any = None, prior_proba: Any = None
+    ) -> Self:
         """Join new rows to the stored graph, and label all rows again.
 
         The columns are read and scaled as in `fit`. Apart from that, an exact search gives the
@@ -157,6 +187,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             unlabelled.
         sample_weight : array-like of shape (n_new,), default=None
             As in `fit`. None gives each new row the weight 1.
+        prior_proba : array-like or data frame of shape (n_new, n_classes), default=None
+            As in `fit`. The old or the new rows may do without.
 
         Returns
         -------
@@ -172,20 +204,25 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         array([0, 0, 0, 1, 1, 1, 0, 1])
         """
         with self._lock(), self._open_backend(X) as backend:
-            fitted, scheme = read_labeled_graph(self), self._scheme_settings()
+            fitted, scheme = read_graph(self), self._scheme_settings()
             self._check_settings_of(graph := fitted.graph)
             refuse_to_grow(graph)
-            old = fitted.labels, graph.row_weights, graph.row_names
-            data = read_added_data(self, X, y, sample_weight, *old)
+            data = read_added_data(self, X, y, sample_weight, prior_proba, fitted.labels, graph)
             count = partial(count_vertices, data, graph.settings, backend, graph)
             labels, prior = read_targets(
-                self, data.labels, data.weights, count, graph.is_on_cluster
+                self, data.labels, data.weights, count, graph.is_on_cluster, data.prior_proba
             )
             graph = grow_graph(graph, data, draw_seed(self.random_state), backend)
             return self._label(data.columns, graph, labels, prior, scheme, backend)
 
     def fit_predict(
-        self, X: Any, y: Any, sample_weight: Any = None, *, adjacency: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        adjacency: Any = None,
+        prior_proba: Any = None,
     ) -> NDArray:
         """Fit, and return the class of every row.
 
@@ -199,15 +236,18 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             As in `fit`.
         adjacency : {array-like, sparse matrix, networkx graph}, default=None
             As in `fit`.
+        prior_proba : array-like or data frame of shape (n_samples, n_classes), default=None
+            As in `fit`.
 
         Returns
         -------
         ndarray of shape (n_samples,)
             A copy of `transduction_`.
         """
-        return self.fit(X, y, sample_weight, adjacency=adjacency).transduction_.copy()
+        self.fit(X, y, sample_weight, adjacency=adjacency, prior_proba=prior_proba)
+        return self.transduction_.copy()
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: Any, *, prior_proba: Any = None) -> Any:
         """Return each row's class probabilities, from its features and its nearest training rows.
 
         Each row is treated on its own, and its probabilities change continuously with it. After a
@@ -219,6 +259,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ----------
         X : {array-like, sparse matrix, Dask array or frame} of shape (n_queries, n_features)
             New rows. On a given graph, their distances or edge weights to the training rows.
+        prior_proba : array-like or data frame of shape (n_queries, n_classes), default=None
+            Their scores, from the same source as in `fit`. A row without any takes those of its
+            nearest training rows.
 
         Returns
         -------
@@ -226,10 +269,12 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             Probabilities in the order of `classes_`. For Dask input, a lazy Dask array.
         """
         model = self._snapshot()
-        probabilities = model._answer(X).map(probabilities_of).map(in_double).map(np.copy)
+        probabilities = (
+            model._answer(X, prior_proba).map(probabilities_of).map(in_double).map(np.copy)
+        )
         return probabilities.as_result(model.classes_.shape, np.float64)
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Any, *, prior_proba: Any = None) -> Any:
         """Return each row's class, by the same decision as `transduction_`.
 
         That decision gives each class its mass on the training rows. As with a tuned threshold,
@@ -239,6 +284,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         ----------
         X : {array-like, sparse matrix, Dask array or frame} of shape (n_queries, n_features)
             As in `predict_proba`.
+        prior_proba : array-like or data frame of shape (n_queries, n_classes), default=None
+            As in `predict_proba`.
 
         Returns
         -------
@@ -246,10 +293,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             Classes. For Dask input, a lazy Dask array.
         """
         model = self._snapshot()
-        classes = model._answer(X).map(winners_of).map(model.classes_.take)
+        classes = model._answer(X, prior_proba).map(winners_of).map(model.classes_.take)
         return classes.as_result((), model.classes_.dtype)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, prior_proba: Any = None) -> float:
         """Return the accuracy on the labelled rows. Unlabelled rows are ignored.
 
         Parameters
@@ -260,6 +307,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             Labels, marked as in `fit`.
         sample_weight : array-like of shape (n_queries,), default=None
             The weight of each row.
+        prior_proba : array-like or data frame of shape (n_queries, n_classes), default=None
+            As in `predict_proba`.
 
         Returns
         -------
@@ -268,8 +317,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """
         model = self._snapshot()
         table = to_indexable(model._as_table(X))
-        y, sample_weight = align(
-            X, y, model.unlabeled, is_network=takes_graph(model), sample_weight=sample_weight
+        by_row = {"sample_weight": sample_weight, "prior_proba": prior_proba}
+        y, sample_weight, prior_proba = align(
+            X, y, model.unlabeled, is_network=takes_graph(model), **by_row
         )
         labels, n_rows = parse_labels(y, model.unlabeled, model.classes_), count_rows(table)
         rows = labeled_rows(labels, n_rows)
@@ -279,22 +329,26 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
                 f"are such as {model.classes_.tolist()[0]!r}. Convert y to the type used in fit."
             )
         weights = score_weights(sample_weight, n_rows, rows)
-        predictions = to_memory(model.predict(take_rows(table, rows)), "X")
+        gaps = model._read_gaps(prior_proba, n_rows)
+        answers = model._answer_rows(take_rows(table, rows), None if gaps is None else gaps[rows])
+        predictions = model.classes_[answers.map(winners_of).gather()]
         return float(np.average(predictions == labels.at(rows), weights=weights))
 
     @property
     def column_kinds_(self) -> dict[Any, str]:
         """How each column of X is read, by its name or its position."""
-        encoding, titles = read_labeled_graph(self).graph.encoding, Columns.of(self).titles
+        encoding, titles = read_graph(self).graph.encoding, Columns.of(self).titles
         kinds = ["number"] * len(titles) if encoding is None else encoding.kinds
         return dict(zip(titles, kinds, strict=True))
 
     def __getattr__(self, name: str) -> Any:
         """Make the large attributes of a model whose graph is on a cluster, when they are read."""
         attributes = self.__dict__
+        if name in _OUTCOMES and "_labeled_graph" in attributes:
+            read_labeled_graph(self)  # for its error, if there is only a graph
         if name not in ON_DEMAND or "_labeled_graph" not in attributes:
             return super().__getattribute__(name)  # for its own error
-        return attributes.setdefault(name, ON_DEMAND[name](attributes["_labeled_graph"], SERIAL))
+        return attributes.setdefault(name, ON_DEMAND[name](attributes["_labeled_graph"]))
 
     def _graph_settings(self) -> GraphSettings:
         return GraphSettings(
@@ -329,37 +383,17 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         scheme: SchemeSettings,
         backend: Backend,
     ) -> Self:
-        levels = Levels.of(graph, labels, scheme.degree_exponent, backend)
-        outcome = transduce(levels, labels, prior, scheme, backend)
-        del levels  # to make room for the attributes
-        follows = follows_counts(outcome, prior)
-        terms = outcome.tables, outcome.predictor, follows, prior.ranges, scheme.pin_labels
-        fitted, eager = (
-            LabeledGraph(graph, labels, *terms),
-            () if graph.is_on_cluster else ON_DEMAND,
-        )
-        own = {name: ON_DEMAND[name](fitted, backend) for name in eager}
-        winners = own["state_"].argmax(axis=1) if own else fitted.by_row(winners_of, backend)
-        # Warn first: a warning that is raised as an error must leave the model as it was.
-        warn_of_labels(outcome, graph, labels, self.unlabeled)
-        warn_of_outcome(outcome, graph, labels, prior, scheme)
-        attributes = {name: each for name, each in vars(self).items() if name not in ON_DEMAND}
-        attributes |= own | {
-            "_labeled_graph": fitted,
-            "n_features_in_": columns.count,
-            "feature_names_in_": columns.names,
-            "classes_": labels.classes,
-            "transduction_": labels.classes[winners],
-            "class_masses_": outcome.masses,
-            "feature_weight_": outcome.feature_weight,
-            "unreached_": graph.rows_at(~outcome.reached),
-            "energy_": outcome.energies,
-            "taus_": outcome.taus,
-            "n_iter_": len(outcome.taus),
-            "stop_reason_": outcome.stop_reason,
-        }
-        if columns.names is None:
-            del attributes["feature_names_in_"]
+        fitted, outcomes = LabeledGraph(graph, labels, (), None, False, None), dict[str, Any]()
+        if len(labels.classes) > 1:
+            fitted, outcomes = _outcomes(graph, labels, prior, scheme, self.unlabeled, backend)
+        stale = {*_OUTCOMES, "graph_", "feature_names_in_"}
+        attributes = {name: each for name, each in vars(self).items() if name not in stale}
+        attributes |= outcomes | {"_labeled_graph": fitted, "classes_": labels.classes}
+        attributes["n_features_in_"] = columns.count
+        if columns.names is not None:
+            attributes["feature_names_in_"] = columns.names
+        if not graph.is_on_cluster:
+            attributes["graph_"] = graph.row_edges
         self.__dict__ = attributes  # one assignment, so that no fit is ever half there
         return self
 
@@ -379,14 +413,28 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             return X
         return edges_to_training_nodes(X, graph.row_names if graph.are_nodes else None)
 
-    def _answer(self, X: Any) -> Rows:
-        X = self._as_table(X)
-        with self._open_backend(X, is_required=False) as backend:
-            rows = read_features(
-                X, self, is_given=takes_graph(self), reset=False, counts_rows=False
+    def _read_gaps(self, prior_proba: Any, n_rows: int) -> NDArray | None:
+        if prior_proba is None:
+            return None
+        if (known := read_labeled_graph(self).graph.prior_proba) is None:
+            raise ValueError(
+                "This model was fitted without prior_proba, so it cannot tell how far to trust "
+                "such scores. Pass them to fit too, or leave them out here."
             )
-            rows = self._labeled_graph.graph.encode(rows, Columns.of(self))
-            return self._labeled_graph.answer(rows, backend, warns=True)
+        return known.for_new_rows(prior_proba, n_rows).gaps
+
+    def _answer(self, X: Any, prior_proba: Any) -> Rows:
+        if prior_proba is None:
+            return self._answer_rows(self._as_table(X), None)
+        _, prior_proba = align(X, None, None, prior_proba=prior_proba)
+        return self._answer_rows(self._as_table(X), self._read_gaps(prior_proba, count_rows(X)))
+
+    def _answer_rows(self, X: Any, gaps: NDArray | None) -> Rows:
+        with self._open_backend(X, is_required=False) as backend:
+            options = {"is_given": takes_graph(self), "counts_rows": gaps is not None}
+            rows, fitted = read_features(X, self, reset=False, **options), self._labeled_graph
+            encoded = fitted.graph.encode(rows, Columns.of(self))
+            return fitted.answer(encoded, backend, as_given(X, rows), gaps, warns=True)
 
     __sklearn_clone__ = clone_without_tensors
 
@@ -405,15 +453,66 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         self.__dict__.update(unpack(saved))
 
 
-def read_labeled_graph(model: Any) -> LabeledGraph:
-    """Return a model's labelled graph, under any names that the user has assigned to `classes_`."""
+def _outcomes(
+    graph: SampleGraph,
+    labels: Labels,
+    prior: Prior,
+    scheme: SchemeSettings,
+    unlabeled: Any,
+    backend: Backend,
+) -> tuple[LabeledGraph, dict[str, Any]]:
+    """Label the graph, give any warnings, and return the attributes of `_OUTCOMES`."""
+    levels = Levels.of(graph, labels, scheme.degree_exponent, backend)
+    outcome = transduce(levels, labels, prior, scheme, backend)
+    del levels  # to make room for the attributes
+    follows = bool(labels.labeled.any()) and follows_counts(outcome, prior)
+    terms = outcome.tables, outcome.predictor, follows, prior.ranges, scheme.pin_labels
+    fitted, eager = LabeledGraph(graph, labels, *terms), ["state_", "label_distributions_"]
+    own = {} if graph.is_on_cluster else {name: ON_DEMAND[name](fitted) for name in eager}
+    winners = own["state_"].argmax(axis=1) if own else fitted.by_row(winners_of)
+    warn_of_labels(outcome, graph, labels, unlabeled)
+    warn_of_outcome(outcome, graph, labels, prior, scheme)
+    return fitted, own | {
+        "transduction_": labels.classes[winners],
+        "class_masses_": outcome.masses,
+        "feature_weight_": outcome.feature_weight,
+        "learner_weights_": outcome.learner_weights,
+        "unreached_": graph.rows_at(~outcome.reached),
+        "energy_": outcome.energies,
+        "taus_": outcome.taus,
+        "n_iter_": len(outcome.taus),
+        "stop_reason_": outcome.stop_reason,
+    }
+
+
+def read_graph(model: Any) -> LabeledGraph:
+    """Return a model's graph and labels, under any names that were assigned to `classes_`."""
     check_is_fitted(model)
     attributes = vars(model)  # a fit in another thread swaps in a new one, and leaves this whole
-    stored = attributes["_labeled_graph"]
-    return replace(stored, labels=replace(stored.labels, classes=attributes["classes_"]))
+    stored, classes = attributes["_labeled_graph"], attributes["classes_"]
+    graph, scores = stored.graph, stored.graph.prior_proba
+    if scores is not None and classes is not stored.labels.classes:
+        columns = stored.rule.outside["prior_proba"].reader.columns
+        graph = replace(graph, prior_proba=replace(scores, classes=np.asarray(classes)[columns]))
+    return replace(stored, graph=graph, labels=replace(stored.labels, classes=classes))
+
+
+def read_labeled_graph(model: Any) -> LabeledGraph:
+    """Return the same, of a model that has classes to tell apart."""
+    if (fitted := read_graph(model)).rule is None:
+        names = fitted.labels.classes.tolist()
+        found = f"only one class, {names[0]!r}" if names else "no labelled row"
+        raise NotFittedError(
+            f"y has {found}, so this model has only its graph. Label rows of two classes, such as "
+            "those of labeling.suggest_rows, and call update_labels; or fit with prior_proba. "
+            f"If y does have labels, check that unlabeled={model.unlabeled!r} does not mark them."
+        )
+    return fitted
 
 
 def read_targets_on(graph: SampleGraph, model: Any, labels: Labels) -> tuple[Labels, Prior]:
     """Return `read_targets` for a graph that is built."""
-    weights = graph.row_weights
-    return read_targets(model, labels, weights, lambda: graph.n_vertices, graph.is_on_cluster)
+    weights, on_cluster = graph.row_weights, graph.is_on_cluster
+    return read_targets(
+        model, labels, weights, lambda: graph.n_vertices, on_cluster, graph.prior_proba
+    )

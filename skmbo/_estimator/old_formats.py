@@ -5,7 +5,7 @@ probabilities where today's rule adds logits, so they keep a rule of their own u
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,7 +38,9 @@ class MixingRule:
     calibrations: dict[str, dict] | None
     novelty: NoveltyThreshold | None
 
-    def combine(self, tables: Tables, found: Any, scores: NDArray | None = None) -> NDArray:
+    outside: ClassVar[dict] = {}
+
+    def combine(self, tables: Tables, found: Any, logits: Any = None, own: Any = None) -> NDArray:
         """Return the probabilities twice, since the most probable class was the decision."""
         edges = found
         if isinstance(found, Neighbors):
@@ -49,11 +51,9 @@ class MixingRule:
         mixed = edges @ tables[1]
         mixed[~mixed.any(axis=1)] = self.shares
         mixed /= mixed.sum(axis=1, keepdims=True)
-        if scores is not None and self.calibrations is not None:
-            own = softmax(scores - self.offsets)
-            joined = _calibrate(
-                mixed + self.weight * (own - mixed), **self.calibrations["new_rows"]
-            )
+        if logits is not None and self.calibrations is not None:
+            pulled = mixed + self.weight * (softmax(logits - self.offsets) - mixed)
+            joined = _calibrate(pulled, **self.calibrations["new_rows"])
             mixed = np.where((is_known | (found.indices[:, 0] < 0))[:, None], mixed, joined)
         if self.novelty is not None:
             mixed = self.novelty.apply(mixed, found)
@@ -74,12 +74,12 @@ def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
 
 def from_format_7(saved: dict[str, Any]) -> dict[str, Any]:
     """Return format 8. The graph has no encoding, so X is read as plain numbers until a fit."""
-    attributes, graph = {"scale": "auto"} | saved["attributes"], saved["graph"]
+    attributes, graph = {"scale": "auto", "estimator": None} | saved["attributes"], saved["graph"]
     features, labeling = saved["features"], None
     if graph is not None:
         probabilities = attributes.pop("_vertex_probabilities")
         calibrations = attributes.pop("_tilts")
-        shares = attributes["class_masses_"]
+        shares, attributes["learner_weights_"] = attributes["class_masses_"], {}
         labeling = {
             "codes": attributes.pop("_label_codes"),
             "other": attributes.pop("_other_code"),
@@ -119,6 +119,7 @@ def _graph(old: dict[str, Any]) -> dict[str, Any]:
         "points": points,
         "extent": None,
         "encoding": None,
+        "prior_proba": None,
     }
     return {name: old[name] for name in kept} | new
 

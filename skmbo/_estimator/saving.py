@@ -1,7 +1,8 @@
 """The saved form of a model: plain arrays, numbers and strings, under a format version.
 
 A change to what is stored, or to the row fingerprints in it, needs a new version and a migration.
-The fields of the records below are keys of the format.
+The fields of the records below are keys of the format. Only an `estimator`, its fitted clone and
+the table that it reads stay the objects of their own libraries.
 """
 
 from collections.abc import Callable
@@ -12,17 +13,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from skmbo._backends import to_plain
-from skmbo._backends.base import SERIAL, Backend, Rows
+from skmbo._backends.base import Rows
 from skmbo._estimator.old_formats import MixingRule, from_format_1, from_format_7
 from skmbo._input.columns import Column
 from skmbo._input.encoding import Encoding
 from skmbo._input.labels import Labels
+from skmbo._input.prior_proba import PriorProba
 from skmbo._input.scales import Scales
 from skmbo._input.tables import Columns
+from skmbo._learners.estimator import FittedEstimator
 from skmbo._learners.features import RowModel, Scaler
+from skmbo._learners.prior_proba import ScoreScale
 from skmbo._model.other_class import NoveltyThreshold
 from skmbo._model.predictor import (
     LabeledGraph,
+    OutsideTerm,
     Predictor,
     RowLogits,
     in_double,
@@ -37,12 +42,13 @@ from skmbo.graph._points import Points, without_blanks
 from skmbo.graph._sample_graph import Extent, GraphSettings, SampleGraph
 
 FORMAT_VERSION = 8
+_READERS = {"prior_proba": ScoreScale, "estimator": FittedEstimator}
 
 # These attributes are large, so a model whose graph is on a cluster makes each when it is read.
-ON_DEMAND: dict[str, Callable[[LabeledGraph, Backend], Any]] = {
-    "graph_": lambda fitted, _: fitted.graph.row_edges,
-    "state_": lambda fitted, on: in_double(fitted.by_row(state_of, on)),
-    "label_distributions_": lambda fitted, on: in_double(fitted.by_row(probabilities_of, on)),
+ON_DEMAND: dict[str, Callable[[LabeledGraph], Any]] = {
+    "graph_": lambda fitted: fitted.graph.row_edges,
+    "state_": lambda fitted: in_double(fitted.by_row(state_of)),
+    "label_distributions_": lambda fitted: in_double(fitted.by_row(probabilities_of)),
 }
 
 
@@ -51,14 +57,14 @@ def pack(attributes: dict[str, Any]) -> dict[str, Any]:
     attributes, graph, labeling = to_plain(attributes), None, None
     attributes.pop("graph_", None)
     if (fitted := attributes.pop("_labeled_graph", None)) is not None:
-        for name in ON_DEMAND.keys() - attributes.keys() - {"graph_"}:
-            attributes[name] = ON_DEMAND[name](fitted, SERIAL)
+        for name in ON_DEMAND.keys() - attributes.keys() - {"graph_"} if fitted.rule else ():
+            attributes[name] = ON_DEMAND[name](fitted)
         graph = _pack_graph(fitted.graph)
         labeling = {
             "codes": fitted.labels.codes,
             "other": fitted.labels.other,
             "tables": fitted.tables,
-            "rule": _pack_rule(fitted.rule),
+            "rule": fitted.rule and _pack_rule(fitted.rule),
             "follows_counts": fitted.shares_follow_counts,
             "ranges": fitted.ranges,
         }
@@ -87,7 +93,7 @@ def unpack(saved: dict[str, Any]) -> dict[str, Any]:
         graph,
         Labels(attributes["classes_"], labeling["codes"], labeling["other"]),
         labeling["tables"],
-        _unpack_rule(labeling["rule"]),
+        labeling["rule"] and _unpack_rule(labeling["rule"]),
         labeling["follows_counts"],
         labeling["ranges"],
     )
@@ -99,6 +105,7 @@ def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
     saved = _fields(graph) | {"settings": asdict(graph.settings)}
     saved["extent"] = graph.extent and tuple(graph.extent)
     saved["encoding"] = graph.encoding and asdict(graph.encoding)
+    saved["prior_proba"] = graph.prior_proba and _fields(graph.prior_proba)
     if (given := graph.given) is not None:
         saved["given"] = _fields(given) | {"lists": given.lists and _fields(given.lists)}
     if (points := graph.points) is not None:
@@ -123,7 +130,8 @@ def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
     extent = saved["extent"] and Extent(*saved["extent"])
     encoding = saved["encoding"] and _unpack_encoding(saved["encoding"])
     parts = {"given": given, "points": points, "extent": extent, "encoding": encoding}
-    saved = saved | parts | {"settings": settings}
+    prior_proba = saved["prior_proba"] and PriorProba(**saved["prior_proba"])
+    saved = saved | parts | {"settings": settings, "prior_proba": prior_proba}
     return SampleGraph(stored_edges=saved.pop("edges"), **saved)
 
 
@@ -140,6 +148,10 @@ def _pack_rule(rule: Predictor | MixingRule) -> dict[str, Any]:
         saved["row_logits"] = _fields(own) | {"scaler": _fields(own.scaler), "models": models}
     if isinstance(rule, Predictor):
         saved["calibration"] = rule.calibration._asdict()
+        saved["outside"] = {
+            name: term._asdict() | {"reader": _fields(term.reader)}
+            for name, term in rule.outside.items()
+        }
     return saved
 
 
@@ -154,7 +166,12 @@ def _unpack_rule(saved: dict[str, Any]) -> Predictor | MixingRule:
         )
     if "calibration" not in saved:
         return MixingRule(**saved)
-    return replace(Predictor(**saved), calibration=Calibration(**saved["calibration"]))
+    outside = {
+        name: OutsideTerm(**term | {"reader": _READERS[name](**term["reader"])})
+        for name, term in saved["outside"].items()
+    }
+    calibration = Calibration(**saved["calibration"])
+    return replace(Predictor(**saved), calibration=calibration, outside=outside)
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -14,23 +14,33 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._backends import open_backend
-from skmbo._estimator.base import BaseSchemeClassifier, read_labeled_graph, read_targets_on
+from skmbo._estimator.base import (
+    BaseSchemeClassifier,
+    read_graph,
+    read_labeled_graph,
+    read_targets_on,
+)
 from skmbo._input.labels import Labels
 from skmbo._input.tables import Columns
-from skmbo._input.targets import Prior
+from skmbo._input.targets import Prior, read_prior
 from skmbo._input.training import TrainingData
+from skmbo._model.attribution import Attribution, attribute
 from skmbo._model.levels import Levels
 from skmbo._model.pipeline import Transduction, transduce
 from skmbo._model.posing import levels_for_folds
+from skmbo._model.predictor import LabeledGraph
 from skmbo._model.stacking import Coefficients
 from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
 __all__ = [
     "BaseSchemeClassifier",
     "SharedGraphs",
+    "attribute_vertex",
     "fitted_classifier",
     "folding",
     "layers_around",
+    "prior_of",
+    "read_graph",
     "read_labeled_graph",
     "relabel",
 ]
@@ -59,6 +69,12 @@ def fitted_classifier(model: Any) -> BaseSchemeClassifier:
     return classifier
 
 
+def prior_of(classifier: BaseSchemeClassifier, fitted: LabeledGraph, labels: Labels) -> Prior:
+    """Return what the classifier's `class_prior` means beside these labels."""
+    weights, pin_labels = fitted.graph.row_weights, bool(classifier.pin_labels)
+    return read_prior(classifier.class_prior, labels, weights, pin_labels)
+
+
 def relabel(
     classifier: BaseSchemeClassifier,
     graph: SampleGraph,
@@ -71,6 +87,16 @@ def relabel(
     with open_backend(classifier.n_jobs, classifier.device, is_required=False) as backend:
         levels = Levels.of(graph, labels, scheme.degree_exponent, backend)
         return transduce(levels, labels, prior, scheme, backend, fitted)
+
+
+def attribute_vertex(
+    classifier: BaseSchemeClassifier, graph: SampleGraph, labels: Labels, prior: Prior, vertex: int
+) -> Attribution:
+    """Take apart the logits that `relabel` would give a vertex."""
+    scheme = classifier._scheme_settings()
+    with open_backend(classifier.n_jobs, classifier.device, is_required=False) as backend:
+        levels = Levels.of(graph, labels, scheme.degree_exponent, backend)
+        return attribute(levels, labels, prior, scheme, backend, vertex)
 
 
 @contextmanager

@@ -79,6 +79,14 @@ class Labels:
         codes[rows] = -1
         return replace(self, codes=codes)
 
+    def among(self, classes: NDArray) -> Self:
+        """Return the same labels, with these classes too."""
+        if np.isin(classes, self.classes).all():
+            return self
+        joined = np.union1d(self.classes, classes) if len(self.classes) else classes
+        codes = np.append(joined.searchsorted(self.classes), -1)[self.codes]
+        return replace(self, classes=joined, codes=codes)
+
     def showing(self, rows: NDArray) -> Self:
         """Return the labels of these labelled rows alone, and only the classes that they hold."""
         codes = np.full_like(self.codes, -1)

@@ -77,6 +77,9 @@ class RowNames:
             if (own := read_index(column)) is not None and not _is_constant(column, self.values):
                 is_as_y = index is not None and np.array_equal(own, index)
                 own_order = order if is_as_y else self._order(own, name)
+            if own_order is not None and name == "prior_proba":  # a row may lack scores
+                aligned.append(column.reset_index(drop=True).reindex(own_order))
+                continue
             if own_order is not None and (own_order < 0).any():
                 raise ValueError(
                     f"{name} has no entry for the rows {listing(self.values[own_order < 0])}. Give "

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Collection
+from copy import deepcopy
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_memory
 
@@ -67,6 +68,21 @@ def read_memory(memory: Any) -> Any:
 def draw_seed(random_state: Any) -> int:
     """Draw a seed. None gives a fixed one, so that NumPy's global state is never touched."""
     return int(check_random_state(0 if random_state is None else random_state).randint(2**31 - 1))
+
+
+def read_estimator(estimator: Any, random_state: Any) -> Any:
+    """Return None, or a clone that has a seed wherever it would use NumPy's global state."""
+    if estimator is None:
+        return None
+    if not isinstance(estimator, BaseEstimator) or not is_classifier(estimator):
+        raise ValueError(
+            "estimator must be None or a scikit-learn classifier, but is "
+            f"{estimator!r}. Pass one such as RandomForestClassifier()."
+        )
+    params = estimator.get_params().items()
+    names = [key for key, value in params if key.endswith("random_state") and value is None]
+    seeds = dict.fromkeys(names, draw_seed(deepcopy(random_state)))
+    return clone(estimator).set_params(**seeds) if seeds else estimator
 
 
 def read_feature_weight(value: Any) -> float | None:

@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
-from skmbo._backends import to_plain
+from skmbo._backends import to_memory, to_plain
 from skmbo._constants import N_SAMPLED
 from skmbo._input.label_alarms import (
     warn_of_cast_gaps,
@@ -18,8 +18,9 @@ from skmbo._input.label_alarms import (
 )
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.parameters import check_choice
-from skmbo._input.tables import is_missing
-from skmbo._messages import plain, warn
+from skmbo._input.prior_proba import PriorProba
+from skmbo._input.tables import as_array, is_missing
+from skmbo._messages import listing, plain, warn
 
 MAX_CLASSES = 4096  # the dual variables of K classes take K×K arrays
 MAX_ROWS = 2**31 - 2  # vertices are numbered in 32 bits
@@ -64,17 +65,23 @@ class Prior:
         return float(np.clip(least, low, high)), float(np.clip(most, low, high))
 
 
-def read_training_labels(y: Any, unlabeled: Any, n_rows: int, has_other: bool = False) -> Labels:
-    """Parse y. Refuse labels that cannot be fitted, and warn of those that look like a mistake."""
-    # Beside a class that needs no label, −1 and +1 are the unlabelled and the positive rows.
-    labels = parse_labels(y, unlabeled, known_classes=np.empty(0) if has_other else None)
+def read_training_labels(
+    y: Any, unlabeled: Any, n_rows: int, is_open: bool = False, *, may_be_empty: bool = False
+) -> Labels:
+    """Parse y. Refuse labels that cannot be fitted, and warn of those that look like a mistake.
+
+    A fit `is_open` if not all of its classes need labels.
+    """
+    # Then −1 and +1 are the unlabelled and the positive rows.
+    labels = parse_labels(y, unlabeled, known_classes=np.empty(0) if is_open else None)
     check_size(n_rows, len(labels.classes))
     if len(labels.codes) != n_rows:
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {n_rows} and {len(labels.codes)}. "
             "Give every row an entry in y, and mark unlabelled rows with -1 or a missing value."
         )
-    _require_two_classes(labels, unlabeled, has_other)
+    if len(labels.classes) or not may_be_empty or (not is_open and _is_all_nan(y, labels)):
+        _require_two_classes(labels, unlabeled, is_open)
     warn_of_minus_one(labels, unlabeled)
     if len(labels.classes) > max(100, n_rows / 2):
         warn(
@@ -93,16 +100,24 @@ def read_targets(
     weights: NDArray | None,
     count_vertices: Callable[[], int],
     on_cluster: bool = False,
+    scores: PriorProba | None = None,
 ) -> tuple[Labels, Prior]:
     """Return the labels that count under the model's parameters, and its prior.
 
     `count_vertices` may take a pass over X, so it is called only if memory could run out. A graph
-    `on_cluster` leaves only the results and the labelled rows to this machine.
+    `on_cluster` leaves only the results and the labelled rows to this machine. With fewer than two
+    classes, the fit stops at its graph.
     """
     has_other = model.other_class is not None
-    _require_two_classes(labels, model.unlabeled, has_other)
-    if weights is not None:
-        labels = _with_weight(labels, weights, has_other)
+    if weights is not None and len(labels.classes) > (not has_other):
+        labels = _with_weight(labels, weights, has_other or scores is not None)
+    elif weights is not None:
+        labels = labels.showing(np.flatnonzero(labels.labeled & (weights > 0)))
+    if scores is not None:
+        scores.check(labels, model.other_class)
+        labels = labels.among(scores.classes)
+    if len(labels.classes) < 2 - has_other:
+        return labels, Prior(None)
     if has_other:
         labels = _with_other(labels, model.other_class, model.unlabeled)
     pin_labels, limit = bool(model.pin_labels), psutil.virtual_memory().total
@@ -133,8 +148,8 @@ def read_prior(
     if class_prior == "labeled":
         if not totals.all():
             raise ValueError(
-                "class_prior='labeled' would give other_class no rows, since it has no label. "
-                "Pass 'auto', or its share in a mapping."
+                "class_prior='labeled' would give no rows to the classes without a label: "
+                f"{listing(labels.classes[totals == 0])}. Pass 'auto', or shares in a mapping."
             )
         return Prior(_read_shares(totals, names), trusts_counts=True)
     if class_prior == "uniform":
@@ -167,25 +182,31 @@ def bytes_needed(
     return for_each_class * len(labels.classes)
 
 
-def _require_two_classes(labels: Labels, unlabeled: Any, has_other: bool) -> None:
+def _is_all_nan(y: Any, labels: Labels) -> bool:
+    """Recognise what a failed join leaves, among the kinds of y that have no label."""
+    return not labels.markers and as_array(to_memory(y, "y")).dtype.kind == "f"
+
+
+def _require_two_classes(labels: Labels, unlabeled: Any, is_open: bool) -> None:
     """Refuse labels that leave nothing to tell apart."""
     names = labels.classes.tolist()
     if not names:
         raise ValueError(
             "y has no labelled row. Label at least one row of each class, and check that "
-            f"unlabeled={plain(unlabeled)!r} does not mark them all."
+            f"unlabeled={plain(unlabeled)!r} does not mark them all. To start without labels, fit "
+            "with prior_proba, or with None for every row in y."
         )
-    if len(names) == 1 and not has_other:
+    if len(names) == 1 and not is_open:
         raise ValueError(
             f"y has only one class, {names[0]!r}. Label at least one row of another class, or "
             "name one that needs none with other_class=. If -1 is a class, pass unlabeled=None."
         )
 
 
-def _with_weight(labels: Labels, weights: NDArray, has_other: bool) -> Labels:
+def _with_weight(labels: Labels, weights: NDArray, is_open: bool) -> Labels:
     """Drop the labels of weight 0, and any class that is left with none."""
     kept = labels.showing(np.flatnonzero(labels.labeled & (weights > 0)))
-    if len(kept.classes) + has_other < 2:
+    if len(kept.classes) + is_open < 2:
         raise ValueError(
             f"Only the classes {kept.classes.tolist()} have a label whose sample_weight is above "
             "zero. Give weight to a labelled row of another class."

@@ -1,6 +1,7 @@
 """Read all that `fit` or `add_rows` is given, once, into one record."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -22,9 +23,11 @@ from skmbo._input.networks import (
     warn_of_distances,
     warn_of_edge_weights,
 )
+from skmbo._input.prior_proba import PriorProba
 from skmbo._input.tables import (
     Columns,
     as_array,
+    column_names,
     empty_rows,
     index_names,
     is_graph,
@@ -61,6 +64,10 @@ class TrainingData:
         Whether X came as a networkx graph.
     sample : block or None
         Some rows of the features, from which an encoding is learned.
+    prior_proba : PriorProba or None
+        The rows' scores from outside.
+    table : array, CSR array, data frame or None
+        A copy of X for an `estimator`, unless X lies on Dask.
     """
 
     X: Rows
@@ -71,10 +78,17 @@ class TrainingData:
     adjacency: sp.csr_array | None = None
     are_nodes: bool = False
     sample: Any = None
+    prior_proba: PriorProba | None = None
+    table: Any = None
 
 
 def read_training_data(
-    model: Any, X: Any, y: Any, sample_weight: Any = None, adjacency: Any = None
+    model: Any,
+    X: Any,
+    y: Any,
+    sample_weight: Any = None,
+    adjacency: Any = None,
+    prior_proba: Any = None,
 ) -> TrainingData:
     """Check the input, and warn of what looks like a mistake. `model` is not changed."""
     are_nodes, is_given, recorder = is_graph(X), takes_graph(model), BaseEstimator()
@@ -94,14 +108,32 @@ def read_training_data(
     names = RowNames.of(X, y, is_network=is_given or edges is not None)
     if nodes and (names.values is None or isinstance(y, Mapping) or nodes != list(range(n_rows))):
         names = replace(names, values=np.fromiter(nodes, object))
-    y, sample_weight = names.align(y, model.unlabeled, sample_weight=sample_weight)
-    weights = read_weights(sample_weight, n_rows)
-    labels = read_training_labels(y, model.unlabeled, n_rows, model.other_class is not None)
+    if y is None and prior_proba is not None:
+        y = np.full(n_rows, np.nan)
+    y, sample_weight, prior_proba = names.align(
+        y, model.unlabeled, sample_weight=sample_weight, prior_proba=prior_proba
+    )
+    weights, kept = read_weights(sample_weight, n_rows), None
+    is_open = model.other_class is not None or prior_proba is not None
+    labels = read_training_labels(y, model.unlabeled, n_rows, is_open, may_be_empty=True)
+    scores = (
+        None if prior_proba is None else PriorProba.for_fit(prior_proba, labels, model.unlabeled)
+    )
     if not (is_given or are_nodes):
         is_empty, sample = survey(rows, weights)
         if edges is None:
             weights = _without_empty_rows(weights, is_empty, labels)
-    return TrainingData(rows, columns, labels, weights, names.values, edges, are_nodes, sample)
+        if model.estimator is not None and rows.in_memory:
+            kept = deepcopy(as_given(X, rows).gather())
+    parts = names.values, edges, are_nodes, sample, scores, kept
+    return TrainingData(rows, columns, labels, weights, *parts)
+
+
+def as_given(X: Any, rows: Rows) -> Rows:
+    """Return the `rows` that were read of X, but a frame in memory with its columns' names."""
+    if rows.in_memory and len(column_names(X, 0)) == rows.n_columns:
+        return replace(rows, blocks=[X])
+    return rows
 
 
 def survey(X: Rows, weights: NDArray | None = None) -> tuple[NDArray, Any]:
@@ -120,18 +152,15 @@ def survey(X: Rows, weights: NDArray | None = None) -> tuple[NDArray, Any]:
 
 
 def read_added_data(
-    model: Any,
-    X: Any,
-    y: Any,
-    sample_weight: Any,
-    labels: Labels,
-    weights: NDArray | None,
-    names: NDArray | None,
+    model: Any, X: Any, y: Any, sample_weight: Any, prior_proba: Any, labels: Labels, old: Any
 ) -> TrainingData:
-    """Return the new X, with the model's `labels`, `weights` and `names` followed by the new."""
+    """Return the new X, and all else for the rows of the `old` graph and then for the new."""
     rows, n_old = read_features(X, model, reset=False), len(labels.codes)
+    weights, names, scores, table = old.row_weights, old.row_names, old.prior_proba, None
     n_new = rows.shape[0]
-    y, sample_weight = align(X, y, model.unlabeled, sample_weight=sample_weight)
+    y, sample_weight, prior_proba = align(
+        X, y, model.unlabeled, sample_weight=sample_weight, prior_proba=prior_proba
+    )
     if weights is not None or sample_weight is not None:
         added = as_weights(1 if sample_weight is None else sample_weight, n_new)
         weights = _check_total(np.r_[np.ones(n_old) if weights is None else weights, added])
@@ -141,7 +170,18 @@ def read_added_data(
     if names is not None:
         index = read_index(X)
         names = np.concatenate([names, np.arange(n_old, n_old + n_new) if index is None else index])
-    return TrainingData(rows, Columns.of(model), labels, weights, names)
+    if scores is not None:
+        scores = scores.followed_by(scores.for_new_rows(prior_proba, n_new))
+    elif prior_proba is not None:
+        new_labels = replace(labels, codes=labels.codes[n_old:])
+        new = PriorProba.for_fit(prior_proba, new_labels, model.unlabeled)
+        scores = new.for_new_rows(None, n_old).followed_by(new)
+    if old.table is not None:
+        table = stack_rows(
+            old.table, to_memory(X, "X") if not rows.in_memory else as_given(X, rows).gather()
+        )
+    columns = Columns.of(model)
+    return TrainingData(rows, columns, labels, weights, names, prior_proba=scores, table=table)
 
 
 def read_weights(sample_weight: Any, n_rows: int) -> NDArray | None:
@@ -238,6 +278,8 @@ def _join_classes(old: NDArray, new: NDArray) -> NDArray:
     added = new[np.array([name not in known for name in new.tolist()], bool)]
     if len(added) == 0:
         return old
+    if len(old) == 0:
+        return added
     if _kind(added[0]) != _kind(old[0]):
         raise ValueError(
             f"y holds {plain(added[0])!r}, and the model's classes are like {plain(old[0])!r}. "

@@ -5,13 +5,21 @@ much it counts.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._learners import centroids, discriminant, kernel_ridge, pilot, poisson, ranks
-from skmbo._learners.features import RowModel
+from skmbo._learners import (
+    centroids,
+    discriminant,
+    estimator,
+    kernel_ridge,
+    pilot,
+    poisson,
+    prior_proba,
+    ranks,
+)
 from skmbo._learners.task import Scores, Task
 
 _NEGLIGIBLE = 1e-6  # scores below this are rounding, and must not be scaled up
@@ -19,10 +27,24 @@ _NEGLIGIBLE = 1e-6  # scores below this are rounding, and must not be scaled up
 
 @dataclass(frozen=True)
 class Learner:
-    """A function of the task and of the mean scores so far, from which it may start."""
+    """A function of the task and of the mean scores so far, from which it may start.
+
+    Its `source` is what it learns from: the "labels", or a parameter that brings outside evidence.
+    """
 
     learn: Callable[[Task, NDArray], Scores]
     uses_features: bool
+    source: str = "labels"
+
+    @property
+    def kind(self) -> tuple[bool, str]:
+        """Return what it has in common with the learners whose gates have the same terms."""
+        return self.uses_features, self.source
+
+    def suits(self, task: Task) -> bool:
+        """Say whether the task has the data for it."""
+        given = {"labels": task.seeds, "prior_proba": task.outside, "estimator": task.user}
+        return given[self.source] is not None and not (self.uses_features and task.features is None)
 
 
 LEARNERS = {
@@ -33,6 +55,10 @@ LEARNERS = {
     "rank_additive": Learner(ranks.learn_additive, uses_features=True),
     "centroids": Learner(centroids.learn, uses_features=True),
     "discriminant": Learner(discriminant.learn, uses_features=True),
+    "prior_proba": Learner(prior_proba.learn_own, False, source="prior_proba"),
+    "prior_proba_smoothed": Learner(prior_proba.learn_smoothed, False, source="prior_proba"),
+    "prior_proba_mixture": Learner(prior_proba.learn_mixture, True, source="prior_proba"),
+    "estimator": Learner(estimator.learn, False, source="estimator"),
 }
 
 
@@ -46,16 +72,15 @@ class Learned:
         At a seed that can be left out, these are its leave-one-out scores.
     at_seeds : ndarray of shape (n_seeds, n_classes)
         The scores of the seeds with their own labels in, which their surroundings feel.
-    model, of_smoothed : RowModel or None, callable or None
-        As in `Scores`.
+    found : Scores
+        What the learner returned, without the arrays that these replace.
     scale : float
         What the learner's own scores were divided by.
     """
 
     scores: NDArray
     at_seeds: NDArray
-    model: RowModel | None
-    of_smoothed: Callable[[NDArray], NDArray] | None
+    found: Scores
     scale: float
 
 
@@ -64,7 +89,7 @@ def run_learners(task: Task, names: Iterable[str]) -> dict[str, Learned]:
     learned, seeds = {}, task.seeds
     start = np.zeros((task.n_vertices, seeds.n_classes), np.float32, order="F")
     for name in names:
-        if LEARNERS[name].uses_features and task.features is None:
+        if not LEARNERS[name].suits(task):
             continue
         found = LEARNERS[name].learn(task, start)
         # NumPy works along short rows several times faster if the columns are contiguous.
@@ -74,9 +99,22 @@ def run_learners(task: Task, names: Iterable[str]) -> dict[str, Learned]:
         at_seeds = scores[seeds.vertices]
         left_out = centred(found.left_out[seeds.can_hide])
         scores[seeds.vertices[seeds.can_hide]] = rounded(left_out / scale)
-        learned[name] = Learned(scores, at_seeds, found.model, found.of_smoothed, scale)
+        found = replace(found, values=np.empty(0), left_out=np.empty(0))
+        learned[name] = Learned(scores, at_seeds, found, scale)
         start += (scores - start) / len(learned)
     return learned
+
+
+def uses_features(names: list[str]) -> list[bool]:
+    """Say of each named learner whether it learns from the labels and the features."""
+    return [LEARNERS[name].uses_features and LEARNERS[name].source == "labels" for name in names]
+
+
+def on_graph(names: list[str]) -> list[bool]:
+    """Say of each named learner whether it learns from the labels and the graph alone."""
+    return [
+        not LEARNERS[name].uses_features and LEARNERS[name].source == "labels" for name in names
+    ]
 
 
 def centred(scores: NDArray) -> NDArray:

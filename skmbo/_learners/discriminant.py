@@ -4,7 +4,9 @@ It sees the leading principal components, averaged along the graph as in simple 
 (Wu et al., 2019). That takes noise out of embeddings, and joins a network's edges to its features.
 """
 
+from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,34 @@ from numpy.typing import NDArray
 from skmbo._constants import RIDGE, ROUNDS
 from skmbo._learners.centroids import leave_out, memberships
 from skmbo._learners.task import Scores, Task
+
+
+@dataclass(frozen=True)
+class Gaussians:
+    """Centred points, to which Gaussians with one shrunk covariance can be fitted."""
+
+    points: NDArray
+    centre: NDArray
+    scatter: NDArray
+
+    @classmethod
+    def of(cls, points: NDArray, weights: NDArray) -> Self:
+        """Take weights that sum to 1."""
+        weights = weights.astype(points.dtype)
+        points = points - (centre := weights @ points)
+        scatter = (points.T * weights) @ points
+        shrinkage = RIDGE * (np.trace(scatter) / len(scatter) or 1) * np.eye(len(scatter))
+        return cls(points, centre, scatter + shrinkage)
+
+    def fit(self, members: NDArray, shares: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the slopes and offsets of `linear_scores`, and the precision.
+
+        Each class's `members` sum to 1.
+        """
+        means = members.T.astype(self.points.dtype) @ self.points
+        precision = np.linalg.inv(self.scatter - (means.T * shares) @ means)
+        slopes = means @ precision
+        return slopes, (slopes * means).sum(axis=1) / 2, precision
 
 
 def learn(task: Task, start: NDArray) -> Scores:
@@ -22,27 +52,21 @@ def learn(task: Task, start: NDArray) -> Scores:
     weights = features.row_shares.copy()
     # So the labels' say is the root of their share, and they are not lost among many rows.
     weights[seeds.vertices] *= np.sqrt(task.n_vertices / len(seeds.vertices))
-    weights /= weights.sum()
+    weights = (weights / weights.sum()).astype(task.smoothed.dtype)
 
-    weights = weights.astype(task.smoothed.dtype)
-    smooth = task.smoothed - (centre := weights @ task.smoothed)
-    scatter = (smooth.T * weights) @ smooth
-    shrinkage = RIDGE * (np.trace(scatter) / len(scatter) or 1) * np.eye(len(scatter))
-
+    gaussians = Gaussians.of(task.smoothed, weights)
     for _ in range(ROUNDS):
         members = memberships(values, seeds, weights)
-        shares = members.sum(axis=0)
-        members /= shares
-        means = members.T.astype(smooth.dtype) @ smooth
-        precision = np.linalg.inv(scatter - (means.T * shares) @ means + shrinkage)
-        slopes = means @ precision
-        offsets = (slopes * means).sum(axis=1) / 2
-        values = _linear(slopes, offsets, smooth)
-    labeled = smooth[seeds.vertices]
+        members /= (shares := members.sum(axis=0))
+        slopes, offsets, precision = gaussians.fit(members, shares)
+        values = linear_scores(slopes, offsets, gaussians.points)
+    labeled = gaussians.points[seeds.vertices]
     lengths = (labeled @ precision * labeled).sum(axis=1)
     left_out = leave_out(values[seeds.vertices], lengths, members[seeds.vertices])
-    return Scores(values, left_out, of_smoothed=partial(_linear, slopes, offsets + slopes @ centre))
+    of_smoothed = partial(linear_scores, slopes, offsets + slopes @ gaussians.centre)
+    return Scores(values, left_out, of_smoothed=of_smoothed)
 
 
-def _linear(slopes: NDArray, offsets: NDArray, points: NDArray) -> NDArray:
+def linear_scores(slopes: NDArray, offsets: NDArray, points: NDArray) -> NDArray:
+    """Return the log-likelihood of each class, up to a term for each point."""
     return points @ slopes.T.astype(points.dtype) - offsets

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._constants import PILOT_FIDELITY, ROUNDS, SHORT_TIME
-from skmbo._learners.task import Scores, Task
+from skmbo._learners.task import Scores, Task, long_time
 from skmbo.dynamics._scheme import Problem, Stage, feasible_state, run
 from skmbo.dynamics._wells import QUADRATIC
 
@@ -28,9 +28,7 @@ def learn(task: Task, start: NDArray) -> Scores:
     pull = np.multiply(start, PILOT_FIDELITY, order="C")
     problem = Problem(diffusion, QUADRATIC, 1.0, masses, pinned=unreached, pull=pull)
     state = feasible_state(problem, np.where(unreached[:, None], 1 / n_classes, start)).gather()
-    left_out, stage = (
-        state[task.seeds.vertices],
-        Stage(task.seeds.long_time(task.n_vertices), ROUNDS),
-    )
+    left_out = state[task.seeds.vertices]
+    stage = Stage(long_time(len(left_out), task.n_vertices), ROUNDS)
     state = run(problem, state, [stage], tol=0, max_iter=ROUNDS).state.gather()
     return Scores(diffusion.heat(state, SHORT_TIME, out=state), left_out)

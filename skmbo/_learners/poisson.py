@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import dijkstra
 
 from skmbo._constants import ROUNDS
-from skmbo._learners.task import Scores, Seeds, Task
+from skmbo._learners.task import Scores, Seeds, Task, decay_rate
 from skmbo.dynamics._laplacian import Diffusion
 
 _TOLERANCE = 5e-3
@@ -43,7 +43,7 @@ def solve_potential(
     sources[seeds.vertices] = np.c_[counts, members * weights[:, None]]
     sources[seeds.vertices] /= diffusion.vertex_weights[seeds.vertices, None]
     solved = diffusion.loosened(_TOLERANCE).resolvent(
-        sources, seeds.decay_rate(len(sources)), out=sources
+        sources, decay_rate(len(counts), len(sources)), out=sources
     )
 
     by_class, by_probe = (
@@ -57,6 +57,20 @@ def solve_potential(
     diagonal /= np.maximum(weights - (parts * counts).sum(axis=1), weights / _N_PROBES)
     left_out = np.maximum(by_class - diagonal[:, None] * counts, 0) * per_label
     return np.divide(solved[:, :n_classes], seeds.totals, order="F"), left_out
+
+
+def sway(task: Task, vertex: int) -> NDArray:
+    """Return how the vertex's scores would change without each seed.
+
+    The resolvent is symmetric, so one solve from the vertex tells what each seed sends it.
+    """
+    seeds, source = task.seeds, np.zeros((task.n_vertices, 1))
+    source[vertex] = 1
+    green = task.diffusion.resolvent(source, decay_rate(len(seeds.vertices), task.n_vertices))
+    sent = np.maximum(green[seeds.vertices], 0) * seeds.counts
+    others = np.maximum(seeds.totals - seeds.counts, _ROUNDING)
+    whole = sent.sum(axis=0, keepdims=True)
+    return _root_of_parts((whole - sent) / others) - _root_of_parts(whole / seeds.totals)
 
 
 def _root_of_parts(potential: NDArray) -> NDArray:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +20,7 @@ from skmbo.graph._sample_graph import SampleGraph
 _WEIGHT_RANGE = 1e6  # around the median; more would be lost to rounding
 _LIGHT = 0.1  # times the median size; a lighter vertex would make every series long
 _DIFFUSION_TOLERANCE = 1e-4
+_TRACE = 1e-12
 _SINGLE_PRECISION_FROM = 10_000  # entries of the state; below this, double costs little more
 
 
@@ -38,12 +39,16 @@ class Scores:
     of_smoothed : callable or None
         What gives a fine vertex its values from its smoothed components. With neither this nor a
         `model`, they are interpolated from the centres'.
+    at_fine, reader : ndarray of shape (n_fine, n_classes) or None, callable or None
+        For evidence from outside: the values of all fine vertices, and what gives new rows theirs.
     """
 
     values: NDArray
     left_out: NDArray
     model: RowModel | None = None
     of_smoothed: Callable[[NDArray], NDArray] | None = None
+    at_fine: NDArray | None = None
+    reader: Callable[[Any], NDArray] | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,8 @@ class Seeds:
         rows = np.flatnonzero(labels.labeled)
         vertices, position = np.unique(graph.vertex_of_row[rows], return_inverse=True)
         counts = np.zeros((len(vertices), len(labels.classes)))
+        if len(rows) == 0:
+            return cls(vertices, counts)
         weights = 1 if graph.row_weights is None else bounded(graph.row_weights[rows])
         np.add.at(counts, (position, labels.codes[rows]), weights)
         totals = counts.sum(axis=1, keepdims=True)
@@ -111,6 +118,17 @@ class Seeds:
         is_clumped = 2 * to_seeds > (1 + by_chance) * own.sum(axis=1)
         return self.can_hide & ~(is_clumped & (is_clumped.mean() > 0.5))
 
+    def with_guesses(self, vertices: NDArray, classes: NDArray) -> Self:
+        """Add a seed at each of some other vertices."""
+        order = np.argsort(joined := np.r_[self.vertices, vertices])
+        counts = np.r_[self.counts, classes[:, None] == np.arange(self.n_classes)]
+        return type(self)(joined[order], counts[order])
+
+    def with_traces(self, classes: NDArray | int) -> Self:
+        """Keep the sums of those classes finite that no vertex was left for."""
+        is_empty = np.isin(np.arange(self.n_classes), classes) & (self.totals == 0)
+        return type(self)(self.vertices, self.counts + _TRACE * is_empty)
+
     def mask(self, n_vertices: int) -> NDArray:
         """Mark these vertices among all."""
         return np.bincount(self.vertices, minlength=n_vertices) > 0
@@ -119,15 +137,37 @@ class Seeds:
         """Mark the vertices whose `component` holds a seed."""
         return np.isin(component, component[self.vertices])
 
-    def decay_rate(self, n_vertices: int) -> float:
-        """Return ρ, the rate at which a label's influence fades along the graph."""
-        sources = DECAY * len(self.vertices)
-        # No coarse graph is large enough to reach this floor.
-        return max(sources / n_vertices, min(MIN_DECAY, sources / (len(self.vertices) + N_CENTRES)))
 
-    def long_time(self, n_vertices: int) -> float:
-        """Return a diffusion time that moves whole clusters."""
-        return max(LONG_TIME / self.decay_rate(n_vertices), SHORT_TIME)
+class Outside(NamedTuple):
+    """The scores of `prior_proba`.
+
+    Attributes
+    ----------
+    own : ndarray of shape (n_fine, n_classes)
+        Those of each fine vertex. If it has none, they are those around it.
+    smoothed : ndarray of shape (n_vertices, n_classes)
+        Their means along the graph.
+    reached : ndarray of shape (n_vertices,)
+        Marks the vertices that have a path to a row with scores.
+    columns : ndarray
+        The positions of the classes that they know.
+    reader : callable
+        From the gaps of a `PriorProba` to such scores.
+    """
+
+    own: NDArray
+    smoothed: NDArray
+    reached: NDArray
+    columns: NDArray
+    reader: Callable[[NDArray], NDArray]
+
+
+class UserModel(NamedTuple):
+    """The parameter `estimator`, and the fine graph and the labels that it is to learn from."""
+
+    estimator: Any
+    graph: SampleGraph
+    labels: Labels
 
 
 @dataclass(frozen=True)
@@ -154,6 +194,12 @@ class Task:
         The weights of the nearest reached vertices, for each unreached one that has any.
     blur : float
         How many times the fine graph's cut a labelling has on this graph.
+    centres : ndarray of shape (n_vertices,)
+        The fine vertex that each vertex is.
+    guessed : ndarray of shape (n_classes,)
+        Marks the classes that have no label, and whose seeds were guessed from `prior_proba`.
+    outside, user : Outside or None, UserModel or None
+        The evidence from outside.
     """
 
     graph: SampleGraph
@@ -165,6 +211,10 @@ class Task:
     reached: NDArray
     nearest_reached: sp.csr_array
     blur: float
+    centres: NDArray
+    guessed: NDArray
+    outside: Outside | None
+    user: UserModel | None
 
     @property
     def n_vertices(self) -> int:
@@ -177,10 +227,27 @@ class Task:
         return self.graph.edges.sum(axis=1)
 
     @cached_property
+    def informed(self) -> NDArray:
+        """Mark the vertices that have a path to a seed, or to a row with scores."""
+        return self.reached if self.outside is None else self.reached | self.outside.reached
+
+    @cached_property
     def known(self) -> NDArray:
         """Mark the vertices of which any learner can know anything."""
-        by_features = self.graph.is_network and self.features is not None
-        return self.reached | (np.diff(self.nearest_reached.indptr) > 0) | by_features
+        by_features = self.graph.is_network and (self.features or self.user) is not None
+        return self.informed | (np.diff(self.nearest_reached.indptr) > 0) | by_features
+
+
+def decay_rate(n_seeds: int, n_vertices: int) -> float:
+    """Return ρ, the rate at which a label's influence fades along the graph."""
+    sources = DECAY * n_seeds
+    # No coarse graph is large enough to reach this floor.
+    return max(sources / n_vertices, min(MIN_DECAY, sources / (n_seeds + N_CENTRES)))
+
+
+def long_time(n_seeds: int, n_vertices: int) -> float:
+    """Return a diffusion time that moves whole clusters."""
+    return max(LONG_TIME / decay_rate(n_seeds, n_vertices), SHORT_TIME)
 
 
 def make_diffusion(
@@ -201,6 +268,15 @@ def _weakened(grip: NDArray, strip: sp.csr_array, own: NDArray) -> sp.csr_array:
     strip = strip.copy()
     strip.data *= np.minimum(own[row_of_entries(strip)], grip[strip.indices])
     return strip
+
+
+def widened(scores: NDArray, columns: NDArray, n_classes: int) -> NDArray:
+    """Put scores in their columns. A class that they do not know lies between mean and best."""
+    if len(columns) == n_classes:
+        return scores
+    wide = np.tile((scores.mean(axis=1) + scores.max(axis=1))[:, None] / 2, n_classes)
+    wide[:, columns] = scores
+    return wide
 
 
 def bounded(weights: NDArray) -> NDArray:

@@ -100,5 +100,5 @@ def _show_labels(
     has_copy = unlabeled[given.vertices] > 0
     counts = believed * given.counts.sum(axis=1, keepdims=True)
     for_copy = with_labels(probabilities[given.vertices], counts, fitted)
-    is_copy = np.where(has_copy, 1, has_copy.mean())[:, None]
+    is_copy = np.where(has_copy, 1, has_copy.sum() / max(len(has_copy), 1))[:, None]
     probabilities[given.vertices] = believed + is_copy * (for_copy - believed)

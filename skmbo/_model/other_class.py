@@ -20,7 +20,6 @@ from skmbo.graph._neighbors import Neighbors, last_distances
 from skmbo.graph._sample_graph import SampleGraph
 
 _FAINTEST = 1e-6  # times the mean potential; the series' error is larger
-_TRACE = 1e-12
 _MAX_GUESSES_PER_LABEL = 9
 _MAX_SPACINGS = 2000
 _MAX_RATIO = 4.0  # of the last distance to the first: a row beside a lone one is not far
@@ -65,11 +64,7 @@ def guess_seeds(
     places = np.searchsorted(masses[order].cumsum()[:-1], share * np.arange(0.5, count) / count)
     guesses = np.unique(open_[order[places]]) if len(open_) else open_
 
-    vertices = np.r_[seeds.vertices, guesses]
-    counts = np.r_[seeds.counts, np.tile(np.arange(seeds.n_classes) == other, (len(guesses), 1))]
-    if not counts[:, other].any():  # every row is labelled
-        counts[:, other] = _TRACE  # keeps the class's sums finite
-    return Seeds(np.sort(vertices), counts[np.argsort(vertices)]), prior
+    return seeds.with_guesses(guesses, np.full(len(guesses), other)).with_traces(other), prior
 
 
 def _unexplained(

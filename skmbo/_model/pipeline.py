@@ -13,10 +13,11 @@ from skmbo._backends.arrays import side_by_side
 from skmbo._backends.base import Backend
 from skmbo._input.labels import Labels
 from skmbo._input.targets import Prior
-from skmbo._learners import run_learners
+from skmbo._learners import on_graph, run_learners, uses_features
 from skmbo._learners.features import effective_number
-from skmbo._learners.task import Seeds, Task
+from skmbo._learners.task import Seeds, Task, long_time
 from skmbo._model.beliefs import Decider
+from skmbo._model.evidence import TINY, Evidence
 from skmbo._model.levels import Levels, with_rows
 from skmbo._model.other_class import NoveltyThreshold
 from skmbo._model.posing import pose_task
@@ -31,13 +32,10 @@ from skmbo._model.shares import (
     estimate_shares,
 )
 from skmbo._model.stacking import (
-    TINY,
     Coefficients,
-    Evidence,
     Stack,
     fitted_coefficients,
     stack,
-    uses_features,
     weigh_labels,
 )
 from skmbo.graph._edges import components
@@ -52,15 +50,17 @@ class Transduction:
     tables, predictor : tuple of ndarray, Predictor
         The answer of each vertex, and all that new rows need.
     reached : ndarray of shape (n_vertices,)
-        Marks the vertices that have a path to a label, or that `other_class` took.
+        Marks the vertices that have a path to a label or to scores, or that `other_class` took.
     masses, pinned_shares : ndarray of shape (n_classes,)
         What each class holds of the reached mass: in all, and at its pinned labels.
     shift : Shift
         How far the unlabelled rows seem to have a class mix of their own.
     feature_weight : float
-        The part of the stacking weights that the feature learners have.
+        The part of the stacking weights that the feature learners have, beside the graph.
+    learner_weights : dict
+        Each learner's part of them all.
     seeds : Seeds
-        The labels, and any guesses for `other_class`.
+        The labels, and the guesses for classes that have none.
     left_out, left_out_scores : ndarray of shape (n_seeds, n_classes), list of such
         Their leave-one-out logits, and each learner's leave-one-out scores.
     taus, energies : ndarray of shape (n_steps,)
@@ -76,6 +76,7 @@ class Transduction:
     pinned_shares: NDArray
     shift: Shift
     feature_weight: float
+    learner_weights: dict[str, float]
     seeds: Seeds
     left_out: NDArray
     left_out_scores: list[NDArray]
@@ -96,20 +97,21 @@ def transduce(
     graph, centres, aggregates = levels.fine, levels.coarse.centres, levels.coarse.aggregates
     fitted, given = fitted or fitted_coefficients(), Seeds.gather(labels, levels.coarse.graph)
     with backend.stage("learners"):
-        task, fine_features, prior = pose_task(levels, given, labels.other, prior, scheme, backend)
+        task, fine_features, prior = pose_task(levels, given, labels, prior, scheme, backend)
         learned, seeds = run_learners(task, fitted["learners"]), task.seeds
 
     with backend.stage("stacking"):
         names, evidence = list(learned), Evidence.gather(task, learned)
         stacked = stack(names, evidence, fitted, scheme.feature_weight, scheme.pin_labels)
         logits = stacked.logits(each.scores for each in learned.values())
-        split = SplitLogits.of(levels, task, fine_features, list(learned.values()), stacked)
-        by_features = float(stacked.weights @ uses_features(names) / stacked.weights.sum())
+        split = SplitLogits.of(levels, task, fine_features, learned, stacked)
+        parts = stacked.weights / stacked.weights.sum()
+        by_features, by_graph = float(parts @ uses_features(names)), float(parts @ on_graph(names))
         left_out_scores = [each.scores[seeds.vertices] for each in learned.values()]
         del learned, evidence, fine_features  # to make room for the next steps
 
     with backend.stage("shares"):
-        unlabeled, reached = task.graph.sizes_of(~labels.labeled), task.reached[aggregates]
+        unlabeled, reached = task.graph.sizes_of(~labels.labeled), task.informed[aggregates]
         estimate, shift = _estimate(task, logits, unlabeled, stacked, prior, fitted)
         left_out = logits[seeds.vertices]
         fine_logits = with_rows(split.total(), centres[seeds.vertices], left_out).keep()
@@ -119,7 +121,7 @@ def transduce(
         pins = Pins.of(centres[given.vertices[pinned]], given.state[pinned], shares)
         calibration, for_new_rows, bounds = apply_prior(prior, estimate, fine_logits, shares, pins)
 
-        decider = Decider(calibration, for_new_rows.shares, scheme.strength(by_features))
+        decider = Decider(calibration, for_new_rows.shares, scheme.strength(by_graph))
         doubted = None if scheme.pin_labels else _doubted(given, logits, stacked)
         coarse = decider.at_centres(task, logits, given, doubted, unlabeled, fitted)
         fine = decider.refined(levels, task, fine_logits, given, coarse)
@@ -129,9 +131,9 @@ def transduce(
         coarse_pins = pins._replace(mask=pins.mask[centres])
         result = scheme.run(
             levels,
-            Start(task.diffusion, task.reached, coarse_pins, bounds, coarse),
+            Start(task.diffusion, task.informed, coarse_pins, bounds, coarse),
             Start(levels.fine_diffusion, reached, pins, bounds, fine),
-            seeds.long_time(task.n_vertices),
+            long_time(len(seeds.vertices), task.n_vertices),
             stage.on_done,
         )
         weights = levels.fine_diffusion.vertex_weights
@@ -147,20 +149,22 @@ def transduce(
         if (other := labels.other) is not None:
             winners = winners_of(answers)
             novelty = NoveltyThreshold.fit(graph, winners, other, backend)
-            by_labels = given.reach(components(task.graph.edges))[aggregates]
-            reached = by_labels | (reached & (winners == other))
+            by_evidence = given.reach(components(task.graph.edges))
+            by_evidence |= task.outside is not None and task.outside.reached
+            reached = by_evidence[aggregates] | (reached & (winners == other))
         strength = scheme.step_ratio * decider.strength
-        predictor = Predictor(split.model, for_new_rows, strength, novelty)
+        predictor = Predictor(split.model, for_new_rows, strength, novelty, split.outside)
         held = (weights, state_of(answers)) if scheme.conserve_mass else None
         fields = make_fields(graph, predictor, split, diffused, held, backend)
     return Transduction(
-        (answers, fields),
+        (answers, fields) if task.outside is None else (answers, fields, task.outside.own),
         predictor,
         reached,
         masses,
         pins.shares,
         shift,
-        round(by_features, 12),
+        round(by_features / (by_features + by_graph), 12),
+        dict(zip(names, parts.tolist(), strict=True)),
         Seeds(centres[seeds.vertices], seeds.counts),
         left_out,
         left_out_scores,

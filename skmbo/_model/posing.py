@@ -1,5 +1,7 @@
 """Pose the learners' task on the coarse level: its seeds, its features, and who is reached."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
@@ -9,10 +11,11 @@ from skmbo._constants import N_CENTRES, N_SAMPLED
 from skmbo._input.labels import Labels
 from skmbo._input.targets import Prior
 from skmbo._learners.features import Features
-from skmbo._learners.task import Seeds, Task, bounded
+from skmbo._learners.task import Seeds, Task, UserModel, bounded
 from skmbo._messages import warn
 from skmbo._model.levels import FineFeatures, Levels
 from skmbo._model.other_class import guess_seeds
+from skmbo._model.outside import gather_scores, guess_from_scores
 from skmbo._model.scheme import SchemeSettings
 from skmbo._model.shares import scale_into
 from skmbo.graph._edges import components, interpolation_weights
@@ -25,17 +28,20 @@ _MAX_PAIRS = 2e9  # of unreached and reached vertices to compare
 def pose_task(
     levels: Levels,
     given: Seeds,
-    other: int | None,
+    labels: Labels,
     prior: Prior,
     scheme: SchemeSettings,
     backend: Backend,
 ) -> tuple[Task, FineFeatures | None, Prior]:
-    """Gather what the learners need. An `other` class gets seeds, and a limit in the prior."""
+    """Gather what the learners need. Unlabelled classes get seeds, and `other_class` a limit."""
     graph, diffusion = levels.coarse.graph, levels.coarse_diffusion
     seeds, component = given, components(graph.edges)
-    if other is not None:
-        shares, reached = levels.centre_shares(given.vertices), given.reach(component)
-        seeds, prior = guess_seeds(graph, diffusion, shares, given, reached, other, prior)
+    guessed = (given.totals == 0) & (np.arange(given.n_classes) != labels.other)
+    if (outside := gather_scores(levels, labels, component)) is not None:
+        seeds = guess_from_scores(outside.smoothed, seeds, guessed)
+    if labels.other is not None:
+        shares, reached = levels.centre_shares(seeds.vertices), seeds.reach(component)
+        seeds, prior = guess_seeds(graph, diffusion, shares, seeds, reached, labels.other, prior)
 
     features = smoothed = fine = None
     is_suited = graph.is_network or graph.settings.suits_features
@@ -50,8 +56,9 @@ def pose_task(
     expected = scale_into(counts / counts.sum(), *prior.bounds(seeds.n_classes))
     reached = seeds.reach(component)
     nearest = _nearest_reached(graph, reached, backend)
-    terms = features, smoothed, expected, reached, nearest, levels.blur
-    return Task(graph, diffusion, seeds, *terms), fine, prior
+    terms = features, smoothed, expected, reached, nearest, levels.blur, levels.coarse.centres
+    user = _user_model(levels.fine, labels, scheme.estimator)
+    return Task(graph, diffusion, seeds, *terms, guessed, outside, user), fine, prior
 
 
 def levels_for_folds(
@@ -65,8 +72,20 @@ def levels_for_folds(
     if levels.are_one or prior.shares is not None or prior.ranges is not None:
         return levels
     given = Seeds.gather(labels, levels.coarse.graph)
-    task, *_ = pose_task(levels, given, labels.other, prior, scheme, backend)
+    task, *_ = pose_task(levels, given, labels, prior, scheme, backend)
     return levels.coarse_alone(task.smoothed)
+
+
+def _user_model(graph: SampleGraph, labels: Labels, estimator: Any) -> UserModel | None:
+    """Leave the estimator out until two classes have labels."""
+    if estimator is None:
+        return None
+    if graph.points is None or graph.points.stride > 1:
+        raise ValueError(
+            "estimator needs the features of all rows, and this model has only a graph. To give "
+            "edges and features together, pass the edges to fit as adjacency."
+        )
+    return UserModel(estimator, graph, labels) if np.count_nonzero(labels.counts) > 1 else None
 
 
 def _points_for_learners(graph: SampleGraph, backend: Backend) -> Rows | None:

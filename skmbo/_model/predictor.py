@@ -4,18 +4,19 @@ An answer is a row of 2K numbers: its probabilities, and then its state, whose a
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from skmbo._backends.arrays import largest_entries, to_numpy
-from skmbo._backends.base import Backend, Rows
+from skmbo._backends.arrays import largest_entries, row_of_entries, to_numpy
+from skmbo._backends.base import SERIAL, Backend, Rows, total
 from skmbo._backends.threads import blocks
 from skmbo._input.labels import Labels
+from skmbo._input.tables import take_rows
 from skmbo._learners import centred, rounded
 from skmbo._learners.features import RowModel, Scaler
 from skmbo._model.beliefs import leaders
@@ -28,6 +29,7 @@ from skmbo.graph._neighbors import Neighbors
 from skmbo.graph._sample_graph import Extent, SampleGraph
 
 _DENSE_ENTRIES_AT_ONCE = 2**20
+_SAME_SCORES = 5e-3  # of their range; a network rounds the scores of one row in many ways
 
 Tables = tuple[NDArray, ...]  # each has a row for each vertex; the first holds its own answer
 
@@ -39,8 +41,29 @@ class Rule(Protocol):
     def row_logits(self) -> "RowLogits | None":
         """Return what scores a row by itself, if anything does."""
 
-    def combine(self, tables: Tables, found: Any, scores: NDArray | None = None) -> NDArray:
-        """Answer rows from their `row_logits`, and their `Neighbors` or their given edges."""
+    @property
+    def outside(self) -> "dict[str, OutsideTerm]":
+        """Return the terms of "prior_proba" and "estimator", as far as the fit had those."""
+
+    def combine(self, tables: Tables, found: Any, logits: Any = None, own: Any = None) -> NDArray:
+        """Answer rows from their `Neighbors` or given edges, their `logits` and `own` scores."""
+
+
+class OutsideTerm(NamedTuple):
+    """The term of a source of evidence that comes with each row. The `reader` makes its scores."""
+
+    reader: Any
+    scale: float
+    saturation: float
+    weight: float
+
+    def of_scores(self, scores: Any) -> NDArray:
+        """Return its part of the logits."""
+        return rounded(term(np.asarray, self.scale, self.saturation, self.weight, scores))
+
+    def of_rows(self, rows: Any) -> NDArray:
+        """Read some rows first."""
+        return self.of_scores(self.reader(rows))
 
 
 @dataclass(frozen=True)
@@ -82,6 +105,8 @@ class RowLogits:
 class Predictor:
     """The rule for new rows. Its tables are the vertices' own answers, and their `make_fields`.
 
+    A third holds their scores from `prior_proba`, which a row without any gets from those near.
+
     Attributes
     ----------
     row_logits : RowLogits or None
@@ -92,20 +117,29 @@ class Predictor:
         What the decision scores count for, beside the diffused state.
     novelty : NoveltyThreshold or None
         Where `other_class` takes a row for being far.
+    outside : dict
+        As in `Rule`.
     """
 
     row_logits: RowLogits | None
     calibration: Calibration
     strength: float
     novelty: NoveltyThreshold | None
+    outside: dict[str, OutsideTerm] = field(default_factory=dict)
 
-    def combine(self, tables: Tables, found: Any, scores: NDArray | None = None) -> NDArray:
+    def combine(self, tables: Tables, found: Any, logits: Any = None, own: Any = None) -> NDArray:
         """Interpolate between the neighbours. Very near one, go over to its own answer."""
-        own_answers, fields = tables
+        own_answers, fields = tables[:2]
         weights = interpolation_weights(found, len(fields))
-        logits, margins = np.hsplit(interpolate(weights, fields).astype(float), 2)
-        probabilities = self.calibration.probabilities(logits + (0 if scores is None else scores))
-        is_unknown = np.diff(weights.indptr) == 0
+        heard, margins = np.hsplit(interpolate(weights, fields).astype(float), 2)
+        logits, is_unknown = heard + (0 if logits is None else logits), np.diff(weights.indptr) == 0
+        if "prior_proba" in self.outside:
+            scores = interpolate(weights, tables[2])
+            if own is not None:
+                scores = np.where(np.isnan(own), scores, own)
+                is_unknown &= np.isnan(own[:, 0])
+            logits += self.outside["prior_proba"].of_scores(scores)
+        probabilities = self.calibration.probabilities(logits)
         probabilities[is_unknown] = self.calibration.shares
         margins += self.strength * self.calibration.decisions(probabilities)
         margins[is_unknown] = self.calibration.shares
@@ -115,6 +149,8 @@ class Predictor:
         if self.novelty is not None:
             halves = self.novelty.apply(halves[0], found), self.novelty.apply(halves[1], found)
         copies = copy_weights(found, len(fields))
+        if own is not None:
+            copies.data *= are_alike(own[row_of_entries(copies)], tables[2][copies.indices])
         totals = 1 + copies.sum(axis=1)
         copies.data /= np.repeat(totals, np.diff(copies.indptr))
         rest = (1 - copies.sum(axis=1)).clip(min=0)
@@ -135,8 +171,8 @@ class LabeledGraph:
         The given labels, by row.
     tables : tuple of ndarray
         The answer of each vertex, and whatever else the rule reads.
-    rule : Rule
-        How new rows are answered.
+    rule : Rule or None
+        How new rows are answered. None, and no tables, while fewer than two classes are known.
     shares_follow_counts : bool
         Whether the numbers of labels set or moved the masses.
     ranges : ndarray of shape (n_classes, 2) or None
@@ -148,7 +184,7 @@ class LabeledGraph:
     graph: SampleGraph
     labels: Labels
     tables: Tables
-    rule: Rule
+    rule: Rule | None
     shares_follow_counts: bool
     ranges: NDArray | None
     pins_labels: bool = True
@@ -168,51 +204,107 @@ class LabeledGraph:
         """Count the unlabelled rows that have a vertex."""
         return int(np.count_nonzero(~self.labels.labeled & (self.graph.vertex_of_row >= 0)))
 
-    def by_row(self, part: Callable[[NDArray], NDArray], backend: Backend) -> NDArray:
+    @cached_property
+    def set_apart(self) -> tuple[NDArray, NDArray]:
+        """Return the training rows that are answered as new rows are, and their answers.
+
+        Those are the rows of weight 0, and unlabelled copies whose `prior_proba` differ.
+        """
+        graph, parts = self.graph, [(np.empty(0, int), self.tables[0][:0])]
+        if graph.absent_rows is not None:
+            rows = np.flatnonzero(graph.vertex_of_row < 0)
+            parts.append((rows, self._answer_again(rows, graph.absent_rows)))
+        if graph.prior_proba is not None and graph.n_vertices < len(graph.present):
+            assert graph.points is not None
+            rows = np.flatnonzero((graph.vertex_of_row >= 0) & ~self.labels.labeled)
+            own = self._own_scores(graph.prior_proba.gaps[rows])
+            rows = rows[~are_alike(own, self.tables[2][graph.vertex_of_row[rows]])]
+            if len(rows):
+                vertices, places = np.unique(graph.vertex_of_row[rows], return_inverse=True)
+                points = graph.points.rows.take(vertices)[places]
+                parts.append((rows, self._answer_again(rows, points)))
+        rows, answers = map(np.concatenate, zip(*parts, strict=True))
+        return rows, answers
+
+    def by_row(self, part: Callable[[NDArray], NDArray]) -> NDArray:
         """Return a `part` of each training row's answer."""
         graph, labels = self.graph, self.labels
         values = part(self.tables[0])[graph.vertex_of_row]
         if self.pins_labels:  # copies of a row may have other labels
             certain = part(np.tile(np.eye(len(labels.classes)), 2))
             values[labels.labeled] = certain[labels.codes[labels.labeled]]
-        if graph.absent_rows is not None:
-            answers = self.answer(Rows.of(graph.absent_rows), backend).gather()
-            values[graph.vertex_of_row < 0] = part(answers)
+        rows, answers = self.set_apart
+        values[rows] = part(answers)
         return values
 
-    def answer(self, X: Rows, backend: Backend, *, warns: bool = False) -> Rows:
-        """Answer checked new rows. It `warns` of far ones, unless `other_class` takes them."""
-        graph, points, tables = self.graph, self.graph.points, self.tables
+    def answer(
+        self,
+        X: Rows,
+        backend: Backend,
+        table: Rows | None = None,
+        gaps: NDArray | None = None,
+        *,
+        warns: bool = False,
+    ) -> Rows:
+        """Answer encoded new rows. `table` is X as it came, and `gaps` are from `prior_proba`.
+
+        It `warns` of far rows, unless `other_class` takes them.
+        """
+        graph, points, tables, rule = self.graph, self.graph.points, self.tables, self.rule
+        assert rule is not None
         extent = graph.extent if warns else None
         if extent is not None and self.labels.other is not None:
             extent = Extent(extent.least, extent.low)
+        own = [] if gaps is None else [self._own_scores(gaps)]
         if points is None:
-            return X.apply(partial(self._answer_on_given_graph, extent=extent), backend)
+            return X.apply(partial(self._answer_on_given_graph, rule, extent), backend, *own)
         if graph.twin_groups is not None:  # a query cannot tell them apart
             tables = tuple(_group_means(table, graph.twin_groups) for table in tables)
-        if graph.absent_rows is None and (
-            own := points.rows.recall(X, tables[0], graph.vertex_of_row)
-        ):
-            return own
-        queries, row_logits = points.prepare(X, backend), self.rule.row_logits
-        scores = [] if row_logits is None else [queries.apply(row_logits, backend)]
+        may_recall = graph.absent_rows is None and not own
+        if may_recall and (known := points.rows.recall(X, tables[0], graph.vertex_of_row)):
+            return known
+        queries, terms = points.prepare(X, backend), []
+        if rule.row_logits is not None:
+            terms.append(queries.apply(rule.row_logits, backend))
+        if (by_user := rule.outside.get("estimator")) is not None:
+            readable = queries if table is None or by_user.reader.takes_points else table
+            terms.append(readable.map(by_user.of_rows))
+        logits = terms[0].map(total, *terms[1:]) if terms else queries.map(_nothing)
         found = points.query(queries, graph.settings.n_neighbors, backend)
         if extent is not None:
             found = found.map(extent.check, queries.map(largest_entries))
-        return found.map(partial(self.rule.combine, tables), *scores)
+        return found.map(partial(rule.combine, tables), logits, *own)
 
-    def _answer_on_given_graph(self, X: Any, backend: Backend, extent: Extent | None) -> NDArray:
-        graph, own = self.graph, self.tables[0]
+    def _own_scores(self, gaps: NDArray) -> NDArray:
+        assert self.rule is not None
+        return self.rule.outside["prior_proba"].reader(gaps)
+
+    def _answer_again(self, rows: NDArray, X: Any) -> NDArray:
+        graph = self.graph
+        table = None if graph.table is None else Rows.of(take_rows(graph.table, rows))
+        gaps = None if graph.prior_proba is None else graph.prior_proba.gaps[rows]
+        return self.answer(Rows.of(X), SERIAL, table, gaps).gather()
+
+    def _answer_on_given_graph(
+        self, rule: Rule, extent: Extent | None, X: Any, *rest: Any
+    ) -> NDArray:
+        graph, (*own, backend) = self.graph, rest
         assert graph.given is not None
         X = X if graph.absent_rows is None else X[:, graph.present]
         has_edges = graph.settings.affinity == "precomputed"
         found = scaled_edges(X) if has_edges else least_entries(X, graph.settings.n_neighbors)
         if extent is not None and isinstance(found, Neighbors):
             extent.check(found)
-        answers = self.rule.combine(self.tables, found)
-        vertices = graph.given.recognize(X, own, backend)
-        answers[vertices >= 0] = own[vertices[vertices >= 0]]
+        answers = rule.combine(self.tables, found, None, *own)
+        vertices = graph.given.recognize(X, self.tables[0], backend)
+        is_known = (vertices >= 0) & (not own or are_alike(own[0], self.tables[2][vertices]))
+        answers[is_known] = self.tables[0][vertices[is_known]]
         return answers
+
+
+def are_alike(own: NDArray, of_vertices: NDArray) -> NDArray:
+    """Mark the rows whose scores do not tell them from their vertices. NaN tells nothing."""
+    return ~(np.abs(own - of_vertices) > _SAME_SCORES).any(axis=1)
 
 
 def probabilities_of(answers: Any) -> Any:
@@ -254,6 +346,10 @@ def term(
     """Return one learner's part of the rows' logits."""
     scores = centred(np.asfortranarray(to_numpy(score(rows)))) / float(scale)
     return float(weight) * saturate(scores, float(saturation))
+
+
+def _nothing(_: Any) -> None:
+    return None
 
 
 def _used_columns(weights: sp.csr_array) -> tuple[NDArray, sp.csr_array]:

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._backends.arrays import by_blocks, side_by_side
-from skmbo._backends.base import Rows
+from skmbo._backends.base import Rows, total
 from skmbo._backends.threads import Pool
 from skmbo._learners import Learned
 from skmbo._learners.task import Task
 from skmbo._model.levels import FineFeatures, Levels
-from skmbo._model.predictor import Predictor, RowLogits, interpolate, term
+from skmbo._model.predictor import OutsideTerm, Predictor, RowLogits, interpolate, term
 from skmbo._model.stacking import Stack, saturate
 from skmbo.dynamics._projection import project
 from skmbo.graph._edges import interpolation_weights
@@ -26,10 +26,12 @@ _STEEPNESS, _MOST_FOR_DUALS = 8.0, 2**14
 class SplitLogits(NamedTuple):
     """The stacked logits of the fine vertices: those of the row models, and those of the graph.
 
-    In `of_graph` the seeds have their own labels in, as their neighbours do.
+    In `of_graph` the seeds have their own labels in, as their neighbours do. `of_rows` includes the
+    terms of the evidence from `outside`.
     """
 
     model: RowLogits | None
+    outside: dict[str, OutsideTerm]
     of_rows: Rows
     of_graph: Rows
 
@@ -39,21 +41,24 @@ class SplitLogits(NamedTuple):
         levels: Levels,
         task: Task,
         fine: FineFeatures | None,
-        learned: list[Learned],
+        learned: dict[str, Learned],
         stacked: Stack,
     ) -> Self:
         """Sort the learners' terms into the parts, and bring each to the fine level in its way."""
-        of_rows, of_graph = (np.zeros_like(learned[0].scores) for _ in range(2))
+        of_rows, of_graph = np.zeros((2, task.seeds.n_classes, task.n_vertices), np.float32).mT
         of_graph += stacked.biases
-        own, smoothed = [], []
-        terms = zip(learned, stacked.saturations.tolist(), stacked.weights.tolist(), strict=True)
-        for each, saturation, weight in terms:
-            numbers, scores = (each.scale, saturation, weight), each.scores
-            if each.model is not None:
-                own.append((each.model, *numbers))
+        own, smoothed, outside, of_outside = [], [], {}, []
+        rates, weights = stacked.saturations.tolist(), stacked.weights.tolist()
+        for (name, each), saturation, weight in zip(learned.items(), rates, weights, strict=True):
+            numbers, scores, found = (each.scale, saturation, weight), each.scores, each.found
+            if found.reader is not None:
+                outside[name] = OutsideTerm(found.reader, *numbers)
+                of_outside.append(outside[name].of_scores(found.at_fine))
+            elif found.model is not None:
+                own.append((found.model, *numbers))
                 of_rows += weight * saturate(scores, saturation)
-            elif each.of_smoothed is not None and not levels.are_one:
-                smoothed.append(partial(term, each.of_smoothed, *numbers))
+            elif found.of_smoothed is not None and not levels.are_one:
+                smoothed.append(partial(term, found.of_smoothed, *numbers))
             else:
                 scores = scores.copy(order="F")
                 scores[task.seeds.vertices] = each.at_seeds
@@ -62,16 +67,21 @@ class SplitLogits(NamedTuple):
         if task.features is not None and own:
             models, *columns = zip(*own, strict=True)
             model = RowLogits(task.features.scaler, models, *map(np.array, columns))
+        diffusion = levels.fine_diffusion
         if levels.are_one:
-            return cls(model, Rows.of(of_rows), Rows.of(of_graph))
-
-        diffusion, graph_part = levels.fine_diffusion, levels.interpolate(of_graph)
-        if fine is None:
-            return cls(None, levels.prolong(of_rows), graph_part.keep())
-        add = partial(by_blocks, partial(_add_smoothed, smoothed))
-        graph_part = graph_part.apply(add, diffusion.pool, *fine.smooth).keep()
-        row_part = levels.prolong(of_rows) if model is None else fine.rows.map(model.of_scaled)
-        return cls(model, diffusion.hold(row_part).keep(), graph_part)
+            row_part, graph_part = Rows.of(of_rows), Rows.of(of_graph)
+        elif fine is None:
+            row_part, graph_part = levels.prolong(of_rows), levels.interpolate(of_graph).keep()
+        else:
+            add = partial(by_blocks, partial(_add_smoothed, smoothed))
+            graph_part = (
+                levels.interpolate(of_graph).apply(add, diffusion.pool, *fine.smooth).keep()
+            )
+            row_part = levels.prolong(of_rows) if model is None else fine.rows.map(model.of_scaled)
+            row_part = diffusion.hold(row_part).keep()
+        if of_outside:
+            row_part = row_part.map(np.add, diffusion.hold(total(*of_outside))).keep()
+        return cls(model, outside, row_part, graph_part)
 
     def total(self) -> Rows:
         """Add the parts."""

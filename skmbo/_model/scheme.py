@@ -12,7 +12,13 @@ from skmbo._backends.arrays import by_blocks
 from skmbo._backends.base import Rows
 from skmbo._backends.threads import Pool
 from skmbo._constants import ROUNDS, SHORT_TIME
-from skmbo._input.parameters import check_count, check_flag, check_number, read_feature_weight
+from skmbo._input.parameters import (
+    check_count,
+    check_flag,
+    check_number,
+    read_estimator,
+    read_feature_weight,
+)
 from skmbo._model.beliefs import Beliefs, leaders
 from skmbo._model.levels import Levels, with_rows
 from skmbo._model.shares import Pins, scale_into
@@ -49,6 +55,7 @@ class SchemeSettings:
     pin_labels: bool
     max_iter: int
     tol: float
+    estimator: Any
 
     @classmethod
     def of(
@@ -58,6 +65,7 @@ class SchemeSettings:
         shared = "degree_exponent", "fidelity", "pin_labels", "max_iter", "tol"
         settings = {name: getattr(model, name) for name in shared}
         settings["feature_weight"] = read_feature_weight(model.feature_weight)
+        settings["estimator"] = read_estimator(model.estimator, model.random_state)
         return cls(well, step_ratio, epsilons, conserve_mass, **settings)
 
     def __post_init__(self) -> None:
@@ -69,9 +77,9 @@ class SchemeSettings:
         check_count("max_iter", self.max_iter)
         check_number("tol", self.tol)
 
-    def strength(self, feature_weight: float) -> float:
+    def strength(self, graph_weight: float) -> float:
         """Return the factor of the pull: the less the graph counts, the less it can overrule."""
-        return min(self.fidelity / max((1 - feature_weight) ** 2, 1 / _MAX_STRENGTH), _MAX_STRENGTH)
+        return min(self.fidelity / max(graph_weight**2, 1 / _MAX_STRENGTH), _MAX_STRENGTH)
 
     def stages(self, long_time: float) -> list[Stage]:
         """Return the stages. The earlier ones leave most of `max_iter` to the last."""

@@ -15,7 +15,8 @@ from skmbo._backends.base import Rows
 from skmbo._constants import EM_STEPS
 from skmbo._input.targets import Prior
 from skmbo._learners import centred
-from skmbo._model.stacking import TINY, Coefficients, Stack, linear, sigmoid, softmax
+from skmbo._model.evidence import TINY
+from skmbo._model.stacking import Coefficients, Stack, linear, sigmoid, softmax
 
 _AT_BOUND = 1e-7
 _MAX_OFFSET = 30.0  # a class that may have no rows gets about exp(−30)

@@ -5,23 +5,19 @@ move them. `benchmarks/fit_model.py` differentiates `stack`, so it takes PyTorch
 """
 
 import json
+from collections.abc import Callable
 from functools import cache, partial
 from importlib.resources import files
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._backends.arrays import namespace
-from skmbo._constants import N_SAMPLED, RIDGE, ROUNDS
-from skmbo._learners import LEARNERS, Learned
-from skmbo._learners.features import effective_number, even_sample
-from skmbo._learners.task import Task
+from skmbo._constants import ROUNDS
+from skmbo._learners import LEARNERS, on_graph, uses_features
+from skmbo._model.evidence import TINY, Evidence, Statistics
 
 Coefficients = dict[str, Any]
-Statistics = dict[str, Any]
-
-TINY = 1e-12
 
 
 @cache
@@ -30,65 +26,9 @@ def fitted_coefficients() -> Coefficients:
     fitted = json.loads((files(__package__) / "coefficients.json").read_text("utf-8"))
     known, learners = fitted["learners"], {}
     for name, learner in LEARNERS.items():
-        alike = [known[each] for each in known if uses_features([each]) == [learner.uses_features]]
+        alike = [known[each] for each in known if LEARNERS[each].kind == learner.kind]
         learners[name] = known[name] if name in known else _mean(alike)
     return fitted | {"learners": learners}
-
-
-class Evidence(NamedTuple):
-    """All that the stacking knows of a task.
-
-    Attributes
-    ----------
-    left_out : ndarray of shape (n_learners, n_seeds, n_classes)
-        The leave-one-out scores of the seeds, or of a sample of them.
-    labels : ndarray of shape (n_seeds, n_classes)
-        Their labels. They are 0 at a seed that cannot be left out.
-    totals : ndarray of shape (n_classes,)
-        All labels of each class.
-    overlaps : ndarray of shape (n_learners, n_learners)
-        The mean inner products of the learners' scores.
-    remoteness : ndarray of shape (n_classes,)
-        How far each class's seeds lie from the mean of all rows: see `_describe_features`.
-    statistics : dict
-        Numbers from 0 to about 1, with an entry for each learner.
-    """
-
-    left_out: NDArray
-    labels: NDArray
-    totals: NDArray
-    overlaps: NDArray
-    remoteness: NDArray
-    statistics: Statistics
-
-    @classmethod
-    def gather(cls, task: Task, learned: dict[str, Learned]) -> Self:
-        """Measure the task and the learners' scores."""
-        seeds, scores = task.seeds, [each.scores for each in learned.values()]
-        sample = even_sample(scores[0][seeds.vertices].max(axis=1), seeds.classes, N_SAMPLED)
-        left_out = np.array([each[seeds.vertices[sample]].T for each in scores], float)
-        labels = seeds.counts[sample] * seeds.totals / (seeds.counts[sample].sum(axis=0) + TINY)
-        labels *= seeds.can_hide[sample, None]
-        pool = task.diffusion.pool
-        overlaps = sum(pool.map_rows(partial(_inner_products, scores), scores[0].shape))
-
-        on_features, everywhere = np.array(uses_features(list(learned))), np.ones(len(scores))
-        statistics = {
-            "classes": everywhere / seeds.n_classes,
-            "labels": everywhere * seeds.n_classes / seeds.totals.sum(),
-            "clumping": everywhere * _clumping(task),
-            "cut": np.array(pool.map(partial(_cut, task), scores)),
-        }
-        described, remoteness = _describe_features(task)
-        statistics |= {name: on_features * value for name, value in described.items()}
-        return cls(
-            left_out.transpose(0, 2, 1),
-            np.asfortranarray(labels),
-            seeds.totals,
-            np.divide(overlaps, task.n_vertices),
-            remoteness,
-            statistics,
-        )
 
 
 class Stack(NamedTuple):
@@ -136,34 +76,11 @@ def stack(
     Whoever does not `pin_labels` doubts them, and the priors take that as one more statistic.
     """
     labels, xp = evidence.labels, namespace(evidence.labels)
-    own = [fitted["learners"][name] for name in names]
-    saturations = xp.stack([xp.exp(each["saturation"]) for each in own])
+    saturations = xp.stack([xp.exp(fitted["learners"][name]["saturation"]) for name in names])
     scores = saturate(evidence.left_out, saturations[:, None, None])
 
-    def divide(weights: NDArray) -> NDArray:
-        if feature_weight is None or not any(on_features := uses_features(names)):
-            return weights
-        by_features = weights * np.array(on_features)
-        by_graph = weights - by_features
-        parts = feature_weight * by_features / (by_features.sum() or 1)
-        return weights.sum() * (parts + (1 - feature_weight) * by_graph / (by_graph.sum() or 1))
-
-    evenly = divide(xp.ones_like(saturations) / len(names))
-    measured = evidence.statistics | {
-        "misses": _misses(scores, labels, evidence.totals, xp.exp(fitted["sharpness"])),
-        "disagreement": _disagreement(evidence.overlaps, evenly),
-    }
-    logs = {
-        name: xp.log(measured[name] + xp.exp(each["floor"])) - each["centre"]
-        for name, each in fitted["statistics"].items()
-    }
-    means = {f"mean {name}": evenly @ values for name, values in logs.items()}
-    gates = [
-        linear(each["gate"], means | {name: values[m] for name, values in logs.items()})
-        for m, each in enumerate(own)
-    ]
-    parts = divide(softmax(xp.stack(gates)))
-    statistics = {name: parts @ values for name, values in logs.items()}
+    divide = partial(_divide, names, feature_weight)
+    parts, statistics = _propose(names, scores, evidence, fitted, divide)
     statistics["doubt"] = float(not pin_labels)
     proposed = parts * xp.exp(linear(fitted["total weight"], statistics))
 
@@ -174,17 +91,21 @@ def stack(
     # Fisher scoring. `moves` take the weights' logarithms and the noise's logit from their priors.
     variances, identity = fitted["prior variance"], xp.eye(len(names) + 1)
     is_noise, is_weight = identity[-1], 1 - identity[-1]
+    _, is_scores, is_estimator = _sources(names, xp)
+    spreads = variances["by scores"] * is_scores + variances["by estimator"] * is_estimator
+    spreads = (variances["weight"] + spreads) @ identity[:-1] + variances["noise"] * is_noise
     precision = xp.linalg.inv(
-        identity * xp.exp(variances["weight"] * is_weight + variances["noise"] * is_noise)
+        identity * xp.exp(spreads)
         + xp.exp(variances["all weights"]) * xp.outer(is_weight, is_weight)
     )
     bias_precision = xp.exp(linear(fitted["bias precision"], statistics))
     noise_logit = linear(fitted["noise"], statistics)
     moves, biases = 0 * is_noise, xp.zeros_like(evidence.totals)
     weights, noise, counts = proposed, sigmoid(noise_logit), evidence.totals
+    is_labeled = 1 - evidence.guessed
     for _ in range(ROUNDS):
         terms = weights[:, None, None] * scores
-        beliefs = softmax(terms.sum(axis=0) + biases + xp.log(counts + 0.5))
+        beliefs = softmax(terms.sum(axis=0) + biases + xp.log(counts * is_labeled + 0.5))
         sound = (1 - noise) * beliefs
         chances = sound + noise / n_classes
         by_weights = sound * (terms - (terms * beliefs).sum(axis=2, keepdims=True))
@@ -210,16 +131,67 @@ def stack(
     return Stack(weights, saturations, biases, noise, counts, remoteness, statistics)
 
 
+def _propose(
+    names: list[str], scores: NDArray, evidence: Evidence, fitted: Coefficients, divide: Callable
+) -> tuple[NDArray, Statistics]:
+    """Return the gate's part of the weights for each learner, and the statistics under those."""
+    xp, totals = namespace(scores), evidence.totals
+    is_own, is_scores, is_estimator = _sources(names, xp)
+    # Evidence from outside stays out of the means, so that it changes no other learner's gate.
+    evenly = divide(is_own / is_own.sum())
+    tests = evidence.labels + is_scores[:, None, None] * evidence.lone_labels
+    measured = evidence.statistics | {
+        "misses": _misses(scores, tests, totals, xp.exp(fitted["sharpness"])),
+        "disagreement": _disagreement(evidence.overlaps, evenly),
+    }
+    logs = {
+        name: xp.log(measured[name] + xp.exp(each["floor"])) - each["centre"]
+        for name, each in fitted["statistics"].items()
+    }
+    shared = {f"mean {name}": evenly @ values for name, values in logs.items()}
+    shared["guessed"], own = evidence.guessed.mean(), dict(logs)
+    if "prior_proba" in names:
+        own["trust"] = _trust(scores, tests, totals, fitted["trust"])
+        # Scores that cut the graph as chance would gain nothing from it.
+        uncut = (1 - measured["cut"][names.index("prior_proba")]).clip(min=0)
+        shared["coherence"] = xp.log(uncut + xp.exp(fitted["coherence"]))
+
+    def gate(m: int) -> Any:
+        known = shared | {name: values[m] for name, values in own.items()}
+        return linear(fitted["learners"][names[m]]["gate"], known)
+
+    # An outside learner's gate is its log-odds against all that learn from the labels.
+    gates = xp.stack([gate(m) for m in range(len(names))])
+    odds = softmax(gates + xp.log(is_own + TINY**3)) + xp.exp(gates) * (1 - is_own)
+    parts = divide(odds / odds.sum())
+    statistics = {name: parts @ values for name, values in logs.items()}
+    statistics |= {"by scores": parts @ is_scores, "by estimator": parts @ is_estimator}
+    return parts, statistics | {"guessed": shared["guessed"]}
+
+
+def _divide(names: list[str], feature_weight: float | None, weights: NDArray) -> NDArray:
+    """Give the feature learners their part of what they and the graph have."""
+    if feature_weight is None or not any(uses_features(names)):
+        return weights
+    by_features, by_graph = weights * uses_features(names), weights * on_graph(names)
+    parts = feature_weight * by_features / (by_features.sum() or 1)
+    parts = parts + (1 - feature_weight) * by_graph / (by_graph.sum() or 1)
+    own = by_features + by_graph
+    return own.sum() * parts + (weights - own)
+
+
+def _sources(names: list[str], xp: Any) -> list[NDArray]:
+    """Mark by ones the learners of the labels, those of `prior_proba`, and the estimator."""
+    sources = [LEARNERS[name].source for name in names]
+    kinds = "labels", "prior_proba", "estimator"
+    return [xp.asarray([float(source == kind) for source in sources]) for kind in kinds]
+
+
 def weigh_labels(counts: NDArray, left_out: NDArray, stacked: Stack) -> NDArray:
     """Return the chance of each class at some seeds, given their labels and left-out logits."""
     xp = namespace(counts)
     label_odds = xp.log1p(len(stacked.biases) * (1 - stacked.noise) / stacked.noise)
     return softmax(left_out + xp.log(stacked.counts + 0.5) + label_odds * counts)
-
-
-def uses_features(names: list[str]) -> list[bool]:
-    """Say of each named learner whether it does."""
-    return [LEARNERS[name].uses_features for name in names]
 
 
 def saturate(scores: NDArray, rate: Any) -> NDArray:
@@ -256,57 +228,24 @@ def _flat(terms: NDArray) -> NDArray:
     return terms.swapaxes(1, 2).reshape(len(terms), -1)
 
 
-def _inner_products(scores: list[NDArray], rows: slice) -> NDArray:
-    flat = np.array([each[rows].T for each in scores], float).reshape(len(scores), -1)
-    return flat @ flat.T
-
-
-def _cut(task: Task, scores: NDArray) -> float:
-    """Return the normalised cut of the scores' labelling: 0 if it cuts no edge, 1 by chance."""
-    edges, n_classes = task.graph.edges, scores.shape[1]
-    winners = scores.argmax(axis=1).astype(np.int16)
-    own = np.repeat(winners, np.diff(edges.indptr))
-    is_cut = own != winners.take(edges.indices)
-    cuts = np.bincount(own[is_cut], edges.data[is_cut], n_classes)
-    volumes = np.bincount(winners, task.degrees, n_classes)
-    shares = np.divide(cuts, volumes, out=np.ones(n_classes), where=volumes > 0)
-    return float(shares.sum() / (n_classes - 1)) / task.blur
-
-
-def _clumping(task: Task) -> float:
-    """Return how far the seeds adjoin each other beyond chance, as copies and batches do."""
-    vertices = task.seeds.vertices
-    by_chance, own = len(vertices) / task.n_vertices, task.degrees[vertices].sum()
-    inside = (task.graph.edges[vertices] @ task.seeds.mask(task.n_vertices)).sum()
-    return max(inside / (own or 1) - by_chance, 0)
-
-
-def _describe_features(task: Task) -> tuple[dict[str, float], NDArray]:
-    """Return the statistics of the features. Those of columns and rank are 1 over their numbers.
-
-    Also return the squared Mahalanobis distance of each class's mean seed from the mean of all
-    rows, over that of a usual row. A class that holds most rows cannot lie far from their mean.
-    """
-    if (features := task.features) is None:
-        return dict.fromkeys(["columns", "rank", "flags", "network"], 0.0), 1 / task.seeds.totals
-    points, seeds = features.principal_components, task.seeds
-    spectrum, axes = np.linalg.eigh((points.T * features.row_shares.astype(points.dtype)) @ points)
-    means = (seeds.counts / seeds.totals).T @ points[seeds.vertices] @ axes
-    precisions = 1 / (spectrum + RIDGE * spectrum.mean())
-    # The last digits depend on how the rows were cut into blocks.
-    return {
-        "columns": round(1 / effective_number(features.variances), 6),
-        "rank": round(1 / effective_number(spectrum), 6),
-        "flags": round(features.flag_share, 4),
-        "network": float(task.graph.is_network),
-    }, (means**2 @ precisions / (spectrum @ precisions)).round(6)
-
-
 def _misses(scores: NDArray, labels: NDArray, totals: NDArray, sharpness: Any) -> NDArray:
     """Return each learner's balanced leave-one-out error over chance, by Laplace's rule."""
     balanced, by_chance = labels * totals.mean() / totals, 1 - 1 / len(totals)
     missed = ((1 - softmax(sharpness * scores)) * balanced).sum(axis=(1, 2))
-    return (missed / by_chance + 1) / (balanced.sum() + 2)
+    return (missed / by_chance + 1) / (balanced.sum(axis=(1, 2)) + 2)
+
+
+def _trust(scores: NDArray, labels: NDArray, totals: NDArray, fitted: Coefficients) -> NDArray:
+    """Return the log of the chance that each learner knows anything, by Bayes' rule.
+
+    If it does, some of the labels follow its scores. If not, all are as likely under any.
+    """
+    xp = namespace(scores)
+    hits = 1 / (1 + xp.exp(-fitted["hits"]))
+    ratios = hits * len(totals) * softmax(xp.exp(fitted["sharpness"]) * scores) + 1 - hits
+    balanced = labels * (totals.mean() / totals).clip(max=1)
+    odds = fitted["odds"] + (balanced * xp.log(ratios)).sum(axis=(1, 2))
+    return xp.log(sigmoid(odds) + xp.exp(fitted["least"]))
 
 
 def _disagreement(overlaps: NDArray, evenly: NDArray) -> NDArray:

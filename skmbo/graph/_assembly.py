@@ -210,4 +210,6 @@ def _with_rows(
         row_names=data.names,
         are_nodes=data.are_nodes,
         encoding=encoding,
+        prior_proba=data.prior_proba,
+        table=data.table,
     )

@@ -20,6 +20,7 @@ from skmbo._constants import NOVELTY_LEVEL
 from skmbo._input.encoding import Encoding
 from skmbo._input.names import RowNames, rough_points, surroundings
 from skmbo._input.parameters import check_choice, check_count
+from skmbo._input.prior_proba import PriorProba
 from skmbo._input.tables import Columns, finite_numbers
 from skmbo._messages import warn
 from skmbo.graph._edges import AFFINITIES
@@ -183,6 +184,10 @@ class SampleGraph:
         From X to features. None if X must hold finite numbers, which are taken as they are.
     sparsity : ndarray of shape (n_vertices,) or None
         How far each vertex's neighbours lie, if the edges came from distances: see `sparsity_of`.
+    prior_proba : PriorProba or None
+        The rows' scores from outside.
+    table : array, CSR array, data frame or None
+        X as it was given, if an `estimator` is to read it.
     """
 
     settings: GraphSettings
@@ -198,6 +203,8 @@ class SampleGraph:
     extent: Extent | None = None
     encoding: Encoding | None = None
     sparsity: NDArray | None = None
+    prior_proba: PriorProba | None = None
+    table: Any = None
 
     def encode(self, X: Rows, columns: Columns) -> Rows:
         """Read new rows as the training rows were read."""

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from skmbo._backends import open_backend
 from skmbo._backends.base import Backend
 from skmbo._backends.threads import blocks
-from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
+from skmbo._estimator.seam import fitted_classifier, read_graph
 from skmbo._input.parameters import check_count, draw_seed
 from skmbo._input.tables import read_row_numbers
-from skmbo._learners.task import Seeds, make_diffusion
+from skmbo._learners.task import Seeds, long_time, make_diffusion
 from skmbo._messages import warn
 from skmbo.graph._edges import components
 from skmbo.graph._sample_graph import SampleGraph
@@ -33,7 +33,8 @@ def suggest_rows(
 
     First comes one row from each part of the graph that no label reaches, largest first. Each
     further row lies amid the most uncertain rows that no label or earlier proposal is near. Rows
-    with no edge come last, since their labels reach nothing.
+    with no edge come last, since their labels reach nothing. A model that was fitted with neither
+    labels nor `prior_proba` is unsure of all rows alike, so its proposals cover the data.
 
     Parameters
     ----------
@@ -80,7 +81,7 @@ def suggest_rows(
     model = fitted_classifier(model)
     check_count("n_rows", n_rows)
     rng = np.random.default_rng(draw_seed(random_state))
-    fitted = read_labeled_graph(model)
+    fitted = read_graph(model)
     barred = _vertices_of("exclude", exclude, fitted.graph)
     awaited = _vertices_of("pending", pending, fitted.graph)
     if fitted.shares_follow_counts:
@@ -97,8 +98,10 @@ def suggest_rows(
     taken[picks] = True
     if len(picks) < n_rows:
         with open_backend(model.n_jobs, model.device, is_required=False) as backend:
-            sketch = _sketch(graph, seeds, rng, backend)
-            uncertainty = graph.sizes * (_uncertainty(fitted.probabilities) ** 2 + 1e-12)
+            reach = long_time(len(seeds.vertices) or n_rows, graph.n_vertices)
+            sketch = _sketch(graph, reach, rng, backend)
+            doubt = 1 if fitted.rule is None else _uncertainty(fitted.probabilities)
+            uncertainty = graph.sizes * (doubt**2 + 1e-12)
             while len(picks) < n_rows and (open_ := ~(taken | isolated | barred)).any():
                 count = min(n_rows - len(picks), _PICKS_PER_DRAW)
                 picks += _cover(sketch, uncertainty * open_, taken, count, rng)
@@ -128,15 +131,13 @@ def _uncertainty(probabilities: NDArray) -> NDArray:
     return 1 - (first - second)
 
 
-def _sketch(
-    graph: SampleGraph, seeds: Seeds, rng: np.random.Generator, backend: Backend
-) -> NDArray:
+def _sketch(graph: SampleGraph, time: float, rng: np.random.Generator, backend: Backend) -> NDArray:
     """Diffuse noise. Two rows of the result are as alike as the regions their labels reach."""
     n_vertices = graph.n_vertices
     diffusion = make_diffusion(graph, 1, _SKETCH_WIDTH, backend)
     noise = rng.standard_normal((n_vertices, _SKETCH_WIDTH), np.float32)
     noise /= np.sqrt(diffusion.vertex_weights)[:, None]
-    sketch = diffusion.heat(noise, max(_MIN_SKETCH_TIME, seeds.long_time(n_vertices)))
+    sketch = diffusion.heat(noise, max(_MIN_SKETCH_TIME, time))
     return sketch / np.linalg.norm(sketch, axis=1, keepdims=True)
 
 

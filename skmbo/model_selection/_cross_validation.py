@@ -18,12 +18,11 @@ from skmbo._estimator.seam import (
     fitted_classifier,
     folding,
     layers_around,
+    prior_of,
     read_labeled_graph,
     relabel,
 )
-from skmbo._input.labels import Labels
 from skmbo._input.parameters import check_count
-from skmbo._input.targets import Prior, read_prior
 from skmbo._messages import warn
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo.model_selection._groups import as_one_case, find_groups, leave_too_few
@@ -113,7 +112,7 @@ class HeldOut:
         n_parts = len(np.unique(np.c_[held.groups, vertices], axis=0))
         if n_splits is not None or n_parts > _FEW_JOINS * len(np.unique(held.groups)):
             return held.by_folds(n_splits or _N_REFITS)
-        prior = _prior_of(held.classifier, fitted, fitted.labels)
+        prior = prior_of(held.classifier, fitted, fitted.labels)
         outcome = relabel(held.classifier, fitted.graph, fitted.labels, prior)
         places = outcome.seeds.vertices.searchsorted(vertices)
         probabilities = softmax(outcome.left_out[places] + np.log(outcome.seeds.totals), axis=1)
@@ -126,6 +125,11 @@ class HeldOut:
         classifier = fitted_classifier(model)
         fitted, masses = read_labeled_graph(classifier), classifier.class_masses_
         graph, rows = fitted.graph, np.flatnonzero(fitted.labels.labeled)
+        if len(rows) == 0:
+            raise ValueError(
+                "This model was fitted on prior_proba alone, so no label can test it. Label some "
+                "rows at random, and call update_labels."
+            )
         _, groups = graph.names.align(None, None, groups=groups)
         units = find_groups(graph, fitted.labels, groups, warns=warns)[rows]
         weights = np.ones(len(rows)) if graph.row_weights is None else graph.row_weights[rows]
@@ -149,15 +153,15 @@ class HeldOut:
             if np.ptp(folds[is_own := self.codes == code]) == 0:
                 folds[np.isin(self.groups, self.groups[is_own])] = _NEVER
         answers, ranks, drifts = np.tile(self.probabilities, 2), self.ranks.copy(), []
-        prior_of = partial(_prior_of, self.classifier, fitted)
-        relabeling = folding(self.classifier, fitted.graph, fitted.labels, prior_of(fitted.labels))
+        prior_for = partial(prior_of, self.classifier, fitted)
+        relabeling = folding(self.classifier, fitted.graph, fitted.labels, prior_for(fitted.labels))
         with relabeling as (graph, label):
             vertices, sizes = graph.vertex_of_row[self.rows], graph.sizes_of(~fitted.labels.labeled)
             aware = winners_of(fitted.tables[0])[fitted.graph.vertex_of_row[graph.first_rows]]
             for fold in np.unique(folds[folds != _NEVER]):
                 hidden = folds == fold
                 labels = fitted.labels.hiding(self.rows[hidden])
-                unaware = label(labels, prior_of(labels)).tables[0]
+                unaware = label(labels, prior_for(labels)).tables[0]
                 answers[hidden] = unaware[vertices[hidden]]
                 confidence = probabilities_of(unaware).max(axis=1)
                 ranks[hidden] = _confidence_ranks(confidence, vertices[hidden], sizes)
@@ -190,11 +194,6 @@ class HeldOut:
         labels = self.fitted.labels
         n_tested = np.bincount(self.codes, self.is_tested, len(labels.classes))
         return describe_lone_classes(labels, (n_tested == 0) & (labels.counts > 0))
-
-
-def _prior_of(classifier: BaseSchemeClassifier, fitted: LabeledGraph, labels: Labels) -> Prior:
-    weights, pin_labels = fitted.graph.row_weights, bool(classifier.pin_labels)
-    return read_prior(classifier.class_prior, labels, weights, pin_labels)
 
 
 def _confidence_ranks(

@@ -60,7 +60,7 @@ class Importance:
     @classmethod
     def of(cls, held: HeldOut) -> Self:
         """Weigh the evidence that the labelled rows are not a random sample."""
-        _warn_of_other(held)
+        _warn_of_unlabeled_classes(held)
         fitted, weights = held.fitted, _normalized(held.weights)
         fractions = np.bincount(held.codes, weights, len(fitted.labels.classes))
         if not (sizes := fitted.unlabeled_sizes).any():
@@ -169,12 +169,17 @@ def _joint_size(held: HeldOut, weights: NDArray) -> float:
     return 1 / (1 / n_cases + 1 / held.fitted.n_unlabeled)
 
 
-def _warn_of_other(held: HeldOut) -> None:
+def _warn_of_unlabeled_classes(held: HeldOut) -> None:
     labels = held.fitted.labels
     if labels.other is not None and not labels.counts[labels.other]:
         warn(
             "other_class has no label, so the result holds only for rows of the labelled classes. "
             "Label rows at random, and give those that fit no class the label of other_class."
+        )
+    elif not labels.counts.all():
+        warn(
+            f"The classes {labels.classes[labels.counts == 0].tolist()} have no label, so the "
+            "result holds only for rows of the others. Label more rows, at random."
         )
 
 

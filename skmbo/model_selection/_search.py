@@ -123,6 +123,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         sample_weight: Any = None,
         *,
         adjacency: Any = None,
+        prior_proba: Any = None,
         groups: Any = None,
     ) -> Self:
         """Score every candidate, and fit the best.
@@ -138,6 +139,8 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             weighted by it too.
         adjacency : {array-like, sparse matrix, networkx graph}, default=None
             The edges of a network whose node features are X, as in the classifiers' `fit`.
+        prior_proba : array-like or data frame of shape (n_samples, n_classes), default=None
+            Scores from outside, as in the classifiers' `fit`. A tested row keeps its scores.
         groups : array-like of shape (n_samples,), default=None
             The group of each row, for the splitter. A tested group's rows stay in the graph, with
             their labels hidden. By default, near copies among the labelled rows form the groups.
@@ -150,8 +153,10 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         candidates, scorers = self._candidates(), _read_scorers(self.scoring)
         reader = next((each for each in candidates if each.other_class is not None), candidates[0])
         reader = clone(reader).set_params(unlabeled=self.estimator.unlabeled)
-        training = read_training_data(reader, X, y, sample_weight, adjacency)
+        reader.estimator = next((c.estimator for c in candidates if c.estimator is not None), None)
+        training = read_training_data(reader, X, y, sample_weight, adjacency, prior_proba)
         labels, weights = training.labels, training.weights
+        labeled_rows(labels, len(labels.codes))  # for its error
         if len(labels.classes) == 1:
             warn(
                 "All labels are of one class, so every score is a recall, and the best candidate "
@@ -202,15 +207,15 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         self.__dict__.update(fitted)
         return self
 
-    def predict(self, X: Any) -> NDArray:
+    def predict(self, X: Any, *, prior_proba: Any = None) -> NDArray:
         """Return the classes that `best_estimator_` gives the rows of X."""
-        return self._best().predict(X)
+        return self._best().predict(X, prior_proba=prior_proba)
 
-    def predict_proba(self, X: Any) -> NDArray:
+    def predict_proba(self, X: Any, *, prior_proba: Any = None) -> NDArray:
         """Return the probabilities that `best_estimator_` gives the rows of X."""
-        return self._best().predict_proba(X)
+        return self._best().predict_proba(X, prior_proba=prior_proba)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, prior_proba: Any = None) -> float:
         """Score `best_estimator_` on the labelled rows, by the scorer that decided the search.
 
         That is the accuracy if there are several scorers, and `refit` names none.
@@ -219,8 +224,8 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         if isinstance(scorer, dict) and isinstance(self.refit, str):
             scorer = scorer[self.refit]
         if self.scoring is None or isinstance(scorer, dict):
-            return best.score(X, y, sample_weight)
-        score = _score_labeled_rows(scorer, best, X, y, sample_weight)
+            return best.score(X, y, sample_weight, prior_proba=prior_proba)
+        score = _score_labeled_rows(scorer, best, X, y, sample_weight, prior_proba)
         return score[self.refit] if isinstance(score, dict) and self.refit in score else score
 
     @property
@@ -280,16 +285,16 @@ def _read_scorers(scoring: Any) -> Callable | dict[str, Callable]:
 
 
 def _score_labeled_rows(
-    scorer: Callable, model: BaseSchemeClassifier, X: Any, y: Any, sample_weight: Any
+    scorer: Callable, model: BaseSchemeClassifier, X: Any, y: Any, sample_weight: Any, scores: Any
 ) -> Any:
     """Score the predictions for the rows of X that y labels."""
-    probabilities, classes = np.asarray(model.predict_proba(X)), model.classes_
+    probabilities, classes = np.asarray(model.predict_proba(X, prior_proba=scores)), model.classes_
     y, sample_weight = align(X, y, model.unlabeled, sample_weight=sample_weight)
     labels = parse_labels(y, model.unlabeled, classes)
     rows = labeled_rows(labels, len(probabilities))
     weights = read_weights(sample_weight, len(probabilities))
     has_label = read_labeled_graph(model).labels.counts > 0
-    answers = Predictions(classes, np.asarray(model.predict(X)), probabilities)
+    answers = Predictions(classes, np.asarray(model.predict(X, prior_proba=scores)), probabilities)
     answers = answers.over(np.union1d(classes[has_label], labels.classes))
     truth = labels.at(rows)
     return score_predictions(

@@ -72,7 +72,9 @@ class ClassMassDisplay:
         model = fitted_classifier(estimator)
         fitted = read_labeled_graph(model)
         labels, counts = fitted.labels, fitted.labels.counts
-        if (weights := fitted.graph.row_weights) is not None:  # they add no certainty
+        if (
+            weights := fitted.graph.row_weights
+        ) is not None and counts.any():  # they add no certainty
             totals = labels.totals(weights)
             counts = counts.sum() * (totals / totals.sum())
         return cls(labels.classes, model.class_masses_, counts, fitted.ranges).plot(ax)
@@ -84,7 +86,7 @@ class ClassMassDisplay:
         self.bars_ = ax.barh(places, self.masses, color=COLORS[4], label="Mass used")
         ends = jeffreys_intervals(self.label_counts, self.label_counts.sum())
         self.intervals_ = ax.hlines(places, *ends, color="k")
-        fractions = self.label_counts / self.label_counts.sum()
+        fractions = self.label_counts / (self.label_counts.sum() or np.nan)
         ax.plot(fractions, places, "ko", markersize=5, label="Labelled fraction, 95% interval")
         self.ranges_ = None if self.ranges is None else _draw_ranges(ax, self.ranges)
         ax.set_yticks(places, [str(name) for name in self.classes], **PLAIN_TEXT)

@@ -14,7 +14,7 @@ def test_a_failed_fit_leaves_the_model_as_it_was(Classifier):
     X, y, truth = blobs()
     model = Classifier()
     with pytest.raises(ValueError, match="no labelled row"):
-        model.fit(X, np.full(len(X), -1))
+        model.fit(X, np.full(len(X), np.nan))
     with pytest.raises(NotFittedError):
         model.predict(X)
     before = model.fit(X, y).predict_proba(X + 0.1)

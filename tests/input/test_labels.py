@@ -163,7 +163,7 @@ def test_one_label_a_class_is_enough():
 @pytest.mark.parametrize(
     ("y", "message"),
     [
-        (np.full(60, -1), "no labelled row"),
+        (np.full(60, np.nan), "no labelled row"),
         (np.where(Y == 0, 0, -1), "only one class"),
         (X[:, 0], "continuous"),
         (Y[1:], "inconsistent numbers"),

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+from sklearn.linear_model import Ridge, RidgeClassifier
 
 from tests.data import blobs
 
@@ -15,6 +16,7 @@ BAD_VALUES = {
     "feature_weight": [-0.1, 1.5, "all", None, True, np.nan],
     "other_class": ["other", 0.5, [3], np.nan],
     "pin_labels": ["no", None],
+    "estimator": ["forest", Ridge(), RidgeClassifier],
     "fidelity": [-1, np.nan],
     "unlabeled": [[[-1, 0]]],
     "tau": [0, [], [1, -1], "long", None, [[1], [2, 3]]],

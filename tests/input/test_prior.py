@@ -68,7 +68,8 @@ def test_their_ranges_add_up():
 
 
 @pytest.mark.parametrize(
-    ("prior", "message"), [({1: 0.2}, "keys of the same kind"), ("labeled", "other_class no rows")]
+    ("prior", "message"),
+    [({1: 0.2}, "keys of the same kind"), ("labeled", "without a label: .other")],
 )
 def test_priors_that_would_mislead_beside_an_other_class(prior, message):
     with pytest.raises(ValueError, match=message):

@@ -18,9 +18,9 @@ from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
 def task_on(graph, y, exponent=0.0):
     scheme = replace(MBO()._scheme_settings(), degree_exponent=exponent)
-    seeds = Seeds.gather(parse_labels(y), graph)
-    levels = Levels.of(graph, parse_labels(y), exponent, SERIAL)
-    return pose_task(levels, seeds, None, Prior(None, trusts_counts=True), scheme, SERIAL)[0]
+    labels = parse_labels(y)
+    seeds, levels = Seeds.gather(labels, graph), Levels.of(graph, labels, exponent, SERIAL)
+    return pose_task(levels, seeds, labels, Prior(None, trusts_counts=True), scheme, SERIAL)[0]
 
 
 def task_on_edges(edges, y, exponent=0.0):

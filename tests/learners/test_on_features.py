@@ -127,11 +127,12 @@ def test_the_discriminant_sees_past_a_wide_direction_that_misleads_the_centroids
 @containers
 def test_each_model_gives_a_row_the_scores_that_its_vertex_has(container):
     task = task_on_rows(container(X), Y)
-    with_models = [each for each in run_learners(task, LEARNERS).values() if each.model]
+    with_models = [each for each in run_learners(task, LEARNERS).values() if each.found.model]
     assert len(with_models) >= 4
     for each in with_models:
         found = (
-            centred(each.model.scores(task.features.scaler.transform(container(X)))) / each.scale
+            centred(each.found.model.scores(task.features.scaler.transform(container(X))))
+            / each.scale
         )
         assert_allclose(found[Y < 0], each.scores[Y < 0], atol=1e-6)
         assert_allclose(found[Y >= 0], each.at_seeds, atol=1e-6)

@@ -98,7 +98,7 @@ def test_the_components_are_averaged_along_the_fine_edges(two_levels):
     )
     levels = Levels.of(graph, labels, 0, SERIAL)
     seeds = Seeds.gather(labels, levels.coarse.graph)
-    task = pose_task(levels, seeds, None, Prior(None, trusts_counts=True), scheme, SERIAL)[0]
+    task = pose_task(levels, seeds, labels, Prior(None, trusts_counts=True), scheme, SERIAL)[0]
     components = task.features.project(task.features.transform(graph.points.rows.gather()))
     screened = dense_laplacian(graph.edges.toarray()) + np.eye(1500) / SHORT_TIME
     expected = np.linalg.solve(screened, components)[levels.coarse.centres]

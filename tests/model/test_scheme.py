@@ -15,6 +15,16 @@ from skmbo.dynamics._wells import QUADRATIC
 )
 def test_the_stages(epsilons, conserve_mass, long_time, expected):
     scheme = SchemeSettings(
-        QUADRATIC, 0.5, epsilons, conserve_mass, 0, 0.1, None, True, max_iter=100, tol=0
+        QUADRATIC,
+        0.5,
+        epsilons,
+        conserve_mass,
+        0,
+        0.1,
+        None,
+        True,
+        max_iter=100,
+        tol=0,
+        estimator=None,
     )
     assert [(stage.tau, stage.max_steps) for stage in scheme.stages(long_time)] == expected

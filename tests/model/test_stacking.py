@@ -42,8 +42,9 @@ def stack_of(scores, y, feature_weight=None):
         "network": np.zeros(2),
     }
     overlaps = np.einsum("aij,bij->ab", scores, scores) / len(y)
+    totals = labels.sum(axis=0)
     evidence = Evidence(
-        scores, labels, labels.sum(axis=0), overlaps, 1 / labels.sum(axis=0), statistics
+        scores, labels, 0 * labels, totals, 0 * totals, overlaps, 1 / totals, statistics
     )
     return stack(NAMES, evidence, fitted_coefficients(), feature_weight, pin_labels=True)
 

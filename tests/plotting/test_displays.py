@@ -12,7 +12,13 @@ from skmbo import AllenCahnClassifier
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.model_selection import held_out_proba
 from skmbo.model_selection._cross_validation import HeldOut
-from skmbo.plotting import ClassMassDisplay, EnergyDisplay, LabelingDisplay, ReliabilityDisplay
+from skmbo.plotting import (
+    ClassMassDisplay,
+    EnergyDisplay,
+    ExplanationDisplay,
+    LabelingDisplay,
+    ReliabilityDisplay,
+)
 from tests.data import blobs, skewed
 
 NAMES = [r"$\bad{$", "$5 to $9", "_other"]
@@ -110,3 +116,17 @@ def test_the_reliability_is_the_calibration_curve_of_the_hidden_labels(pos_label
     assert display.counts_.sum() == 120
     with pytest.raises(ValueError, match="pos_label must be one of"):
         ReliabilityDisplay.from_estimator(model, pos_label="rare")
+
+
+def test_the_parts_of_an_explanation_add_up_to_the_log_odds(fitted):
+    model, _, y = fitted
+    row = int(np.flatnonzero(y < 0)[0])
+    chances = dict(zip(model.classes_, model.label_distributions_[row], strict=True))
+    own = chances.pop(model.transduction_[row])
+    for rival, pick in (None, max), (min(chances, key=chances.get), min):
+        display = ExplanationDisplay.from_estimator(model, row, rival=rival)
+        display.figure_.canvas.draw()
+        total = sum(bar.get_width() for bar in display.bars_)
+        assert total == pytest.approx(np.log(own / pick(chances.values())))
+    with pytest.raises(ValueError, match="rival must be one of the classes"):
+        ExplanationDisplay(display.explanation, rival=model.transduction_[row]).plot()

@@ -15,10 +15,10 @@ from sklearn.neighbors import kneighbors_graph
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.model_selection import SemiSupervisedKFold, TransductiveGridSearchCV
-from tests.data import blobs, orders
+from tests.data import blobs, orders, outside_scores
 
 if __name__ == "__main__":
-    X, y, _ = blobs(sizes=(12, 12, 12), spread=2, per_class=2, n_features=3)
+    X, y, classes = blobs(sizes=(12, 12, 12), spread=2, per_class=2, n_features=3)
     many, few, _ = blobs(sizes=(350, 350, 350), spread=2, n_features=3)
     near = kneighbors_graph(X, 8, mode="distance")
     wide, marks, _ = blobs(sizes=(12, 12, 12), spread=2, per_class=2)
@@ -40,6 +40,7 @@ if __name__ == "__main__":
         (open_set.fit(X, np.where(y == 2, -1, y), np.arange(36) % 5), np.r_[X + 0.5, 9 * X]),
         (MBO().fit(nx.relabel_nodes(nx.Graph(near.sign()), str), y), near),
         (MBO(device="cpu").fit(wide, marks).set_params(device="cuda"), wide + 0.5),
+        (MBO().fit(X, np.where(y == 2, -1, y), prior_proba=outside_scores(classes)), X + 0.5),
         (MBO().fit(table[:60], truth[:60]), table[60:]),
     ]
     modules = [f"skmbo.{name}" for name in ("dynamics", "graph", "labeling", "model_selection")]
