@@ -79,6 +79,11 @@ def check_versus_label_spreading(names, output):
     assert (ours > theirs).all()
 
 
+def check_zero_shot(names, output):
+    alone, unaided, helped = percentages(output)[:3]
+    assert alone + 5 < unaided < helped
+
+
 def check_digits(output):
     assert 0.94 <= float(output.split()[0]) < 0.96
     assert "[8 9 8]" in output
@@ -97,6 +102,21 @@ def check_guide(names, output):
     clubs = [side == "Mr. Hi" for _, side in names["club"].nodes(data="club")]
     assert np.mean((names["sides"] == "instructor") == clubs) > 0.9
     assert np.mean(names["network"].transduction_ == names["truth"]) > 0.9
+
+
+def check_evidence(names, output):
+    page = SimpleNamespace(**names)
+    alone, unaided, helped, blank, both = (
+        np.mean(found == page.truth)
+        for found in (
+            page.older.predict(page.X),
+            page.unaided,
+            *(model.transduction_ for model in (page.model, page.blank, page.both)),
+        )
+    )
+    assert alone + 0.08 < unaided < helped
+    assert min(blank, both) > 0.9
+    assert "Row 100 has the class" in output
 
 
 def check_input(names, output):
@@ -152,8 +172,19 @@ def check_scaling(names, output):
     assert "[0 1 2 3 4 5 6 7 8 9]" in output
 
 
+def require_encoder():
+    """Skip without the extra `benchmark`, or where the model hub cannot be reached."""
+    hub, *_ = map(pytest.importorskip, ["huggingface_hub", "onnxruntime", "tokenizers"])
+    try:
+        hub.hf_hub_download("Xenova/all-MiniLM-L6-v2", "onnx/model.onnx")
+    except OSError as error:
+        pytest.skip(f"the encoder cannot be fetched: {error}")
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(path, tmp_path, monkeypatch, capsys):
+    if path.stem == "zero_shot":
+        require_encoder()
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(path), run_name="__main__")
     globals()[f"check_{path.stem}"](names, capsys.readouterr().out)

@@ -20,7 +20,7 @@ from skmbo._model.attribution import Attribution
 from skmbo._model.predictor import LabeledGraph, Predictor, probabilities_of
 
 _LEAST_CHANCE = 1e-12  # a pinned label leaves the other classes none
-_SHOWN_CLASSES, _SHOWN_ROWS = 3, 5
+_SHOWN_CLASSES, _SHOWN_ROWS = 3, 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +72,7 @@ class Explanation:
 
     def __repr__(self) -> str:
         shown = self.ranking[:_SHOWN_CLASSES]
-        parts = sorted(self.evidence.items(), key=lambda item: -np.ptp(item[1][shown]))
+        parts = sorted(self.evidence.items(), key=lambda item: -item[1][shown[0]])
         table = [["", *map(str, self.classes[shown])]]
         table += [[name, *(f"{x:+z.2f}" for x in part[shown])] for name, part in parts]
         table.append(["logit", *(f"{x:+z.2f}" for x in self.logits[shown])])
@@ -82,9 +82,8 @@ class Explanation:
         for name, *cells in table:
             lines.append("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]))
         labeled = zip(self.labeled_rows, self.labels.tolist(), self.influence, strict=True)
-        named = [f"{row} ({label!r}, {part:+z.3f})" for row, label, part in labeled]
-        if named:
-            lines.append(f"Labelled rows that count most: {', '.join(named[:_SHOWN_ROWS])}")
+        for row, label, part in list(labeled)[:_SHOWN_ROWS]:
+            lines.append(f"Its probability owes {part:+z.3f} to the label {label!r} of row {row}.")
         return "\n".join(lines)
 
 

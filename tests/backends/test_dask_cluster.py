@@ -12,6 +12,8 @@ import pytest
 import scipy.sparse as sp
 from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.linear_model import RidgeClassifier
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
 
@@ -25,7 +27,7 @@ from skmbo.graph._index import blocks
 from skmbo.labeling import suggest_rows
 from skmbo.model_selection import SemiSupervisedKFold, estimate_score
 from tests.chunks import TRUTH, X, Y, chunked
-from tests.data import accuracy, assert_energy_falls, blobs
+from tests.data import accuracy, assert_energy_falls, blobs, hide, outside_scores
 
 pytestmark = pytest.mark.xdist_group("cluster")
 NO_ROOM_TO_GATHER = partial(psutil.virtual_memory()._replace, available=0)
@@ -188,6 +190,14 @@ def on_cluster(model, rows=SORTED, y=SORTED_Y, **options):
 
 def agreement(model, other):
     return np.mean(model.transduction_ == other.transduction_)
+
+
+def test_evidence_from_outside_reaches_the_strips(keeps_graph):
+    y, model = hide(SORTED_TRUTH, 10), MBO(estimator=RidgeClassifier())
+    scores = outside_scores(SORTED_TRUTH)
+    expected = clone(model).fit(SORTED, y, prior_proba=scores)
+    assert agreement(on_cluster(model, y=y, prior_proba=scores), expected) > 0.99
+    assert model.learner_weights_ == pytest.approx(expected.learner_weights_, abs=0.02)
 
 
 def test_the_client_never_holds_the_fine_graph(keeps_graph, monkeypatch):

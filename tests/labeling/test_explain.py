@@ -84,10 +84,10 @@ def test_it_prints_as_a_table():
     lines = str(why).splitlines()
     assert lines[0] == f"Row 1 has the class {why.label!r}."
     assert lines[1].split()[0] == why.label
-    columns = np.array([line.split()[-3:] for line in lines[2:-1]], float)
+    columns = np.array([line.split()[-3:] for line in lines[2:-3]], float)
     assert_allclose(columns[:-2].sum(axis=0), columns[-2], atol=0.05)
-    assert len({len(line) for line in lines[1:-1]}) == 1
-    assert f"most: {why.labeled_rows[0]} (" in lines[-1]
+    assert len({len(line) for line in lines[1:-3]}) == 1
+    assert lines[-3].endswith(f"{why.labels[0]!r} of row {why.labeled_rows[0]}.")
 
 
 def test_what_cannot_be_explained_is_refused():

@@ -15,9 +15,10 @@ from skmbo._backends.base import Rows
 from skmbo._constants import RIDGE
 from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS, centred, run_learners
+from skmbo._model.evidence import Evidence
 from skmbo._model.other_class import excess_below
 from skmbo._model.shares import Calibration, constrain, estimate_shares, feasible_bounds, scale_into
-from skmbo._model.stacking import Evidence, fitted_coefficients, stack
+from skmbo._model.stacking import fitted_coefficients, stack
 from tests.learners.cases import communities, label, task_on_edges, task_on_rows
 
 NAMES, MIX = ["poisson", "kernel_ridge"], np.array([0.6, 0.3, 0.1])
