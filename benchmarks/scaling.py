@@ -32,7 +32,7 @@ from sklearn.metrics import pairwise_distances
 from sources import fashion, mixture
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator.base import read_labeled_graph
+from skmbo._estimator.fitted import read_labeled_graph
 from skmbo.graph import nearest_neighbors
 from skmbo.graph._points import Points
 

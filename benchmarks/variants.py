@@ -3,7 +3,7 @@
 import numpy as np
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator.base import read_targets_on
+from skmbo._estimator.fitted import read_targets_on
 from skmbo._estimator.seam import SharedGraphs, relabel
 from skmbo._input.labels import parse_labels
 from skmbo._input.training import read_training_data

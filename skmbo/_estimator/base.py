@@ -10,13 +10,17 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from skmbo._backends import open_backend, strips_beside, to_indexable
+from skmbo._backends import open_backend, strips_beside, to_indexable, to_memory
 from skmbo._backends.base import Backend, Rows
-from skmbo._estimator.alarms import follows_counts, warn_of_labels, warn_of_outcome
+from skmbo._estimator.fitted import (
+    OUTCOMES,
+    label_graph,
+    read_graph,
+    read_labeled_graph,
+    read_targets_on,
+)
 from skmbo._estimator.saving import ON_DEMAND, pack, unpack
 from skmbo._input.labels import Labels, labeled_rows, parse_labels
 from skmbo._input.names import align
@@ -34,11 +38,10 @@ from skmbo._input.training import (
     TrainingData,
     as_given,
     read_added_data,
+    read_new_scores,
     read_training_data,
     score_weights,
 )
-from skmbo._model.levels import Levels
-from skmbo._model.pipeline import transduce
 from skmbo._model.predictor import LabeledGraph, in_double, probabilities_of, winners_of
 from skmbo._model.scheme import SchemeSettings
 from skmbo.graph._assembly import (
@@ -49,10 +52,6 @@ from skmbo.graph._assembly import (
 )
 from skmbo.graph._sample_graph import GraphSettings, SampleGraph
 
-_OUTCOMES = {
-    *("transduction_", "label_distributions_", "state_", "class_masses_", "unreached_"),
-    *("feature_weight_", "learner_weights_", "energy_", "taus_", "n_iter_", "stop_reason_"),
-}
 _locks: WeakKeyDictionary = WeakKeyDictionary()  # outside the models, which are copied and saved
 
 
@@ -159,11 +158,13 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             fitted, scheme = read_graph(self), self._scheme_settings()
             self._check_settings_of(graph := fitted.graph)
             (y,), n_rows = graph.names.align(y, self.unlabeled), len(graph.vertex_of_row)
-            is_open = not (self.other_class is None and graph.prior_proba is None and fitted.rule)
             may_be_empty = graph.prior_proba is not None or fitted.rule is None
+            is_open = self.other_class is not None or (may_be_empty and -1 not in self.classes_)
             labels = read_training_labels(
                 y, self.unlabeled, n_rows, is_open, may_be_empty=may_be_empty
             )
+            if (scores := graph.prior_proba) is not None:
+                graph = replace(graph, prior_proba=scores.named_as(labels, self.unlabeled))
             labels, prior = read_targets_on(graph, self, labels)
             return self._label(Columns.of(self), graph, labels, prior, scheme, backend)
 
@@ -269,9 +270,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             Probabilities in the order of `classes_`. For Dask input, a lazy Dask array.
         """
         model = self._snapshot()
-        probabilities = (
-            model._answer(X, prior_proba).map(probabilities_of).map(in_double).map(np.copy)
-        )
+        answers = model._answer(X, prior_proba)
+        probabilities = answers.map(probabilities_of).map(in_double).map(np.copy)
         return probabilities.as_result(model.classes_.shape, np.float64)
 
     def predict(self, X: Any, *, prior_proba: Any = None) -> Any:
@@ -317,9 +317,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """
         model = self._snapshot()
         table = to_indexable(model._as_table(X))
-        by_row = {"sample_weight": sample_weight, "prior_proba": prior_proba}
-        y, sample_weight, prior_proba = align(
-            X, y, model.unlabeled, is_network=takes_graph(model), **by_row
+        y, sample_weight = align(
+            X, y, model.unlabeled, is_network=takes_graph(model), sample_weight=sample_weight
         )
         labels, n_rows = parse_labels(y, model.unlabeled, model.classes_), count_rows(table)
         rows = labeled_rows(labels, n_rows)
@@ -329,9 +328,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
                 f"are such as {model.classes_.tolist()[0]!r}. Convert y to the type used in fit."
             )
         weights = score_weights(sample_weight, n_rows, rows)
-        gaps = model._read_gaps(prior_proba, n_rows)
-        answers = model._answer_rows(take_rows(table, rows), None if gaps is None else gaps[rows])
-        predictions = model.classes_[answers.map(winners_of).gather()]
+        if prior_proba is None:
+            predictions = to_memory(model.predict(take_rows(table, rows)), "X")
+        else:
+            predictions = to_memory(model.predict(X, prior_proba=prior_proba), "X")[rows]
         return float(np.average(predictions == labels.at(rows), weights=weights))
 
     @property
@@ -344,7 +344,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     def __getattr__(self, name: str) -> Any:
         """Make the large attributes of a model whose graph is on a cluster, when they are read."""
         attributes = self.__dict__
-        if name in _OUTCOMES and "_labeled_graph" in attributes:
+        if name in OUTCOMES and "_labeled_graph" in attributes:
             read_labeled_graph(self)  # for its error, if there is only a graph
         if name not in ON_DEMAND or "_labeled_graph" not in attributes:
             return super().__getattribute__(name)  # for its own error
@@ -385,8 +385,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
     ) -> Self:
         fitted, outcomes = LabeledGraph(graph, labels, (), None, False, None), dict[str, Any]()
         if len(labels.classes) > 1:
-            fitted, outcomes = _outcomes(graph, labels, prior, scheme, self.unlabeled, backend)
-        stale = {*_OUTCOMES, "graph_", "feature_names_in_"}
+            fitted, outcomes = label_graph(graph, labels, prior, scheme, self.unlabeled, backend)
+        stale = {*OUTCOMES, "graph_", "feature_names_in_"}
         attributes = {name: each for name, each in vars(self).items() if name not in stale}
         attributes |= outcomes | {"_labeled_graph": fitted, "classes_": labels.classes}
         attributes["n_features_in_"] = columns.count
@@ -413,28 +413,14 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             return X
         return edges_to_training_nodes(X, graph.row_names if graph.are_nodes else None)
 
-    def _read_gaps(self, prior_proba: Any, n_rows: int) -> NDArray | None:
-        if prior_proba is None:
-            return None
-        if (known := read_labeled_graph(self).graph.prior_proba) is None:
-            raise ValueError(
-                "This model was fitted without prior_proba, so it cannot tell how far to trust "
-                "such scores. Pass them to fit too, or leave them out here."
-            )
-        return known.for_new_rows(prior_proba, n_rows).gaps
-
     def _answer(self, X: Any, prior_proba: Any) -> Rows:
-        if prior_proba is None:
-            return self._answer_rows(self._as_table(X), None)
-        _, prior_proba = align(X, None, None, prior_proba=prior_proba)
-        return self._answer_rows(self._as_table(X), self._read_gaps(prior_proba, count_rows(X)))
-
-    def _answer_rows(self, X: Any, gaps: NDArray | None) -> Rows:
-        with self._open_backend(X, is_required=False) as backend:
+        table, fitted = self._as_table(X), self._labeled_graph
+        gaps = read_new_scores(X, prior_proba, fitted.graph.prior_proba)
+        with self._open_backend(table, is_required=False) as backend:
             options = {"is_given": takes_graph(self), "counts_rows": gaps is not None}
-            rows, fitted = read_features(X, self, reset=False, **options), self._labeled_graph
+            rows = read_features(table, self, reset=False, **options)
             encoded = fitted.graph.encode(rows, Columns.of(self))
-            return fitted.answer(encoded, backend, as_given(X, rows), gaps, warns=True)
+            return fitted.answer(encoded, backend, as_given(table, rows), gaps, warns=True)
 
     __sklearn_clone__ = clone_without_tensors
 
@@ -451,68 +437,3 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update(unpack(saved))
-
-
-def _outcomes(
-    graph: SampleGraph,
-    labels: Labels,
-    prior: Prior,
-    scheme: SchemeSettings,
-    unlabeled: Any,
-    backend: Backend,
-) -> tuple[LabeledGraph, dict[str, Any]]:
-    """Label the graph, give any warnings, and return the attributes of `_OUTCOMES`."""
-    levels = Levels.of(graph, labels, scheme.degree_exponent, backend)
-    outcome = transduce(levels, labels, prior, scheme, backend)
-    del levels  # to make room for the attributes
-    follows = bool(labels.labeled.any()) and follows_counts(outcome, prior)
-    terms = outcome.tables, outcome.predictor, follows, prior.ranges, scheme.pin_labels
-    fitted, eager = LabeledGraph(graph, labels, *terms), ["state_", "label_distributions_"]
-    own = {} if graph.is_on_cluster else {name: ON_DEMAND[name](fitted) for name in eager}
-    winners = own["state_"].argmax(axis=1) if own else fitted.by_row(winners_of)
-    warn_of_labels(outcome, graph, labels, unlabeled)
-    warn_of_outcome(outcome, graph, labels, prior, scheme)
-    return fitted, own | {
-        "transduction_": labels.classes[winners],
-        "class_masses_": outcome.masses,
-        "feature_weight_": outcome.feature_weight,
-        "learner_weights_": outcome.learner_weights,
-        "unreached_": graph.rows_at(~outcome.reached),
-        "energy_": outcome.energies,
-        "taus_": outcome.taus,
-        "n_iter_": len(outcome.taus),
-        "stop_reason_": outcome.stop_reason,
-    }
-
-
-def read_graph(model: Any) -> LabeledGraph:
-    """Return a model's graph and labels, under any names that were assigned to `classes_`."""
-    check_is_fitted(model)
-    attributes = vars(model)  # a fit in another thread swaps in a new one, and leaves this whole
-    stored, classes = attributes["_labeled_graph"], attributes["classes_"]
-    graph, scores = stored.graph, stored.graph.prior_proba
-    if scores is not None and classes is not stored.labels.classes:
-        columns = stored.rule.outside["prior_proba"].reader.columns
-        graph = replace(graph, prior_proba=replace(scores, classes=np.asarray(classes)[columns]))
-    return replace(stored, graph=graph, labels=replace(stored.labels, classes=classes))
-
-
-def read_labeled_graph(model: Any) -> LabeledGraph:
-    """Return the same, of a model that has classes to tell apart."""
-    if (fitted := read_graph(model)).rule is None:
-        names = fitted.labels.classes.tolist()
-        found = f"only one class, {names[0]!r}" if names else "no labelled row"
-        raise NotFittedError(
-            f"y has {found}, so this model has only its graph. Label rows of two classes, such as "
-            "those of labeling.suggest_rows, and call update_labels; or fit with prior_proba. "
-            f"If y does have labels, check that unlabeled={model.unlabeled!r} does not mark them."
-        )
-    return fitted
-
-
-def read_targets_on(graph: SampleGraph, model: Any, labels: Labels) -> tuple[Labels, Prior]:
-    """Return `read_targets` for a graph that is built."""
-    weights, on_cluster = graph.row_weights, graph.is_on_cluster
-    return read_targets(
-        model, labels, weights, lambda: graph.n_vertices, on_cluster, graph.prior_proba
-    )

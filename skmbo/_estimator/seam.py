@@ -14,8 +14,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skmbo._backends import open_backend
-from skmbo._estimator.base import (
-    BaseSchemeClassifier,
+from skmbo._estimator.base import BaseSchemeClassifier
+from skmbo._estimator.fitted import (
     read_graph,
     read_labeled_graph,
     read_targets_on,

@@ -240,7 +240,7 @@ def _evened(columns: list[NDArray]) -> NDArray:
 
 
 def _is_constant(column: Any, names: NDArray) -> bool:
-    return len(column) == len(names) and len(set(as_array(column).ravel().tolist())) == 1
+    return column.shape == names.shape and len(set(as_array(column).ravel().tolist())) == 1
 
 
 def _in_order(y: Any, order: NDArray | None) -> Any:

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Collection
-from copy import deepcopy
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.frozen import FrozenEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_memory
 
@@ -79,10 +79,16 @@ def read_estimator(estimator: Any, random_state: Any) -> Any:
             "estimator must be None or a scikit-learn classifier, but is "
             f"{estimator!r}. Pass one such as RandomForestClassifier()."
         )
-    params = estimator.get_params().items()
-    names = [key for key, value in params if key.endswith("random_state") and value is None]
-    seeds = dict.fromkeys(names, draw_seed(deepcopy(random_state)))
-    return clone(estimator).set_params(**seeds) if seeds else estimator
+    estimator, seed = clone(estimator), random_state if isinstance(random_state, Integral) else 0
+    for part in estimator, *estimator.get_params().values():
+        if isinstance(part, FrozenEstimator) and is_classifier(part):
+            raise ValueError(
+                "estimator is frozen, so no fold can hide a label from it. Pass it unfrozen. Or, "
+                "if it was fitted on other rows, pass its predict_proba(X) to fit as prior_proba."
+            )
+        if getattr(part, "random_state", 0) is None and not isinstance(part, FrozenEstimator):
+            part.random_state = seed  # a splitter has one too, but no set_params
+    return estimator
 
 
 def read_feature_weight(value: Any) -> float | None:

@@ -1,6 +1,6 @@
 """Read `prior_proba`: the scores of a zero-shot model, an older classifier or rules."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from skmbo._backends import to_memory
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.tables import as_columns, column_names, is_missing
-from skmbo._messages import listing, named
+from skmbo._messages import listing, named, warn
 
 _ROUNDING = 0.01  # of a sum of probabilities that were saved with few digits
 _FRAME = "Pass a data frame whose columns are named as the classes are in y."
@@ -26,10 +26,13 @@ class PriorProba:
         Sorted. They may be more or fewer than the labels have.
     gaps : ndarray of shape (n_rows, n_columns)
         How far each log-probability lies below the greatest of its row. NaN without scores.
+    came_sorted : bool
+        Whether the user's columns were in that order.
     """
 
     classes: NDArray
     gaps: NDArray
+    came_sorted: bool = True
 
     @classmethod
     def for_fit(cls, prior_proba: Any, labels: Labels, unlabeled: Any) -> Self:
@@ -37,27 +40,38 @@ class PriorProba:
         names, gaps = _read_table(prior_proba, len(labels.codes))
         if names is None:
             return cls(_classes_of_array(gaps, labels), gaps)
-        found = _read_names(names, labels.classes, unlabeled)
-        return cls(found.classes, gaps[:, np.argsort(found.codes)])
+        return cls(np.fromiter(names, object), gaps).named_as(labels, unlabeled)
+
+    def named_as(self, labels: Labels, unlabeled: Any) -> Self:
+        """Spell the classes as the labels do, and sort them."""
+        found = _read_names(self.classes.tolist(), labels.classes, unlabeled)
+        if (np.diff(found.codes) > 0).all():
+            return replace(self, classes=found.classes)
+        return type(self)(found.classes, self.gaps[:, np.argsort(found.codes)], came_sorted=False)
 
     def for_new_rows(self, prior_proba: Any, n_rows: int) -> Self:
         """Read the scores of other rows, which must be for the same classes."""
         if prior_proba is None:
-            return type(self)(self.classes, np.full((n_rows, len(self.classes)), np.nan, "f"))
+            return replace(self, gaps=np.full((n_rows, len(self.classes)), np.nan, "f"))
         names, gaps = _read_table(prior_proba, n_rows)
         if names is None and gaps.shape[1] == len(self.classes):
-            return type(self)(self.classes, gaps)
+            if not self.came_sorted:
+                warn(
+                    "The columns of prior_proba have no names, so they were read as the sorted "
+                    f"classes, {listing(self.classes)}. In fit they had another order. {_FRAME}"
+                )
+            return replace(self, gaps=gaps)
         found = None if names is None else _read_names(names, self.classes, None)
         if found is None or found.classes.tolist() != self.classes.tolist():
             raise ValueError(
                 f"prior_proba has the columns {listing(names or range(gaps.shape[1]))}, and in fit "
                 f"it had one for each of {self.classes.tolist()}. Pass the same columns."
             )
-        return type(self)(self.classes, gaps[:, np.argsort(found.codes)])
+        return replace(self, gaps=gaps[:, np.argsort(found.codes)])
 
     def followed_by(self, other: Self) -> Self:
         """Return the scores of these rows and then of the others."""
-        return type(self)(self.classes, np.r_[self.gaps, other.gaps])
+        return replace(self, gaps=np.r_[self.gaps, other.gaps])
 
     def check(self, labels: Labels, other_class: Any) -> None:
         """Refuse names that do not pair off. One side may know more classes, but not both."""
@@ -95,7 +109,8 @@ def _read_table(prior_proba: Any, n_rows: int) -> tuple[list | None, NDArray]:
             "pandas.get_dummies(predictions)."
         )
     names = list(column_names(table, 0))
-    return (None if names in ([], list(range(values.shape[1]))) else names), _gaps(values)
+    just_count = names == list(range(len(names))) and not any(isinstance(n, bool) for n in names)
+    return (None if just_count else names), _gaps(values)
 
 
 def _as_numbers(table: Any) -> NDArray:

@@ -109,14 +109,14 @@ def read_targets(
     classes, the fit stops at its graph.
     """
     has_other = model.other_class is not None
-    if weights is not None and len(labels.classes) > (not has_other):
-        labels = _with_weight(labels, weights, has_other or scores is not None)
-    elif weights is not None:
-        labels = labels.showing(np.flatnonzero(labels.labeled & (weights > 0)))
+    n_needed = 2 - has_other
+    if weights is not None:
+        n_to_keep = 0 if scores is not None else min(len(labels.classes), n_needed)
+        labels = _with_weight(labels, weights, n_to_keep)
     if scores is not None:
         scores.check(labels, model.other_class)
         labels = labels.among(scores.classes)
-    if len(labels.classes) < 2 - has_other:
+    if len(labels.classes) < n_needed:
         return labels, Prior(None)
     if has_other:
         labels = _with_other(labels, model.other_class, model.unlabeled)
@@ -203,10 +203,10 @@ def _require_two_classes(labels: Labels, unlabeled: Any, is_open: bool) -> None:
         )
 
 
-def _with_weight(labels: Labels, weights: NDArray, is_open: bool) -> Labels:
+def _with_weight(labels: Labels, weights: NDArray, n_to_keep: int) -> Labels:
     """Drop the labels of weight 0, and any class that is left with none."""
     kept = labels.showing(np.flatnonzero(labels.labeled & (weights > 0)))
-    if len(kept.classes) + is_open < 2:
+    if len(kept.classes) < n_to_keep:
         raise ValueError(
             f"Only the classes {kept.classes.tolist()} have a label whose sample_weight is above "
             "zero. Give weight to a labelled row of another class."

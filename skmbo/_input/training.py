@@ -28,6 +28,7 @@ from skmbo._input.tables import (
     Columns,
     as_array,
     column_names,
+    count_rows,
     empty_rows,
     index_names,
     is_graph,
@@ -114,18 +115,18 @@ def read_training_data(
         y, model.unlabeled, sample_weight=sample_weight, prior_proba=prior_proba
     )
     weights, kept = read_weights(sample_weight, n_rows), None
-    is_open = model.other_class is not None or prior_proba is not None
+    has_scores = prior_proba is not None and -1 not in column_names(prior_proba, 0)
+    is_open = model.other_class is not None or has_scores
     labels = read_training_labels(y, model.unlabeled, n_rows, is_open, may_be_empty=True)
-    scores = (
-        None if prior_proba is None else PriorProba.for_fit(prior_proba, labels, model.unlabeled)
-    )
+    if prior_proba is not None:
+        prior_proba = PriorProba.for_fit(prior_proba, labels, model.unlabeled)
     if not (is_given or are_nodes):
         is_empty, sample = survey(rows, weights)
         if edges is None:
             weights = _without_empty_rows(weights, is_empty, labels)
         if model.estimator is not None and rows.in_memory:
             kept = deepcopy(as_given(X, rows).gather())
-    parts = names.values, edges, are_nodes, sample, scores, kept
+    parts = names.values, edges, are_nodes, sample, prior_proba, kept
     return TrainingData(rows, columns, labels, weights, *parts)
 
 
@@ -172,16 +173,28 @@ def read_added_data(
         names = np.concatenate([names, np.arange(n_old, n_old + n_new) if index is None else index])
     if scores is not None:
         scores = scores.followed_by(scores.for_new_rows(prior_proba, n_new))
+        scores = scores.named_as(labels, model.unlabeled)
     elif prior_proba is not None:
         new_labels = replace(labels, codes=labels.codes[n_old:])
         new = PriorProba.for_fit(prior_proba, new_labels, model.unlabeled)
         scores = new.for_new_rows(None, n_old).followed_by(new)
     if old.table is not None:
-        table = stack_rows(
-            old.table, to_memory(X, "X") if not rows.in_memory else as_given(X, rows).gather()
-        )
+        table = stack_rows(old.table, as_given(X, rows).gather() if rows.in_memory else X)
     columns = Columns.of(model)
     return TrainingData(rows, columns, labels, weights, names, prior_proba=scores, table=table)
+
+
+def read_new_scores(X: Any, prior_proba: Any, known: PriorProba | None) -> NDArray | None:
+    """Return the gaps of the scores that `predict` is given, by the rows of X."""
+    if prior_proba is None:
+        return None
+    if known is None:
+        raise ValueError(
+            "This model was fitted without prior_proba, so it cannot tell how far to trust such "
+            "scores. Pass them to fit too, or leave them out here."
+        )
+    _, prior_proba = align(X, None, None, prior_proba=prior_proba)
+    return known.for_new_rows(prior_proba, count_rows(X)).gaps
 
 
 def read_weights(sample_weight: Any, n_rows: int) -> NDArray | None:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
@@ -82,6 +83,15 @@ def learn(task: Task, start: NDArray) -> Scores:
     """Give it X as the user did. If it cannot read that, give it the encoded rows."""
     user = task.user
     assert user is not None
+    parts = user.estimator.get_params().values()
+    picks_columns = any(isinstance(part, ColumnTransformer) for part in parts)
+    if user.graph.table is None and picks_columns:
+        raise ValueError(
+            "estimator picks columns of X, but only the encoded ones are at hand. Call fit with "
+            "this estimator, on an X that is in memory."
+        )
+    if picks_columns:
+        return _cross_fit(task, user, takes_points=False)
     if user.graph.table is not None:
         with suppress(ValueError, TypeError):  # most classifiers refuse words, times and gaps
             return _cross_fit(task, user, takes_points=False)
@@ -102,6 +112,8 @@ def _cross_fit(task: Task, user: UserModel, takes_points: bool) -> Scores:
         at_fine = (points.rows.for_passes(SERIAL) or points.rows).map(whole).gather()
     else:
         at_fine = whole(take(graph.first_rows))
+        if graph.absent_rows is not None:  # it must be able to read these too
+            whole(take(np.flatnonzero(graph.row_weights == 0)))
 
     # A seed's copies share its fold. Each class is dealt out in turn, so each fold has them all.
     seed_of_row = task.centres[seeds.vertices].searchsorted(graph.vertex_of_row[rows])
@@ -111,7 +123,7 @@ def _cross_fit(task: Task, user: UserModel, takes_points: bool) -> Scores:
     for fold in np.unique(folds[folds >= 0]):
         shown, hidden = rows[folds != fold], folds == fold
         left_out[seed_of_row[hidden]] = 0
-        if np.ptp(user.labels.codes[shown]):
+        with suppress(ValueError):  # a fold may leave it too few labels, and it then earns no trust
             unaware = FittedEstimator.fit(user, take(shown), shown, takes_points)
             left_out[seed_of_row[hidden]] = unaware(take(rows[hidden]))
     return Scores(at_fine[task.centres], left_out, at_fine=at_fine, reader=whole)

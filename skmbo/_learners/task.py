@@ -116,7 +116,7 @@ class Seeds:
         own, by_chance = edges.take(self.vertices), len(self.vertices) / edges.shape[0]
         to_seeds = own @ self.mask(edges.shape[0])
         is_clumped = 2 * to_seeds > (1 + by_chance) * own.sum(axis=1)
-        return self.can_hide & ~(is_clumped & (is_clumped.mean() > 0.5))
+        return self.can_hide & ~(is_clumped & (2 * is_clumped.sum() > len(is_clumped)))
 
     def with_guesses(self, vertices: NDArray, classes: NDArray) -> Self:
         """Add a seed at each of some other vertices."""

@@ -21,7 +21,7 @@ from skmbo import MassConservingMBOClassifier as MBO
 from skmbo import MultiClassObstacleClassifier
 from skmbo._backends import dask_strips
 from skmbo._backends.dask_strips import DaskStrips
-from skmbo._estimator.base import read_labeled_graph
+from skmbo._estimator.fitted import read_labeled_graph
 from skmbo.graph import _coarse
 from skmbo.graph._index import blocks
 from skmbo.labeling import suggest_rows

@@ -14,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo import SkmboWarning
-from skmbo._estimator.base import read_labeled_graph
+from skmbo._estimator.fitted import read_labeled_graph
 from skmbo.graph._index.exact import ExactIndex
 from tests.chunks import chunked
 from tests.data import blobs

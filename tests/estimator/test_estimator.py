@@ -12,8 +12,9 @@ from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.multiclass import OutputCodeClassifier
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier
@@ -74,13 +75,14 @@ def test_one_that_has_learned_its_labels_by_heart_is_not_believed():
     assert twice.learner_weights_["estimator"] < 0.02
 
 
-def test_it_is_cloned_and_seeded(Classifier):
+def test_it_is_cloned_and_seeded():
     forest, state = RandomForestClassifier(3), np.random.get_state()[1].copy()  # noqa: NPY002
     X, y, _ = blobs(spread=3, per_class=10)
-    first, second = (Classifier(estimator=forest).fit(X, y) for _ in range(2))
+    search = GridSearchCV(forest, {"max_depth": [1, 3]}, cv=KFold(2, shuffle=True))
+    first, second = (MBO(estimator=search).fit(X, y) for _ in range(2))
     assert_array_equal(first.label_distributions_, second.label_distributions_)
     assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
-    assert forest.random_state is None
+    assert forest.random_state is search.cv.random_state is None
     with pytest.raises(NotFittedError):
         check_is_fitted(forest)
 
@@ -109,7 +111,26 @@ def test_one_that_cannot_read_x_gets_the_encoded_or_the_dense_rows():
     )
 
 
+def test_an_empty_row_and_labels_too_few_for_its_folds_do_not_stop_it():
+    X, y, truth = blobs(per_class=2)
+    model = MBO(estimator=KNeighborsClassifier(6)).fit(np.r_[X, np.nan * X[:1]], np.r_[y, -1])
+    assert_array_equal(model.transduction_[:-1], truth)
+
+
+def test_a_frozen_classifier_is_refused_since_it_knows_the_hidden_labels():
+    frozen = FrozenEstimator(LogisticRegression().fit(X, TRUTH))
+    for estimator in frozen, make_pipeline(FunctionTransformer(), frozen):
+        with pytest.raises(ValueError, match="frozen"):
+            MBO(estimator=estimator).fit(X, Y)
+
+
 def test_its_own_errors_show():
+    picking = make_pipeline(make_column_transformer(("passthrough", ["z"])), RidgeClassifier())
+    frame = pd.DataFrame(X[:, :2], columns=["a", "b"])
+    with pytest.raises(ValueError, match=r"not (a column|columns) of the dataframe"):
+        MBO(estimator=picking).fit(frame, Y)
+    with pytest.raises(ValueError, match="picks columns"):
+        MBO().fit(frame, TRUTH * 0 - 1).set_params(estimator=picking).update_labels(Y)
     with pytest.raises(ValueError, match="'C' parameter"):
         MBO(estimator=LogisticRegression(C=-1)).fit(X, Y)
     with pytest.raises(ValueError, match="estimator needs the features"):

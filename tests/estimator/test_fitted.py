@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator import base
+from skmbo._estimator import base, fitted
 from skmbo.labeling import rank_labels
 from tests.data import assert_unchanged, blobs
 
@@ -35,9 +35,9 @@ def test_a_warning_that_is_raised_leaves_the_model_as_it_was():
 
 def test_during_a_fit_the_model_is_the_old_one(monkeypatch):
     X, y, truth = blobs()
-    model, seen, transduce = MBO().fit(X, y), [], base.transduce
+    model, seen, transduce = MBO().fit(X, y), [], fitted.transduce
     monkeypatch.setattr(
-        base, "transduce", lambda *a: seen.append(model.predict(X)) or transduce(*a)
+        fitted, "transduce", lambda *a: seen.append(model.predict(X)) or transduce(*a)
     )
     model.fit(X[:, :5], np.where(y < 0, -1, y + 10))
     assert_array_equal(seen, [truth])

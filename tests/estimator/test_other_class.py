@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import make_blobs
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator.base import read_labeled_graph
+from skmbo._estimator.fitted import read_labeled_graph
 from skmbo.graph import knn_graph
 from skmbo.labeling import rank_labels, suggest_rows
 from skmbo.model_selection import TransductiveGridSearchCV

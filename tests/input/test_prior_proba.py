@@ -113,3 +113,20 @@ def test_beside_scores_minus_one_and_one_are_the_unlabelled_rows_and_one_class()
     X, y, truth = blobs(sizes=(40, 40))
     model = MBO().fit(X, np.where(y == 1, 1, -1), prior_proba=outside_scores(truth))
     assert_array_equal(model.transduction_, truth)
+    signs = pd.DataFrame(outside_scores(truth), columns=[-1, 1])
+    with pytest.warns(UserWarning, match="read as two classes"):
+        assert_array_equal(MBO().fit_predict(X, 2 * truth - 1, prior_proba=signs), 2 * truth - 1)
+
+
+def test_an_array_after_a_frame_in_another_order_is_ambiguous():
+    model = MBO().fit(X, prior_proba=FRAME[["cat", "ant", "bee"]])
+    with pytest.warns(UserWarning, match="read as the sorted classes"):
+        found = model.predict_proba(X + 1, prior_proba=SCORES)
+    assert_array_equal(found, model.predict_proba(X + 1, prior_proba=FRAME))
+
+
+def test_the_first_labels_settle_the_type_of_the_names():
+    model = MBO().fit(X, prior_proba=pd.DataFrame(SCORES, columns=["0", "1", "2"]))
+    assert_array_equal(model.update_labels(Y).transduction_, EXPECTED.transduction_)
+    flags = pd.DataFrame(outside_scores(TRUTH // 2), columns=[False, True])
+    assert MBO().fit_predict(X, prior_proba=flags).dtype == bool

@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.semi_supervised import LabelSpreading
 
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo._estimator import base
+from skmbo._estimator import fitted
 from skmbo._input import tables, targets
 from skmbo.graph._index.exact import ExactIndex
 from skmbo.model_selection import SemiSupervisedKFold, TransductiveGridSearchCV
@@ -69,7 +69,7 @@ def test_the_transductive_search_builds_each_graph_once(searches):
 def test_the_transductive_search_reads_x_and_y_once_and_fits_the_best_once(monkeypatch):
     checks = count_calls(monkeypatch, tables, "validate_data")
     readings = count_calls(monkeypatch, targets, "parse_labels")
-    fits = count_calls(monkeypatch, base, "transduce")
+    fits = count_calls(monkeypatch, fitted, "transduce")
     TransductiveGridSearchCV(MBO(), {"tau": [1, 3]}, cv=StratifiedKFold(3)).fit(X, Y)
     assert (len(checks), len(readings), len(fits)) == (1, 1, 2 * 3 + 1)
 
