@@ -19,6 +19,8 @@ from skmbo._model.evidence import TINY, Evidence, Statistics
 
 Coefficients = dict[str, Any]
 
+_NEVER = -1e3  # a logit whose odds are 0
+
 
 @cache
 def fitted_coefficients() -> Coefficients:
@@ -148,25 +150,46 @@ def _propose(
         name: xp.log(measured[name] + xp.exp(each["floor"])) - each["centre"]
         for name, each in fitted["statistics"].items()
     }
-    shared = {f"mean {name}": evenly @ values for name, values in logs.items()}
-    shared["guessed"], own = evidence.guessed.mean(), dict(logs)
-    if "prior_proba" in names:
-        own["trust"] = _trust(scores, tests, totals, fitted["trust"])
-        # Scores that cut the graph as chance would gain nothing from it.
-        uncut = (1 - measured["cut"][names.index("prior_proba")]).clip(min=0)
-        shared["coherence"] = xp.log(uncut + xp.exp(fitted["coherence"]))
-
-    def gate(m: int) -> Any:
-        known = shared | {name: values[m] for name, values in own.items()}
-        return linear(fitted["learners"][names[m]]["gate"], known)
-
-    # An outside learner's gate is its log-odds against all that learn from the labels.
-    gates = xp.stack([gate(m) for m in range(len(names))])
-    odds = softmax(gates + xp.log(is_own + TINY**3)) + xp.exp(gates) * (1 - is_own)
+    is_outside = [LEARNERS[name].source != "labels" for name in names]
+    gates = [fitted["learners"][name]["gate"] for name in names]
+    odds = softmax(_apply_gates(gates, np.logical_not(is_outside), logs, evenly))
+    if any(is_outside):  # their gates are log-odds against the others, and look at those as weighed
+        checks = _check_scores(names, scores, tests, evidence, fitted)
+        odds = odds + xp.exp(_apply_gates(gates, is_outside, logs | checks, odds))
     parts = divide(odds / odds.sum())
     statistics = {name: parts @ values for name, values in logs.items()}
     statistics |= {"by scores": parts @ is_scores, "by estimator": parts @ is_estimator}
-    return parts, statistics | {"guessed": shared["guessed"]}
+    return parts, statistics | {"guessed": evidence.guessed.mean()}
+
+
+def _apply_gates(
+    gates: list[Coefficients], is_due: Any, logs: Statistics, parts: NDArray
+) -> NDArray:
+    """Apply some gates to their learners' statistics, and to the means of those under `parts`."""
+    means = {f"mean {name}": parts @ values for name, values in logs.items()}
+    logits = [
+        linear(gate, means | {name: values[m] for name, values in logs.items()})
+        if is_due[m]
+        else _NEVER + 0 * parts[m]
+        for m, gate in enumerate(gates)
+    ]
+    return namespace(parts).stack(logits)
+
+
+def _check_scores(
+    names: list[str], scores: NDArray, labels: NDArray, evidence: Evidence, fitted: Coefficients
+) -> Statistics:
+    """Return what else the gates of `prior_proba` read."""
+    if "prior_proba" not in names:
+        return {}
+    xp, cuts = namespace(scores), evidence.statistics["cut"]
+    # Scores that cut the graph as chance would gain nothing from it.
+    uncut = (1 - cuts[names.index("prior_proba")]).clip(min=0)
+    return {
+        "trust": _trust(scores, labels, evidence.totals, fitted["trust"]),
+        "coherence": xp.ones_like(cuts) * xp.log(uncut + xp.exp(fitted["coherence"])),
+        "guessed": xp.ones_like(cuts) * evidence.guessed.mean(),
+    }
 
 
 def _divide(names: list[str], feature_weight: float | None, weights: NDArray) -> NDArray:
