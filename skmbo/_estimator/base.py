@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 
 from skmbo._backends import open_backend, strips_beside, to_indexable, to_memory
-from skmbo._backends.base import Backend, Rows
+from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._estimator.fitted import (
     OUTCOMES,
     label_graph,
@@ -348,7 +348,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             read_labeled_graph(self)  # for its error, if there is only a graph
         if name not in ON_DEMAND or "_labeled_graph" not in attributes:
             return super().__getattribute__(name)  # for its own error
-        return attributes.setdefault(name, ON_DEMAND[name](attributes["_labeled_graph"]))
+        return attributes.setdefault(name, ON_DEMAND[name](attributes["_labeled_graph"], SERIAL))
 
     def _graph_settings(self) -> GraphSettings:
         return GraphSettings(

@@ -39,8 +39,8 @@ def label_graph(
     follows = bool(labels.labeled.any()) and follows_counts(outcome, prior)
     terms = outcome.tables, outcome.predictor, follows, prior.ranges, scheme.pin_labels
     fitted, eager = LabeledGraph(graph, labels, *terms), ["state_", "label_distributions_"]
-    own = {} if graph.is_on_cluster else {name: ON_DEMAND[name](fitted) for name in eager}
-    winners = own["state_"].argmax(axis=1) if own else fitted.by_row(winners_of)
+    own = {} if graph.is_on_cluster else {name: ON_DEMAND[name](fitted, backend) for name in eager}
+    winners = own["state_"].argmax(axis=1) if own else fitted.by_row(winners_of, backend)
     warn_of_labels(outcome, graph, labels, unlabeled)
     warn_of_outcome(outcome, graph, labels, prior, scheme)
     return fitted, own | {

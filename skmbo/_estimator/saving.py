@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from skmbo._backends import to_plain
-from skmbo._backends.base import Rows
+from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._estimator.old_formats import MixingRule, from_format_1, from_format_7
 from skmbo._input.columns import Column
 from skmbo._input.encoding import Encoding
@@ -45,10 +45,10 @@ FORMAT_VERSION = 8
 _READERS = {"prior_proba": ScoreScale, "estimator": FittedEstimator}
 
 # These attributes are large, so a model whose graph is on a cluster makes each when it is read.
-ON_DEMAND: dict[str, Callable[[LabeledGraph], Any]] = {
-    "graph_": lambda fitted: fitted.graph.row_edges,
-    "state_": lambda fitted: in_double(fitted.by_row(state_of)),
-    "label_distributions_": lambda fitted: in_double(fitted.by_row(probabilities_of)),
+ON_DEMAND: dict[str, Callable[[LabeledGraph, Backend], Any]] = {
+    "graph_": lambda fitted, _: fitted.graph.row_edges,
+    "state_": lambda fitted, on: in_double(fitted.by_row(state_of, on)),
+    "label_distributions_": lambda fitted, on: in_double(fitted.by_row(probabilities_of, on)),
 }
 
 
@@ -58,7 +58,7 @@ def pack(attributes: dict[str, Any]) -> dict[str, Any]:
     attributes.pop("graph_", None)
     if (fitted := attributes.pop("_labeled_graph", None)) is not None:
         for name in ON_DEMAND.keys() - attributes.keys() - {"graph_"} if fitted.rule else ():
-            attributes[name] = ON_DEMAND[name](fitted)
+            attributes[name] = ON_DEMAND[name](fitted, SERIAL)
         graph = _pack_graph(fitted.graph)
         labeling = {
             "codes": fitted.labels.codes,

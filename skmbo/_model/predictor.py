@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._backends.arrays import largest_entries, row_of_entries, to_numpy
-from skmbo._backends.base import SERIAL, Backend, Rows, total
+from skmbo._backends.base import Backend, Rows, total
 from skmbo._backends.threads import blocks
 from skmbo._input.labels import Labels
 from skmbo._input.tables import take_rows
@@ -204,8 +204,7 @@ class LabeledGraph:
         """Count the unlabelled rows that have a vertex."""
         return int(np.count_nonzero(~self.labels.labeled & (self.graph.vertex_of_row >= 0)))
 
-    @cached_property
-    def set_apart(self) -> tuple[NDArray, NDArray]:
+    def _set_apart(self, backend: Backend) -> tuple[NDArray, NDArray]:
         """Return the training rows that are answered as new rows are, and their answers.
 
         Those are the rows of weight 0, and unlabelled copies whose `prior_proba` differ.
@@ -213,7 +212,7 @@ class LabeledGraph:
         graph, parts = self.graph, [(np.empty(0, int), self.tables[0][:0])]
         if graph.absent_rows is not None:
             rows = np.flatnonzero(graph.vertex_of_row < 0)
-            parts.append((rows, self._answer_again(rows, graph.absent_rows)))
+            parts.append((rows, self._answer_again(rows, graph.absent_rows, backend)))
         if graph.prior_proba is not None and graph.n_vertices < len(graph.present):
             assert graph.points is not None
             rows = np.flatnonzero((graph.vertex_of_row >= 0) & ~self.labels.labeled)
@@ -222,18 +221,18 @@ class LabeledGraph:
             if len(rows):
                 vertices, places = np.unique(graph.vertex_of_row[rows], return_inverse=True)
                 points = graph.points.rows.take(vertices)[places]
-                parts.append((rows, self._answer_again(rows, points)))
+                parts.append((rows, self._answer_again(rows, points, backend)))
         rows, answers = map(np.concatenate, zip(*parts, strict=True))
         return rows, answers
 
-    def by_row(self, part: Callable[[NDArray], NDArray]) -> NDArray:
+    def by_row(self, part: Callable[[NDArray], NDArray], backend: Backend) -> NDArray:
         """Return a `part` of each training row's answer."""
         graph, labels = self.graph, self.labels
         values = part(self.tables[0])[graph.vertex_of_row]
         if self.pins_labels:  # copies of a row may have other labels
             certain = part(np.tile(np.eye(len(labels.classes)), 2))
             values[labels.labeled] = certain[labels.codes[labels.labeled]]
-        rows, answers = self.set_apart
+        rows, answers = self._set_apart(backend)
         values[rows] = part(answers)
         return values
 
@@ -279,11 +278,11 @@ class LabeledGraph:
         assert self.rule is not None
         return self.rule.outside["prior_proba"].reader(gaps)
 
-    def _answer_again(self, rows: NDArray, X: Any) -> NDArray:
+    def _answer_again(self, rows: NDArray, X: Any, backend: Backend) -> NDArray:
         graph = self.graph
         table = None if graph.table is None else Rows.of(take_rows(graph.table, rows))
         gaps = None if graph.prior_proba is None else graph.prior_proba.gaps[rows]
-        return self.answer(Rows.of(X), SERIAL, table, gaps).gather()
+        return self.answer(Rows.of(X), backend, table, gaps).gather()
 
     def _answer_on_given_graph(
         self, rule: Rule, extent: Extent | None, X: Any, *rest: Any

@@ -152,7 +152,7 @@ def _propose(
     }
     is_outside = [LEARNERS[name].source != "labels" for name in names]
     gates = [fitted["learners"][name]["gate"] for name in names]
-    odds = softmax(_apply_gates(gates, np.logical_not(is_outside), logs, evenly))
+    odds = softmax(_apply_gates(gates, [not each for each in is_outside], logs, evenly))
     if any(is_outside):  # their gates are log-odds against the others, and look at those as weighed
         checks = _check_scores(names, scores, tests, evidence, fitted)
         odds = odds + xp.exp(_apply_gates(gates, is_outside, logs | checks, odds))
@@ -163,7 +163,7 @@ def _propose(
 
 
 def _apply_gates(
-    gates: list[Coefficients], is_due: Any, logs: Statistics, parts: NDArray
+    gates: list[Coefficients], is_due: list[bool], logs: Statistics, parts: NDArray
 ) -> NDArray:
     """Apply some gates to their learners' statistics, and to the means of those under `parts`."""
     means = {f"mean {name}": parts @ values for name, values in logs.items()}

@@ -14,6 +14,7 @@ from skmbo._estimator.seam import (
     prior_of,
     read_labeled_graph,
 )
+from skmbo._input.labels import Labels
 from skmbo._input.parameters import check_count
 from skmbo._messages import plain
 from skmbo._model.attribution import Attribution
@@ -159,12 +160,14 @@ def _influence(model: Any, fitted: LabeledGraph, rows: NDArray, row: int, centre
     prior = prior_of(model, fitted, fitted.labels)
     with folding(model, fitted.graph, fitted.labels, prior) as (graph, label):
         vertex = centre if graph.vertex_of_row[row] < 0 else graph.vertex_of_row[row]
-        whole = probabilities_of(label(labels, prior).tables[0])[vertex]
+
+        def chances(shown: Labels) -> NDArray:
+            return probabilities_of(label(shown, prior).tables[0])[vertex]
+
+        whole = chances(labels)
         for place, hidden in enumerate(rows):
             if labels.counts[code := labels.codes[hidden]] > 1 or has_scores:
-                without = probabilities_of(label(labels.hiding(np.r_[hidden]), prior).tables[0])[
-                    vertex
-                ]
+                without = chances(labels.hiding(np.r_[hidden]))
             else:  # its class would be gone
                 without = (whole + _LEAST_CHANCE) * (np.arange(len(whole)) != code)
             changes[place] = whole - without / without.sum()
