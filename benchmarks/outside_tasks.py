@@ -16,7 +16,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.preprocessing import normalize
 from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
-from sources.scores import older_classifier
+from sources.scores import another_view, older_classifier
 from tasks import Example, draw, learn
 from variants import graph_of
 
@@ -59,6 +59,8 @@ def examples_of(data, n_draws):
         examples += _with_scores(_part(_fewer_columns(data, rng), rows), scores, rng)
     for _ in range(max(n_draws // 2, 1)):
         examples += _with_estimator(data, rng)
+    if n_draws > 2 or rng.random() < 0.3:
+        examples += _with_scores(data, another_view(data.truth, rng), rng)
     return examples
 
 

@@ -1,4 +1,4 @@
-"""Scores from outside: those of a zero-shot model, and those of an older classifier."""
+"""Scores from outside: of a zero-shot model, an older classifier, and a simulated other view."""
 
 import numpy as np
 from scipy.special import softmax
@@ -60,3 +60,11 @@ def older_classifier(X, truth, rng):
         model = forest if kind == 1 else LogisticRegression(C=X.shape[1] ** 0.5 / X.var(0).sum())
         scores = model.fit(X[seen], truth[seen]).predict_proba(X[rows])
     return rows, scores
+
+
+def another_view(truth, rng):
+    """Simulate a model of other data on the same rows, whose errors have nothing to do with X."""
+    n_classes, signal = truth.max() + 1, rng.uniform(0.7, 2.5)
+    logits = signal * np.eye(n_classes)[truth] + rng.standard_normal((len(truth), n_classes))
+    priors = np.log(np.bincount(truth) + 1) * rng.integers(2)
+    return softmax(signal * logits + priors, axis=1)

@@ -102,10 +102,12 @@ def test_new_rows_need_the_columns_of_the_fit():
 
 def test_without_labels_the_columns_name_the_classes():
     given = FRAME[["cat", "ant", "bee"]].copy()
+    numbered = MBO().fit(X, prior_proba=SCORES)
+    assert_array_equal(numbered.classes_, [0, 1, 2])
+    assert np.mean(numbered.transduction_ == TRUTH) > np.mean(SCORES.argmax(axis=1) == TRUTH) + 0.1
     for y in None, [None] * 120, np.full(120, -1), np.full(120, np.nan), {}:
         model = MBO().fit(pd.DataFrame(X), y, prior_proba=given)
-        assert np.mean(model.transduction_ == NAMES[TRUTH]) > 0.9
-    assert_array_equal(MBO().fit(X, prior_proba=SCORES).classes_, [0, 1, 2])
+        assert_array_equal(model.transduction_, NAMES[numbered.transduction_])
     assert given.equals(FRAME[["cat", "ant", "bee"]])
 
 
