@@ -80,13 +80,16 @@ def read_estimator(estimator: Any, random_state: Any) -> Any:
             f"{estimator!r}. Pass one such as RandomForestClassifier()."
         )
     estimator, seed = clone(estimator), random_state if isinstance(random_state, Integral) else 0
-    for part in estimator, *estimator.get_params().values():
-        if isinstance(part, FrozenEstimator) and is_classifier(part):
-            raise ValueError(
-                "estimator is frozen, so no fold can hide a label from it. Pass it unfrozen. Or, "
-                "if it was fitted on other rows, pass its predict_proba(X) to fit as prior_proba."
-            )
-        if getattr(part, "random_state", 0) is None and not isinstance(part, FrozenEstimator):
+    parts = [estimator, *estimator.get_params().values()]
+    frozen = [part for part in parts if isinstance(part, FrozenEstimator)]
+    if any(map(is_classifier, frozen)):
+        raise ValueError(
+            "estimator is frozen, so no fold can hide a label from it. Pass it unfrozen. Or, "
+            "if it was fitted on other rows, pass its predict_proba(X) to fit as prior_proba."
+        )
+    shared = {id(each) for part in frozen for each in (part, part.estimator)}  # clone copies none
+    for part in parts:
+        if id(part) not in shared and getattr(part, "random_state", 0) is None:
             part.random_state = seed  # a splitter has one too, but no set_params
     return estimator
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._backends import to_memory
+from skmbo._backends.arrays import dense
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.tables import as_columns, column_names, is_missing
 from skmbo._messages import listing, named, warn
@@ -92,8 +92,7 @@ class PriorProba:
 
 def _read_table(prior_proba: Any, n_rows: int) -> tuple[list | None, NDArray]:
     """Return the names of the columns, if they have any, and the gaps."""
-    table = to_memory(prior_proba, "prior_proba")
-    table = table.toarray() if sp.issparse(table) else table
+    table = dense(to_memory(prior_proba, "prior_proba"))
     try:
         values = _as_numbers(table)
     except (TypeError, ValueError) as error:

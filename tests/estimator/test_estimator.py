@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
+from sklearn.decomposition import PCA
 from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.exceptions import NotFittedError
@@ -122,6 +123,12 @@ def test_a_frozen_classifier_is_refused_since_it_knows_the_hidden_labels():
     for estimator in frozen, make_pipeline(FunctionTransformer(), frozen):
         with pytest.raises(ValueError, match="frozen"):
             MBO(estimator=estimator).fit(X, Y)
+
+
+def test_a_frozen_transformer_is_left_as_it_is():
+    projection = PCA(2).fit(X)
+    MBO(estimator=make_pipeline(FrozenEstimator(projection), knowing())).fit(X, TRUTH * 0 - 1)
+    assert projection.random_state is None
 
 
 def test_its_own_errors_show():
