@@ -7,9 +7,11 @@ import json
 import warnings
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from copy import copy
 from functools import cached_property, partial
 from pathlib import Path
 
+import batch_tasks
 import joblib
 import numpy as np
 import outside_tasks
@@ -21,12 +23,16 @@ from sources import MAIN_SETS
 
 import skmbo
 from skmbo._learners import LEARNERS
-from skmbo._model.evidence import Evidence
-from skmbo._model.shares import estimate_shares, with_labels
+from skmbo._model.evidence import OF_BATCHES, Evidence
+from skmbo._model.shares import estimate_shares, shares_by_batch, with_labels
 from skmbo._model.stacking import fitted_coefficients, softmax, stack, weigh_labels
 
 PACKAGE = Path(skmbo.__file__).parent
-TASKS = {"labels": tasks.examples_of, "outside": outside_tasks.examples_of}
+TASKS = {
+    "labels": tasks.examples_of,
+    "outside": outside_tasks.examples_of,
+    "batches": batch_tasks.examples_of,
+}
 FEATURELESS = [name for name, learner in LEARNERS.items() if not learner.uses_features]
 SCORE_WEIGHT = 12.0  # of the mean of accuracy and macro-F1, beside the log loss
 SEED_WEIGHT = 2.0  # of the log loss of the labelled rows' true classes, which teaches the noise
@@ -49,7 +55,8 @@ def initial_coefficients(learners):
     features = ["columns", "rank", "flags", "network"]
     task = [*size, *quality, *features, "clumping"]
     outside = ["guessed", "by scores"]  # both are 0 without prior_proba
-    counts = [*task, "gain", "evenness", "skew", "noise", *outside]
+    batches = [*OF_BATCHES, "aligned"]  # all are 0 without batches
+    counts = [*task, "gain", "evenness", "skew", "noise", *outside, *batches]
     gate = [*size, *quality, "clumping", *(f"mean {name}" for name in quality)]
     floors = {"cut": 1e-3, "flags": 0.1, "network": 1.0, "clumping": 0.2}
     centres = {"classes": -1.2, "labels": -2.3, "misses": -0.7, "network": 0.0, "clumping": -1.6}
@@ -59,6 +66,8 @@ def initial_coefficients(learners):
         if learner.source == "labels":
             return terms(gate + features * learner.uses_features)
         own = {"misses": -1.5, "mean misses": 1.5}
+        if learner.source == "batch":
+            own |= terms(OF_BATCHES, -3.0) | {"apart": 2.0, "offsets": 2.0}
         if learner.source == "prior_proba":
             own |= {"guessed": 0.0, "trust": 1.0, "coherence": 0.0}
         return terms(gate + features) | own
@@ -74,11 +83,11 @@ def initial_coefficients(learners):
         "learners": {
             name: {"saturation": -1.5, "gate": gate_of(LEARNERS[name])} for name in learners
         },
-        "total weight": terms([*task, "doubt", *outside, "by estimator"], 1.0),
-        "label worth": {"intercept": 1.5, "clumping": -2.0},
+        "total weight": terms([*task, "doubt", *outside, "by estimator", *batches], 1.0),
+        "label worth": {"intercept": 1.5, "clumping": -2.0, "apart": 0.0, "strangers": 0.0},
         "prior variance": {"weight": -1.0, "all weights": -1.5, "noise": 0.5}
         | dict.fromkeys(["by scores", "by estimator"], 0.0),
-        "bias precision": terms([*size, "clumping", *outside, "by estimator"], 1.0),
+        "bias precision": terms([*size, "clumping", *outside, "by estimator", "strangers"], 1.0),
         "noise": terms([*size, *quality, "doubt"], -2.5),
         "EM pseudo-counts": terms([*size, *outside], -0.5),
         "evenness": 0.7,
@@ -87,8 +96,15 @@ def initial_coefficients(learners):
         "remoteness floor": -2.0,
         "rarity": terms(["flags"], -1.5),
         "firmness": terms(counts),
-        "floor": terms([*size, *outside], -4.0),
-        "exponent": terms([*size, "evenness", "skew", "misses", "clumping", *outside], -1.0),
+        "floor": terms([*size, *outside, *batches], -4.0),
+        "exponent": terms(
+            [*size, "evenness", "skew", "misses", "clumping", *outside, "strangers"], -1.0
+        ),
+        "batch shares": {
+            "row worth": 1.0,
+            "label worth": 0.0,
+            "pseudo-counts": terms([*size, "misses", "apart", "offsets"], 2.5) | {"skew": -1.0},
+        },
         "copy worth": 1.5,
     }
 
@@ -99,8 +115,8 @@ def each_number(function, tree):
     return function(tree)
 
 
-class Batch:
-    """Examples that have the same learners and as many classes, as tensors."""
+class Minibatch:
+    """Examples that have the same kinds of evidence and as many classes, as tensors."""
 
     def __init__(self, examples):
         self.examples, self.learners = examples, examples[0].learners
@@ -111,15 +127,25 @@ class Batch:
 
     @cached_property
     def to_beat(self):
-        """Return the better accuracy of the outside evidence alone, and of a fit without it."""
+        """Return the better accuracy of any outside evidence alone, and of a plain fit."""
+        rows, present = self.rows, each_number(torch.tensor, fitted_coefficients())
+        plain = [name for name in LEARNERS if LEARNERS[name].source == "labels"]
+        if self.evidence.statistics["untold"].any() or rows.members.shape[-1] > 1:
+            return self.without_batches().judge(present, plain, SHARPNESS)[1]
         if not (outside := {"prior_proba", "estimator"} & {*self.learners}):
             return torch.zeros(len(self.examples))
-        rows, present = self.rows, each_number(torch.tensor, fitted_coefficients())
         found = softmax(1e4 * rows.scores[:, self.learners.index(min(outside))])
         alone = ((found * rows.truth).sum(axis=2) * rows.weights).sum(axis=1)
-        plain = [name for name in LEARNERS if LEARNERS[name].source == "labels"]
         has_labels = self.evidence.guessed.sum(axis=1) == 0
         return torch.maximum(alone, has_labels * self.judge(present, plain, SHARPNESS)[1])
+
+    def without_batches(self):
+        """Return the same examples, as a fit would see them that knew of no batch."""
+        twin, statistics = copy(self), self.evidence.statistics
+        zeros = {name: 0 * statistics[name] for name in OF_BATCHES}
+        twin.evidence = self.evidence._replace(statistics=statistics | zeros)
+        twin.rows = self.rows._replace(members=self.rows.members[..., :1])
+        return twin
 
     def judge(self, coefficients, learners, sharpness, pin_labels=True):
         """Return the figures of `judge` for each example, by some of the learners."""
@@ -156,6 +182,10 @@ def judge(coefficients, names, sharpness, pin_labels, evidence, rows):
     calibration, _ = estimate_shares(
         logits, weights, rows.count, stacked, evidence.totals, coefficients
     )
+    if rows.members.shape[1] > 1:
+        terms = rows.count, rows.members, rows.batch_labels, calibration, stacked, coefficients
+        by_batch, calibration = shares_by_batch(logits, weights, *terms)
+        logits = logits + rows.members @ by_batch
     probabilities = calibration.probabilities(logits)
     probabilities = with_labels(probabilities, rows.labels_of_copies, coefficients)
     found = softmax(sharpness * calibration.decisions(probabilities))
@@ -171,10 +201,11 @@ def in_batches(examples):
     alike, batches = defaultdict(list), []
     for position in np.random.default_rng(0).permutation(len(examples)):
         each = examples[position]
-        alike[each.learners, len(each.evidence.totals)].append(each)
+        origins = each.rows.members.shape[1] > 1, each.evidence.statistics["untold"][0]
+        alike[each.learners, len(each.evidence.totals), origins].append(each)
     for members in alike.values():
         count = -(-len(members) // BATCH_SIZE)
-        batches += [Batch(members[start::count]) for start in range(count)]
+        batches += [Minibatch(members[start::count]) for start in range(count)]
     return batches
 
 
@@ -275,7 +306,8 @@ def main(args, processes):
     sets, cache = tasks.data_sets(args.sets, args.folders), args.out / "scores"
     cache.mkdir(parents=True, exist_ok=True)
     paths = [*PACKAGE.glob("_learners/*.py"), *PACKAGE.glob("_input/*.py")]
-    paths += [PACKAGE / "_constants.py", Path(tasks.__file__), Path(outside_tasks.__file__)]
+    paths += [PACKAGE / "_constants.py", PACKAGE / "_model/alignment.py"]
+    paths += Path(__file__).parent.glob("*tasks.py")
     sources = [path.read_text("utf-8") for path in sorted(paths)]
     n_sets = Counter(data.group for data in sets)
     n_draws = [1 if args.tiny else int(np.clip(120 / n_sets[data.group], 2, 5)) for data in sets]

@@ -25,7 +25,7 @@ from skmbo._learners import LEARNERS, run_learners
 from skmbo._learners.task import Seeds, make_diffusion
 from skmbo._model.evidence import Evidence
 from skmbo._model.levels import Levels
-from skmbo._model.pipeline import unlabeled_weights
+from skmbo._model.pipeline import batch_counts, unlabeled_weights
 from skmbo._model.posing import pose_task
 from skmbo.graph._coarse import Coarsening
 
@@ -50,7 +50,7 @@ BLOCK_MODELS = [(0.45, 1.2), (0, 3), (0.7, 0), (0.8, 1), (0.3, 2), (0.6, 2)]
 
 
 class DataSet(NamedTuple):
-    """Rows with all their classes. X, the edges and zero-shot scores may be None."""
+    """Rows with all their classes. X, the edges, zero-shot scores and batches may be None."""
 
     name: str
     group: str
@@ -58,10 +58,11 @@ class DataSet(NamedTuple):
     truth: np.ndarray
     edges: object = None
     proba: np.ndarray | None = None
+    batch: np.ndarray | None = None
 
 
 class Rows(NamedTuple):
-    """Some unlabelled rows of a task; and the labels and true classes of the evidence's seeds."""
+    """Some unlabelled rows; the labels and true classes of the evidence's seeds; the batches."""
 
     scores: np.ndarray
     weights: np.ndarray
@@ -70,6 +71,8 @@ class Rows(NamedTuple):
     count: float
     seed_labels: np.ndarray
     seed_truth: np.ndarray
+    members: np.ndarray
+    batch_labels: np.ndarray
 
 
 class Example(NamedTuple):
@@ -109,7 +112,7 @@ def data_sets(names, folders):
 
 
 def _read(path):
-    """Read `y`, with `X` or the parts of a CSR matrix, or `edges`, or both; and any `proba`."""
+    """Read `y`; `X` or the parts of a CSR matrix, or `edges`, or both; any `proba` and `batch`."""
     arrays, beside = dict(np.load(path)), path.with_stem(f"{path.stem}_features")
     arrays |= np.load(beside) if beside.exists() else {}
     if "y" not in arrays:
@@ -124,7 +127,9 @@ def _read(path):
     if "edges" in arrays:
         ends = arrays["edges"].T
         edges = sp.csr_array((np.ones(ends.shape[1]), ends), shape=(len(truth),) * 2)[kept][:, kept]
-    return DataSet(path.stem, path.parent.name, X, truth[kept], edges, arrays.get("proba"))
+    return DataSet(
+        path.stem, path.parent.name, X, truth[kept], edges, arrays.get("proba"), arrays.get("batch")
+    )
 
 
 def _outline(X, truth):
@@ -149,7 +154,7 @@ def examples_of(data, n_draws):
         elif regime == "oversampled":
             if data.edges is not None or not isinstance(data.X, np.ndarray):
                 continue
-            X, added = _oversample(data.X, y, rng)
+            X, added = oversample(data.X, y, rng)
             graph, y, truth = graph_of(X), np.r_[y, added], np.r_[truth, added]
         if (y < 0).any():
             parts = learn(graph, y, truth, rng)
@@ -181,7 +186,7 @@ def draw(truth, regime, per_class, rng):
     return y
 
 
-def _oversample(X, y, rng):
+def oversample(X, y, rng):
     """Add rows between labelled ones until the counts are even, as SMOTE does."""
     counts = np.bincount(y[y >= 0])
     added = np.repeat(np.arange(len(counts)), counts.max() - counts)
@@ -221,6 +226,10 @@ def learn(graph, y, truth, rng, estimator=None):
     true_seeds = Seeds.gather(replace(given, codes=np.where(y < 0, -1, truth)), graph)
     seed_truth = np.zeros_like(copies)
     seed_truth[seeds.vertices] = true_seeds.state * seeds.can_hide[:, None]
+    members, batch_labels = np.ones((len(rows), 1)), np.zeros((1, len(sizes)))
+    if task.origins is not None and task.origins.are_told:
+        members, batch_labels = batch_counts(task, given)
+        members = members[vertices].toarray()
     sample = Rows(
         np.array([each.scores[vertices] for each in learned.values()]),
         sizes[truth[rows]] / quotas[truth[rows]] / len(hidden),
@@ -229,5 +238,7 @@ def learn(graph, y, truth, rng, estimator=None):
         unlabeled_weights(task, graph.sizes_of(y < 0))[1],
         copies[kept_seeds],
         seed_truth[kept_seeds],
+        members,
+        batch_labels,
     )
     return tuple(learned), evidence, sample

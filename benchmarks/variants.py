@@ -10,10 +10,12 @@ from skmbo._input.training import read_training_data
 from skmbo._model.predictor import winners_of
 
 
-def graph_of(X, adjacency=None, prior_proba=None, **params):
+def graph_of(X, adjacency=None, prior_proba=None, batch=None, **params):
     """Return the graph that a classifier builds. It does not depend on the labels."""
     model = MBO(n_jobs=1, **params)
-    data = read_training_data(model, X, np.full(X.shape[0], -1), None, adjacency, prior_proba)
+    data = read_training_data(
+        model, X, np.full(X.shape[0], -1), None, adjacency, prior_proba, batch
+    )
     (graph,) = SharedGraphs.build([model], data, X).graphs.values()
     return graph
 

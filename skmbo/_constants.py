@@ -32,6 +32,11 @@ COPY_RADIUS = 0.01  # of the distance to the last neighbour; any nearer, a new r
 MIN_GUESSES = 20  # seeds for other_class, so that each of its larger parts gets one
 NOVELTY_LEVEL = 0.99  # of the training rows' spacings lie below the radius of other_class
 
+# Batches.
+APART = 0.5  # labels with fewer edges to the other rows, beside chance, are a batch of their own
+MIX_ERROR = 0.25  # of a batch's class shares once its rows are classified, beside 1 before that
+LINEAR_RANGE = 32.0  # times the learners' own; an offset adds up only where the scale is linear
+
 # The coarse graph.
 N_CENTRES = 6000  # beside the seeds; 4,000 lose half a point on images, and 8,000 cost a third more
 MAX_COARSE_EDGES = 0.25  # of a network's edges; meshes keep far fewer, and citations far more

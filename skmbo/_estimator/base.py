@@ -91,6 +91,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         *,
         adjacency: Any = None,
         prior_proba: Any = None,
+        batch: Any = None,
     ) -> Self:
         """Build the graph of X, and label all of its rows.
 
@@ -120,6 +121,10 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             votes. The labels decide how far they are trusted, so they must not have been fitted to
             those. A frame's columns name the classes. An array's are the sorted classes of y or, if
             y has too few, 0 to n_classes − 1. A row of NaN or of zeros has no scores.
+        batch : array-like of shape (n_samples,), default=None
+            Where each row comes from: its donor, device, site or month, as any hashable value.
+            Batches are brought together as far as the data supports it, and each gets class shares
+            of its own. A batch needs no labels.
 
         Returns
         -------
@@ -128,7 +133,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """
         scheme = self._scheme_settings()
         with self._lock(), self._open_backend(X) as backend:
-            data = read_training_data(self, X, y, sample_weight, adjacency, prior_proba)
+            data = read_training_data(self, X, y, sample_weight, adjacency, prior_proba, batch)
             count = partial(count_vertices, data, self._graph_settings(), backend)
             on_cluster = self.memory is None and strips_beside(data.X) is not None
             labels, prior = read_targets(
@@ -141,8 +146,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         """Fit new labels on the stored graph. The result is that of a fresh fit.
 
         Parameters that do not shape the graph may have been changed with `set_params`. The rows
-        keep their `sample_weight` and `prior_proba`. An `estimator` that `fit` did not have gets
-        the encoded columns.
+        keep their `sample_weight`, `prior_proba` and `batch`. An `estimator` that `fit` did not
+        have gets the encoded columns.
 
         Parameters
         ----------
@@ -169,7 +174,13 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             return self._label(Columns.of(self), graph, labels, prior, scheme, backend)
 
     def add_rows(
-        self, X: Any, y: Any = None, *, sample_weight: Any = None, prior_proba: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        prior_proba: Any = None,
+        batch: Any = None,
     ) -> Self:
         """Join new rows to the stored graph, and label all rows again.
 
@@ -190,6 +201,8 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             As in `fit`. None gives each new row the weight 1.
         prior_proba : array-like or data frame of shape (n_new, n_classes), default=None
             As in `fit`. The old or the new rows may do without.
+        batch : array-like of shape (n_new,), default=None
+            As in `fit`, with old names or new ones. If `fit` had none, its rows form one batch.
 
         Returns
         -------
@@ -208,7 +221,9 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             fitted, scheme = read_graph(self), self._scheme_settings()
             self._check_settings_of(graph := fitted.graph)
             refuse_to_grow(graph)
-            data = read_added_data(self, X, y, sample_weight, prior_proba, fitted.labels, graph)
+            data = read_added_data(
+                self, X, y, sample_weight, prior_proba, batch, fitted.labels, graph
+            )
             count = partial(count_vertices, data, graph.settings, backend, graph)
             labels, prior = read_targets(
                 self, data.labels, data.weights, count, graph.is_on_cluster, data.prior_proba
@@ -224,6 +239,7 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
         *,
         adjacency: Any = None,
         prior_proba: Any = None,
+        batch: Any = None,
     ) -> NDArray:
         """Fit, and return the class of every row.
 
@@ -239,13 +255,15 @@ class BaseSchemeClassifier(ClassifierMixin, BaseEstimator, ABC):
             As in `fit`.
         prior_proba : array-like or data frame of shape (n_samples, n_classes), default=None
             As in `fit`.
+        batch : array-like of shape (n_samples,), default=None
+            As in `fit`.
 
         Returns
         -------
         ndarray of shape (n_samples,)
             A copy of `transduction_`.
         """
-        self.fit(X, y, sample_weight, adjacency=adjacency, prior_proba=prior_proba)
+        self.fit(X, y, sample_weight, adjacency=adjacency, prior_proba=prior_proba, batch=batch)
         return self.transduction_.copy()
 
     def predict_proba(self, X: Any, *, prior_proba: Any = None) -> Any:

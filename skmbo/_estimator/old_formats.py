@@ -120,6 +120,7 @@ def _graph(old: dict[str, Any]) -> dict[str, Any]:
         "extent": None,
         "encoding": None,
         "prior_proba": None,
+        "batches": None,
     }
     return {name: old[name] for name in kept} | new
 

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from skmbo._backends import to_plain
 from skmbo._backends.base import SERIAL, Backend, Rows
 from skmbo._estimator.old_formats import MixingRule, from_format_1, from_format_7
+from skmbo._input.batches import Batches
 from skmbo._input.columns import Column
 from skmbo._input.encoding import Encoding
 from skmbo._input.labels import Labels
@@ -106,6 +107,7 @@ def _pack_graph(graph: SampleGraph) -> dict[str, Any]:
     saved["extent"] = graph.extent and tuple(graph.extent)
     saved["encoding"] = graph.encoding and asdict(graph.encoding)
     saved["prior_proba"] = graph.prior_proba and _fields(graph.prior_proba)
+    saved["batches"] = graph.batches and _fields(graph.batches)
     if (given := graph.given) is not None:
         saved["given"] = _fields(given) | {"lists": given.lists and _fields(given.lists)}
     if (points := graph.points) is not None:
@@ -131,7 +133,8 @@ def _unpack_graph(saved: dict[str, Any]) -> SampleGraph:
     encoding = saved["encoding"] and _unpack_encoding(saved["encoding"])
     parts = {"given": given, "points": points, "extent": extent, "encoding": encoding}
     prior_proba = saved["prior_proba"] and PriorProba(**saved["prior_proba"])
-    saved = saved | parts | {"settings": settings, "prior_proba": prior_proba}
+    batches = saved["batches"] and Batches(**saved["batches"])
+    saved = saved | parts | {"settings": settings, "prior_proba": prior_proba, "batches": batches}
     return SampleGraph(stored_edges=saved.pop("edges"), **saved)
 
 

@@ -90,8 +90,8 @@ class RowNames:
 
     def _by_key(self, y: Mapping) -> list:
         assert self.values is not None
-        names, y = self.values.tolist(), {_plain(key): label for key, label in y.items()}
-        counts = Counter(map(_plain, names))
+        names, y = self.values.tolist(), {plain_name(key): label for key, label in y.items()}
+        counts = Counter(map(plain_name, names))
         if unknown := [key for key in y if key not in counts]:
             raise ValueError(
                 f"y has labels for {listing(unknown)}, but the rows are called {listing(names)}. "
@@ -102,7 +102,7 @@ class RowNames:
                 f"y has labels for {listing(repeated)}, and several rows have such a name. Give "
                 "each row a name of its own, or pass a list with an entry for each row."
             )
-        return [y.get(_plain(name)) for name in names]
+        return [y.get(plain_name(name)) for name in names]
 
     def _order(
         self, index: NDArray, name: str, agreement: Callable[..., float] | None = None
@@ -181,7 +181,7 @@ def read_index(table: Any) -> NDArray | None:
         return np.array(index)
     if hasattr(index, "to_pydatetime") and (index.nanosecond == 0).all():
         return (index.tz_convert(UTC) if index.tz else index).to_pydatetime()  # as below, but fast
-    return np.fromiter(map(_plain, index.tolist()), object, len(index))
+    return np.fromiter(map(plain_name, index.tolist()), object, len(index))
 
 
 def rough_points(X: Any, rows: NDArray) -> Any:
@@ -264,10 +264,10 @@ def _counts(index: Any) -> bool:
     return np.array_equal(index, np.arange(len(index)))
 
 
-def _plain(name: Any) -> Any:
+def plain_name(name: Any) -> Any:
     """Replace pandas' own types, which a saved model must not hold."""
     if isinstance(name, tuple):
-        return tuple(map(_plain, name))
+        return tuple(map(plain_name, name))
     if not type(name).__module__.startswith("pandas"):
         return name
     if getattr(name, "nanosecond", None) != 0:

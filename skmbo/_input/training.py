@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 
 from skmbo._backends import to_memory
 from skmbo._backends.base import Rows
+from skmbo._input.batches import Batches
 from skmbo._input.label_alarms import warn_of_cast_gaps, warn_of_joined_classes, warn_of_lookalikes
 from skmbo._input.labels import Labels, parse_labels
 from skmbo._input.names import RowNames, align, read_index
@@ -69,6 +70,8 @@ class TrainingData:
         The rows' scores from outside.
     table : array, CSR array, data frame or None
         A copy of X for an `estimator`, unless X lies on Dask.
+    batches : Batches or None
+        Where the rows come from.
     """
 
     X: Rows
@@ -81,6 +84,7 @@ class TrainingData:
     sample: Any = None
     prior_proba: PriorProba | None = None
     table: Any = None
+    batches: Batches | None = None
 
 
 def read_training_data(
@@ -90,6 +94,7 @@ def read_training_data(
     sample_weight: Any = None,
     adjacency: Any = None,
     prior_proba: Any = None,
+    batch: Any = None,
 ) -> TrainingData:
     """Check the input, and warn of what looks like a mistake. `model` is not changed."""
     are_nodes, is_given, recorder = is_graph(X), takes_graph(model), BaseEstimator()
@@ -111,9 +116,10 @@ def read_training_data(
         names = replace(names, values=np.fromiter(nodes, object))
     if y is None and prior_proba is not None:
         y = np.full(n_rows, np.nan)
-    y, sample_weight, prior_proba = names.align(
-        y, model.unlabeled, sample_weight=sample_weight, prior_proba=prior_proba
+    y, sample_weight, prior_proba, batch = names.align(
+        y, model.unlabeled, sample_weight=sample_weight, prior_proba=prior_proba, batch=batch
     )
+    batches = None if batch is None else Batches.read(batch, n_rows)
     weights, kept = read_weights(sample_weight, n_rows), None
     has_scores = prior_proba is not None and -1 not in column_names(prior_proba, 0)
     is_open = model.other_class is not None or has_scores
@@ -126,7 +132,7 @@ def read_training_data(
             weights = _without_empty_rows(weights, is_empty, labels)
         if model.estimator is not None and rows.in_memory:
             kept = deepcopy(as_given(X, rows).gather())
-    parts = names.values, edges, are_nodes, sample, prior_proba, kept
+    parts = names.values, edges, are_nodes, sample, prior_proba, kept, batches
     return TrainingData(rows, columns, labels, weights, *parts)
 
 
@@ -153,15 +159,23 @@ def survey(X: Rows, weights: NDArray | None = None) -> tuple[NDArray, Any]:
 
 
 def read_added_data(
-    model: Any, X: Any, y: Any, sample_weight: Any, prior_proba: Any, labels: Labels, old: Any
+    model: Any,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    prior_proba: Any,
+    batch: Any,
+    labels: Labels,
+    old: Any,
 ) -> TrainingData:
     """Return the new X, and all else for the rows of the `old` graph and then for the new."""
     rows, n_old = read_features(X, model, reset=False), len(labels.codes)
     weights, names, scores, table = old.row_weights, old.row_names, old.prior_proba, None
     n_new = rows.shape[0]
-    y, sample_weight, prior_proba = align(
-        X, y, model.unlabeled, sample_weight=sample_weight, prior_proba=prior_proba
+    y, sample_weight, prior_proba, batch = align(
+        X, y, model.unlabeled, sample_weight=sample_weight, prior_proba=prior_proba, batch=batch
     )
+    batches = _join_batches(old.batches, batch, n_old, n_new)
     if weights is not None or sample_weight is not None:
         added = as_weights(1 if sample_weight is None else sample_weight, n_new)
         weights = _check_total(np.r_[np.ones(n_old) if weights is None else weights, added])
@@ -180,8 +194,8 @@ def read_added_data(
         scores = new.for_new_rows(None, n_old).followed_by(new)
     if old.table is not None:
         table = stack_rows(old.table, as_given(X, rows).gather() if rows.in_memory else X)
-    columns = Columns.of(model)
-    return TrainingData(rows, columns, labels, weights, names, prior_proba=scores, table=table)
+    by_row = {"prior_proba": scores, "table": table, "batches": batches}
+    return TrainingData(rows, Columns.of(model), labels, weights, names, **by_row)
 
 
 def read_new_scores(X: Any, prior_proba: Any, known: PriorProba | None) -> NDArray | None:
@@ -257,6 +271,17 @@ def _check_total(weights: NDArray) -> NDArray:
     if weights.max() > np.finfo(float).max / len(weights):
         raise ValueError("sample_weight is too large to be summed. Divide it by its maximum.")
     return weights
+
+
+def _join_batches(old: Batches | None, batch: Any, n_old: int, n_new: int) -> Batches | None:
+    if batch is not None:
+        return (old or Batches.unnamed(n_old)).followed_by(batch, n_new)
+    if old is not None:
+        raise ValueError(
+            "This model's rows have batches, so the new rows need theirs too. Pass batch, with "
+            "the name of an old batch or of a new one for each row."
+        )
+    return None
 
 
 def _join_labels(old: Labels, y: Any, n_rows: int, unlabeled: Any) -> Labels:

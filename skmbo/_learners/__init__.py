@@ -4,13 +4,16 @@ To add one, write its `learn` function and list it below. `benchmarks/fit_model.
 much it counts.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._learners import (
+    aligned,
     centroids,
     discriminant,
     estimator,
@@ -29,7 +32,7 @@ _NEGLIGIBLE = 1e-6  # scores below this are rounding, and must not be scaled up
 class Learner:
     """A function of the task and of the mean scores so far, from which it may start.
 
-    Its `source` is what it learns from: the "labels", or a parameter that brings outside evidence.
+    Its `source` is what it learns from: the "labels", or a parameter that brings more evidence.
     """
 
     learn: Callable[[Task, NDArray], Scores]
@@ -43,7 +46,12 @@ class Learner:
 
     def suits(self, task: Task) -> bool:
         """Say whether the task has the data for it."""
-        given = {"labels": task.seeds, "prior_proba": task.outside, "estimator": task.user}
+        given = {
+            "labels": task.seeds,
+            "batch": task.aligned,
+            "prior_proba": task.outside,
+            "estimator": task.user,
+        }
         return given[self.source] is not None and not (self.uses_features and task.features is None)
 
 
@@ -55,6 +63,10 @@ LEARNERS = {
     "rank_additive": Learner(ranks.learn_additive, uses_features=True),
     "centroids": Learner(centroids.learn, uses_features=True),
     "discriminant": Learner(discriminant.learn, uses_features=True),
+    "aligned_poisson": Learner(partial(aligned.learn, poisson.learn), True, source="batch"),
+    "aligned_kernel_ridge": Learner(partial(aligned.learn, kernel_ridge.learn), True, "batch"),
+    "aligned_rank_kernel": Learner(partial(aligned.learn, ranks.learn_kernel), True, "batch"),
+    "aligned_discriminant": Learner(partial(aligned.learn, discriminant.learn), True, "batch"),
     "prior_proba": Learner(prior_proba.learn_own, False, source="prior_proba"),
     "prior_proba_smoothed": Learner(prior_proba.learn_smoothed, False, source="prior_proba"),
     "prior_proba_mixture": Learner(prior_proba.learn_mixture, True, source="prior_proba"),
@@ -87,7 +99,10 @@ class Learned:
 def run_learners(task: Task, names: Iterable[str]) -> dict[str, Learned]:
     """Run in turn those of the named learners that the task has the data for."""
     learned, seeds = {}, task.seeds
-    start = np.zeros((task.n_vertices, seeds.n_classes), np.float32, order="F")
+    start, alike = (
+        np.zeros((task.n_vertices, seeds.n_classes), np.float32, order="F"),
+        Counter[str](),
+    )
     for name in names:
         if not LEARNERS[name].suits(task):
             continue
@@ -101,7 +116,8 @@ def run_learners(task: Task, names: Iterable[str]) -> dict[str, Learned]:
         scores[seeds.vertices[seeds.can_hide]] = rounded(left_out / scale)
         found = replace(found, values=np.empty(0), left_out=np.empty(0))
         learned[name] = Learned(scores, at_seeds, found, scale)
-        start += (scores - start) / len(learned)
+        alike[source := LEARNERS[name].source] += 1
+        start += (scores - start) / alike[source]  # so each source's first scores begin anew
     return learned
 
 

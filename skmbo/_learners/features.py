@@ -50,15 +50,15 @@ class Scaler:
     is_sparse: bool
 
     @classmethod
-    def fit(cls, points: Any) -> Self | None:
-        """Take the medians, and the usual interquartile range. Return None if all are alike."""
+    def fit(cls, points: Any, span: float = 1.0) -> Self | None:
+        """Take the medians, and `span` usual interquartile ranges. Return None if all are alike."""
         small = points.astype(np.float64) / _HEADROOM
         centre = _column_medians(small)
         gaps = abs(shift_and_scale(small, centre, 1.0, np.float64))
         gaps = gaps.data if sp.issparse(gaps) else gaps
         if not gaps.any():
             return None
-        unit, limits = _HEADROOM * 2 * float(np.median(gaps[gaps > 0])), np.finfo(float)
+        unit, limits = _HEADROOM * 2 * span * float(np.median(gaps[gaps > 0])), np.finfo(float)
         unit = float(np.clip(unit, limits.tiny, limits.max))
         return cls(_HEADROOM * centre, unit, sp.issparse(points))
 
@@ -118,7 +118,9 @@ class Features:
     project: Callable[[Any], Any]
 
     @classmethod
-    def of(cls, points: Rows, sizes: NDArray, seeds: NDArray, classes: NDArray) -> Self | None:
+    def of(
+        cls, points: Rows, sizes: NDArray, seeds: NDArray, classes: NDArray, span: float = 1.0
+    ) -> Self | None:
         """Take the vertices and classes of the seeds. Return None if their points are all alike."""
         heights = np.zeros(len(seeds))
         if len(seeds) > N_LANDMARKS:
@@ -129,7 +131,7 @@ class Features:
         n_landmarks = max(N_LANDMARKS, len(np.unique(classes)))  # one for each class, at least
         landmarks = even_sample(heights[sampled], classes[sampled], n_landmarks)
         labeled = points.select(seeds[sampled]).gather()
-        if (scaler := Scaler.fit(labeled[landmarks])) is None:
+        if (scaler := Scaler.fit(labeled[landmarks], span)) is None:
             return None
         is_large = len(sizes) * points.n_columns >= _SINGLE_PRECISION_FROM
         transform = partial(scaler.transform, dtype=np.float32 if is_large else np.float64)

@@ -15,8 +15,8 @@ from scipy.linalg import block_diag, cholesky, solve_triangular
 
 from skmbo._backends.arrays import cache_blocks, inner_products, like, namespace, squared_lengths
 from skmbo._constants import RIDGE
-from skmbo._learners.features import RowModel
-from skmbo._learners.task import Scores, Task
+from skmbo._learners.features import Features, RowModel
+from skmbo._learners.task import Scores, Seeds, Task
 
 _JITTER = 1e-4  # keeps the system regular when landmarks nearly coincide
 _ROWS_AT_ONCE = 512
@@ -64,19 +64,22 @@ class MaternModel(RidgeModel):
 
 
 def learn(task: Task, start: NDArray) -> Scores:
+    """Fit the task's features."""
+    assert task.features is not None
+    return fit(task.features, task.seeds)
+
+
+def fit(features: Features, seeds: Seeds) -> Scores:
     """Weigh the columns by their relevance, and make the kernel as wide as the data."""
-    features = task.features
-    assert features is not None
-    landmarks, counts = features.landmark_rows, task.seeds.counts[features.landmark_seeds]
-    weights = relevance(landmarks, counts)
+    landmarks = features.landmark_rows
+    weights = relevance(landmarks, seeds.counts[features.landmark_seeds])
     scales = np.sqrt(weights / (weights @ features.variances))
-    return regress(task, MaternModel(np.empty(0), scales, _scale_columns(landmarks, scales)))
+    model = MaternModel(np.empty(0), scales, _scale_columns(landmarks, scales))
+    return regress(features, seeds, model)
 
 
-def regress(task: Task, model: RidgeModel) -> Scores:
+def regress(features: Features, seeds: Seeds, model: RidgeModel) -> Scores:
     """Fit the model's coefficients. The leave-one-out scores follow from the leverages."""
-    features, seeds = task.features, task.seeds
-    assert features is not None
     counts = seeds.counts[features.sampled]
     # Rare classes count more, though not so much that their few labels are believed outright.
     weights = counts @ (counts.sum(axis=0) + _ROUNDING) ** -0.5

@@ -64,13 +64,15 @@ class RankKernelModel(AdditiveModel):
 
 def learn_additive(task: Task, start: NDArray) -> Scores:
     """Give each column a piecewise linear effect of its own, which few or wrong labels can bear."""
-    return regress(task, _choose_ramps(task, power=1)[0])
+    assert task.features is not None
+    return regress(task.features, task.seeds, _choose_ramps(task, power=1)[0])
 
 
 def learn_kernel(task: Task, start: NDArray) -> Scores:
     """Let the columns interact. That takes a sharper choice among them."""
+    assert task.features is not None
     model, landmarks = _choose_ramps(task, power=2)
-    return regress(task, RankKernelModel(**vars(model), landmarks=landmarks))
+    return regress(task.features, task.seeds, RankKernelModel(**vars(model), landmarks=landmarks))
 
 
 def _choose_ramps(task: Task, power: int) -> tuple[AdditiveModel, NDArray]:

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from skmbo._backends.arrays import row_of_entries
 from skmbo._backends.base import Backend, Rows
 from skmbo._constants import DECAY, LONG_TIME, MIN_DECAY, N_CENTRES, SHORT_TIME
+from skmbo._input.batches import Batches
 from skmbo._input.labels import Labels
 from skmbo._learners.features import Features, RowModel
 from skmbo.dynamics._laplacian import Diffusion, MergedLaplacian
+from skmbo.graph._edges import components
 from skmbo.graph._sample_graph import SampleGraph
 
 _WEIGHT_RANGE = 1e6  # around the median; more would be lost to rounding
@@ -41,6 +43,8 @@ class Scores:
         `model`, they are interpolated from the centres'.
     at_fine, reader : ndarray of shape (n_fine, n_classes) or None, callable or None
         For evidence from outside: the values of all fine vertices, and what gives new rows theirs.
+    of_aligned : callable or None
+        What gives a fine vertex its values from its aligned components.
     """
 
     values: NDArray
@@ -49,6 +53,7 @@ class Scores:
     of_smoothed: Callable[[NDArray], NDArray] | None = None
     at_fine: NDArray | None = None
     reader: Callable[[Any], NDArray] | None = None
+    of_aligned: Callable[[NDArray], NDArray] | None = None
 
 
 @dataclass(frozen=True)
@@ -118,6 +123,13 @@ class Seeds:
         is_clumped = 2 * to_seeds > (1 + by_chance) * own.sum(axis=1)
         return self.can_hide & ~(is_clumped & (2 * is_clumped.sum() > len(is_clumped)))
 
+    def apartness(self, edges: sp.csr_array) -> float:
+        """Return how far the seeds lack edges to the others: 0 as by chance, and 1 for all."""
+        own, volume = edges[self.vertices], edges.sum()
+        across = own.sum() - (own @ self.mask(edges.shape[0])).sum()
+        by_chance = own.sum() * (volume - own.sum()) / (volume or 1)
+        return max(1 - across / by_chance, 0.0) if by_chance > _TRACE * volume else 0.0
+
     def with_guesses(self, vertices: NDArray, classes: NDArray) -> Self:
         """Add a seed at each of some other vertices."""
         order = np.argsort(joined := np.r_[self.vertices, vertices])
@@ -162,6 +174,30 @@ class Outside(NamedTuple):
     reader: Callable[[NDArray], NDArray]
 
 
+class Origins(NamedTuple):
+    """The batches of a task.
+
+    Attributes
+    ----------
+    batches : Batches
+        By row.
+    are_told : bool
+        False if they are just the labelled rows and the others.
+    apart : float
+        The seeds' `apartness`.
+    strangers : float
+        The share of the unlabelled rows whose batch has no label.
+    offset_size : float
+        The variance of the batches' offsets, over that within a class.
+    """
+
+    batches: Batches
+    are_told: bool
+    apart: float
+    strangers: float
+    offset_size: float = 0.0
+
+
 class UserModel(NamedTuple):
     """The parameter `estimator`, and the fine graph and the labels that it is to learn from."""
 
@@ -200,6 +236,10 @@ class Task:
         Marks the classes that have no label, and whose seeds were guessed from `prior_proba`.
     outside, user : Outside or None, UserModel or None
         The evidence from outside.
+    origins : Origins or None
+        The batches, if there are any.
+    aligned : Task or None
+        The same task with the batches' offsets taken off, if they have any.
     """
 
     graph: SampleGraph
@@ -215,6 +255,8 @@ class Task:
     guessed: NDArray
     outside: Outside | None
     user: UserModel | None
+    origins: Origins | None
+    aligned: "Task | None" = None
 
     @property
     def n_vertices(self) -> int:
@@ -229,7 +271,14 @@ class Task:
     @cached_property
     def informed(self) -> NDArray:
         """Mark the vertices that have a path to a seed, or to a row with scores."""
-        return self.reached if self.outside is None else self.reached | self.outside.reached
+        return self.linked_to(self.seeds)
+
+    def linked_to(self, seeds: Seeds) -> NDArray:
+        """Do so for some of the seeds. Where the user has named batches, a path may cross them."""
+        linked = self.reached if seeds is self.seeds else seeds.reach(components(self.graph.edges))
+        if self.aligned is not None and self.origins is not None and self.origins.are_told:
+            linked = linked | self.aligned.linked_to(seeds)
+        return linked if self.outside is None else linked | self.outside.reached
 
     @cached_property
     def known(self) -> NDArray:

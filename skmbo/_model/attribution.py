@@ -12,6 +12,7 @@ from skmbo._learners import poisson, run_learners
 from skmbo._learners.task import Seeds
 from skmbo._model.evidence import Evidence
 from skmbo._model.levels import Levels
+from skmbo._model.pipeline import find_shares
 from skmbo._model.posing import pose_task
 from skmbo._model.refinement import SplitLogits
 from skmbo._model.scheme import SchemeSettings
@@ -26,7 +27,7 @@ class Attribution(NamedTuple):
     weights : dict
         Each learner's part of the stacking weights.
     terms : dict of ndarray of shape (n_classes,)
-        Each learner's term. At a seed, it is that without the seed's own labels.
+        Each learner's term, and that of any batch. At a seed, they leave its labels out.
     biases : ndarray of shape (n_classes,)
         Those of the stacking.
     is_known : bool
@@ -58,7 +59,7 @@ def attribute(
 ) -> Attribution:
     """Run the learners and the stacking again, and bring each term to the fine level alone."""
     fitted, given = fitted_coefficients(), Seeds.gather(labels, levels.coarse.graph)
-    task, fine, _ = pose_task(levels, given, labels, prior, scheme, backend)
+    task, fine, prior = pose_task(levels, given, labels, prior, scheme, backend)
     learned, centre = run_learners(task, fitted["learners"]), levels.coarse.aggregates[vertex]
     evidence = Evidence.gather(task, learned)
     stacked = stack(list(learned), evidence, fitted, scheme.feature_weight, scheme.pin_labels)
@@ -73,6 +74,10 @@ def attribute(
             )
             split = SplitLogits.of(levels, task, fine, {name: each}, alone)
             terms[name] = split.total().take(np.r_[vertex])[0]
+    logits = stacked.logits(each.scores for each in learned.values())
+    by_batch = find_shares(task, labels, logits, stacked, prior, fitted)[2]
+    if by_batch is not None and (batches := levels.fine.batches) is not None:
+        terms["batch shares"] = (levels.fine.members(batches)[[vertex]] @ by_batch)[0]
     sways = poisson.sway(task, centre)
     weights = dict(zip(learned, (stacked.weights / stacked.weights.sum()).tolist(), strict=True))
     return Attribution(

@@ -14,6 +14,7 @@ from skmbo._learners.task import Task
 Statistics = dict[str, Any]
 
 TINY = 1e-12
+OF_BATCHES = "apart", "still apart", "strangers", "untold", "offsets"
 
 
 class Evidence(NamedTuple):
@@ -66,6 +67,7 @@ class Evidence(NamedTuple):
             "clumping": everywhere * _clumping(task),
             "cut": np.array(pool.map(partial(_cut, task), scores)),
         }
+        statistics |= {name: everywhere * value for name, value in _describe_batches(task).items()}
         described, remoteness = _describe_features(task)
         statistics |= {name: off_graph * value for name, value in described.items()}
         return cls(
@@ -103,6 +105,18 @@ def _clumping(task: Task) -> float:
     by_chance, own = len(vertices) / task.n_vertices, task.degrees[vertices].sum()
     inside = (task.graph.edges[vertices] @ task.seeds.mask(task.n_vertices)).sum()
     return max(inside / (own or 1) - by_chance, 0)
+
+
+def _describe_batches(task: Task) -> dict[str, float]:
+    """Return the statistics of the batches, which are all 0 without any."""
+    if (origins := task.origins) is None:
+        return dict.fromkeys(OF_BATCHES, 0.0)
+    still_apart = (
+        origins.apart if task.aligned is None else task.seeds.apartness(task.aligned.graph.edges)
+    )
+    size = origins.offset_size / (1 + origins.offset_size)
+    values = origins.apart, still_apart, origins.strangers, not origins.are_told, size**0.25
+    return {name: round(float(value), 4) for name, value in zip(OF_BATCHES, values, strict=True)}
 
 
 def _describe_features(task: Task) -> tuple[dict[str, float], NDArray]:

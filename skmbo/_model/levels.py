@@ -25,10 +25,11 @@ _PANEL, _FEW_ROWS = 16, 2**17  # beyond few rows, one panel of columns at a time
 
 
 class FineFeatures(NamedTuple):
-    """The scaled rows of all fine vertices, and their smoothed components, in panels of columns."""
+    """The fine vertices' scaled rows, smoothed components (in panels), and any aligned ones."""
 
     rows: Rows
     smooth: list[Rows]
+    aligned: Rows | None = None
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from skmbo._constants import MIN_GUESSES, NOVELTY_LEVEL, SHORT_TIME
 from skmbo._input.targets import Prior
 from skmbo._learners.poisson import solve_potential
 from skmbo._learners.task import Seeds
-from skmbo.dynamics._laplacian import Diffusion
+from skmbo._model.levels import Levels
+from skmbo.graph._edges import components
 from skmbo.graph._neighbors import Neighbors, last_distances
 from skmbo.graph._sample_graph import SampleGraph
 
@@ -27,15 +28,11 @@ _MIN_WIDTH = 0.05  # on a lattice, all spacings are equal
 
 
 def guess_seeds(
-    graph: SampleGraph,
-    diffusion: Diffusion,
-    mass_shares: NDArray,
-    seeds: Seeds,
-    reached: NDArray,
-    other: int,
-    prior: Prior,
+    levels: Levels, mass_shares: NDArray, seeds: Seeds, other: int, prior: Prior
 ) -> tuple[Seeds, Prior]:
     """Return the seeds with guesses for the class `other`, and the prior with a limit for it."""
+    graph, diffusion = levels.coarse.graph, levels.coarse_diffusion
+    reached = seeds.reach(components(graph.edges))
     counts = np.delete(seeds.counts, other, axis=1)
     known = Seeds(seeds.vertices[counts.any(axis=1)], counts[counts.any(axis=1)])
     potential, left_out = solve_potential(graph.edges, diffusion, known)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._backends.arrays import side_by_side
@@ -30,6 +31,7 @@ from skmbo._model.shares import (
     Shift,
     apply_prior,
     estimate_shares,
+    shares_by_batch,
 )
 from skmbo._model.stacking import (
     Coefficients,
@@ -38,7 +40,6 @@ from skmbo._model.stacking import (
     stack,
     weigh_labels,
 )
-from skmbo.graph._edges import components
 
 
 @dataclass(frozen=True)
@@ -112,9 +113,14 @@ def transduce(
 
     with backend.stage("shares"):
         unlabeled, reached = task.graph.sizes_of(~labels.labeled), task.informed[aggregates]
-        estimate, shift = _estimate(task, logits, unlabeled, stacked, prior, fitted)
+        estimate, shift, by_batch = find_shares(task, labels, logits, stacked, prior, fitted)
         left_out = logits[seeds.vertices]
-        fine_logits = with_rows(split.total(), centres[seeds.vertices], left_out).keep()
+        doubted = None if scheme.pin_labels else _doubted(given, logits, stacked)
+        if by_batch is not None and graph.batches is not None:
+            logits = logits + task.graph.members(graph.batches) @ by_batch
+            split = split.plus(levels, graph.members(graph.batches), by_batch)
+        at_seeds = centres[seeds.vertices], logits[seeds.vertices]
+        fine_logits = with_rows(split.total(), *at_seeds).keep()
         shares = levels.fine_diffusion.vertex_weights * reached
         shares /= shares.sum()
         pinned = slice(None if scheme.pin_labels else 0)
@@ -122,7 +128,6 @@ def transduce(
         calibration, for_new_rows, bounds = apply_prior(prior, estimate, fine_logits, shares, pins)
 
         decider = Decider(calibration, for_new_rows.shares, scheme.strength(by_graph))
-        doubted = None if scheme.pin_labels else _doubted(given, logits, stacked)
         coarse = decider.at_centres(task, logits, given, doubted, unlabeled, fitted)
         fine = decider.refined(levels, task, fine_logits, given, coarse)
         del fine_logits, shares
@@ -149,9 +154,7 @@ def transduce(
         if (other := labels.other) is not None:
             winners = winners_of(answers)
             novelty = NoveltyThreshold.fit(graph, winners, other, backend)
-            by_evidence = given.reach(components(task.graph.edges))
-            by_evidence |= task.outside is not None and task.outside.reached
-            reached = by_evidence[aggregates] | (reached & (winners == other))
+            reached = task.linked_to(given)[aggregates] | (reached & (winners == other))
         strength = scheme.step_ratio * decider.strength
         predictor = Predictor(split.model, for_new_rows, strength, novelty, split.outside)
         held = (weights, state_of(answers)) if scheme.conserve_mass else None
@@ -172,20 +175,31 @@ def transduce(
     )
 
 
-def _estimate(
-    task: Task,
-    logits: NDArray,
-    unlabeled: NDArray,
-    stacked: Stack,
-    prior: Prior,
-    fitted: Coefficients,
-) -> tuple[Calibration, Shift]:
-    """Estimate the shares. Counts of labels that are not to be trusted pass for equal ones."""
-    totals = task.seeds.totals
+def find_shares(
+    task: Task, labels: Labels, logits: NDArray, stacked: Stack, prior: Prior, fitted: Coefficients
+) -> tuple[Calibration, Shift, NDArray | None]:
+    """Estimate the shares, and what each batch adds to the logits, if the user named any.
+
+    Counts of labels that are not to be trusted pass for equal ones.
+    """
+    totals, rows = task.seeds.totals, unlabeled_weights(task, task.graph.sizes_of(~labels.labeled))
     if not prior.trusts_counts:
         totals = np.full(len(totals), totals.mean())
         stacked = stacked._replace(counts=totals, remoteness=0 * totals)  # hard rows are remote
-    return estimate_shares(logits, *unlabeled_weights(task, unlabeled), stacked, totals, fitted)
+    estimate, shift = estimate_shares(logits, *rows, stacked, totals, fitted)
+    if task.origins is None or not task.origins.are_told:
+        return estimate, shift, None
+    members, counts = batch_counts(task, labels)
+    counts *= prior.trusts_counts
+    by_batch, estimate = shares_by_batch(logits, *rows, members, counts, estimate, stacked, fitted)
+    return estimate, shift, by_batch
+
+
+def batch_counts(task: Task, labels: Labels) -> tuple[sp.csr_array, NDArray]:
+    """Return the part of each vertex that each batch has, and each batch's labels by class."""
+    assert task.origins is not None
+    members, given = task.graph.members(task.origins.batches), Seeds.gather(labels, task.graph)
+    return members, members[given.vertices].T @ given.counts
 
 
 def unlabeled_weights(task: Task, unlabeled: NDArray) -> tuple[NDArray, float]:

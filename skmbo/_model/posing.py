@@ -1,5 +1,6 @@
 """Pose the learners' task on the coarse level: its seeds, its features, and who is reached."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from skmbo._input.targets import Prior
 from skmbo._learners.features import Features
 from skmbo._learners.task import Seeds, Task, UserModel, bounded
 from skmbo._messages import warn
+from skmbo._model.alignment import Alignment, find_origins
 from skmbo._model.levels import FineFeatures, Levels
 from skmbo._model.other_class import guess_seeds
 from skmbo._model.outside import gather_scores, guess_from_scores
@@ -34,31 +36,51 @@ def pose_task(
     backend: Backend,
 ) -> tuple[Task, FineFeatures | None, Prior]:
     """Gather what the learners need. Unlabelled classes get seeds, and `other_class` a limit."""
-    graph, diffusion = levels.coarse.graph, levels.coarse_diffusion
-    seeds, component = given, components(graph.edges)
+    graph, seeds = levels.coarse.graph, given
     guessed = (given.totals == 0) & (np.arange(given.n_classes) != labels.other)
-    if (outside := gather_scores(levels, labels, component)) is not None:
+    if (outside := gather_scores(levels, labels, component := components(graph.edges))) is not None:
         seeds = guess_from_scores(outside.smoothed, seeds, guessed)
-    if labels.other is not None:
-        shares, reached = levels.centre_shares(seeds.vertices), seeds.reach(component)
-        seeds, prior = guess_seeds(graph, diffusion, shares, seeds, reached, labels.other, prior)
 
-    features = smoothed = fine = None
     is_suited = graph.is_network or graph.settings.suits_features
     is_wanted = is_suited if scheme.feature_weight is None else scheme.feature_weight > 0
-    if is_wanted and (points := _points_for_learners(levels.fine, backend)) is not None:
-        centres = points if levels.are_one else _few_rows(points, levels.coarse.centres, backend)
-        features = Features.of(centres, bounded(graph.sizes), seeds.vertices, seeds.classes)
-        if features is not None:
-            smoothed, fine = levels.smooth(features, points)
+    points = centres = _points_for_learners(levels.fine, backend) if is_wanted else None
+    if points is not None and not levels.are_one:
+        centres = _few_rows(points, levels.coarse.centres, backend)
+    origins, alignment = find_origins(graph, labels, given), None
+    if origins is not None and points is not None and centres is not None:
+        terms = origins.batches, seeds, scheme.degree_exponent, backend
+        alignment = Alignment.of(levels, centres, points, *terms)
+    if labels.other is not None:
+        near = levels if alignment is None else alignment.levels
+        shares = levels.centre_shares(seeds.vertices)
+        seeds, prior = guess_seeds(near, shares, seeds, labels.other, prior)
 
     counts = seeds.totals if prior.trusts_counts else np.ones(seeds.n_classes)
     expected = scale_into(counts / counts.sum(), *prior.bounds(seeds.n_classes))
-    reached = seeds.reach(component)
-    nearest = _nearest_reached(graph, reached, backend)
-    terms = features, smoothed, expected, reached, nearest, levels.blur, levels.coarse.centres
     user = _user_model(levels.fine, labels, scheme.estimator)
-    return Task(graph, diffusion, seeds, *terms, guessed, outside, user), fine, prior
+
+    def task_on(own: Levels, centres: Any, points: Any, component: NDArray) -> tuple[Task, Any]:
+        graph, features, smoothed, fine = own.coarse.graph, None, None, None
+        if centres is not None:
+            features = Features.of(centres, bounded(graph.sizes), seeds.vertices, seeds.classes)
+        if features is not None:
+            smoothed, fine = own.smooth(features, points)
+        reached = seeds.reach(component)
+        nearest = _nearest_reached(graph, reached, backend)
+        terms = features, smoothed, expected, reached, nearest, own.blur, levels.coarse.centres
+        return Task(
+            graph, own.coarse_diffusion, seeds, *terms, guessed, outside, user, origins
+        ), fine
+
+    task, fine = task_on(levels, centres, points, component)
+    if origins is not None and alignment is not None and fine is not None:
+        moved, near = alignment.centres, alignment.levels
+        aligned, _ = task_on(near, moved, moved, components(near.fine.edges))
+        if aligned.features is not None:
+            origins = origins._replace(offset_size=alignment.size)
+            task = replace(task, origins=origins, aligned=aligned)
+            fine = fine._replace(aligned=alignment.fine_points)
+    return task, fine, prior
 
 
 def levels_for_folds(

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._backends.arrays import by_blocks, side_by_side
@@ -47,7 +48,7 @@ class SplitLogits(NamedTuple):
         """Sort the learners' terms into the parts, and bring each to the fine level in its way."""
         of_rows, of_graph = np.zeros((2, task.seeds.n_classes, task.n_vertices), np.float32).mT
         of_graph += stacked.biases
-        own, smoothed, outside, of_outside = [], [], {}, []
+        own, smoothed, aligned, outside, of_outside = [], [], [], {}, []
         rates, weights = stacked.saturations.tolist(), stacked.weights.tolist()
         for (name, each), saturation, weight in zip(learned.items(), rates, weights, strict=True):
             numbers, scores, found = (each.scale, saturation, weight), each.scores, each.found
@@ -59,6 +60,8 @@ class SplitLogits(NamedTuple):
                 of_rows += weight * saturate(scores, saturation)
             elif found.of_smoothed is not None and not levels.are_one:
                 smoothed.append(partial(term, found.of_smoothed, *numbers))
+            elif found.of_aligned is not None and not levels.are_one:
+                aligned.append(partial(term, found.of_aligned, *numbers))
             else:
                 scores = scores.copy(order="F")
                 scores[task.seeds.vertices] = each.at_seeds
@@ -73,15 +76,25 @@ class SplitLogits(NamedTuple):
         elif fine is None:
             row_part, graph_part = levels.prolong(of_rows), levels.interpolate(of_graph).keep()
         else:
-            add = partial(by_blocks, partial(_add_smoothed, smoothed))
+            add = partial(by_blocks, partial(_add_terms, smoothed))
             graph_part = (
                 levels.interpolate(of_graph).apply(add, diffusion.pool, *fine.smooth).keep()
             )
+            if aligned and fine.aligned is not None:
+                terms = diffusion.hold(fine.aligned.map(partial(_add_terms, aligned, 0)))
+                graph_part = graph_part.map(np.add, terms).keep()
             row_part = levels.prolong(of_rows) if model is None else fine.rows.map(model.of_scaled)
             row_part = diffusion.hold(row_part).keep()
         if of_outside:
             row_part = row_part.map(np.add, diffusion.hold(total(*of_outside))).keep()
         return cls(model, outside, row_part, graph_part)
+
+    def plus(self, levels: Levels, members: sp.csr_array, by_batch: NDArray) -> Self:
+        """Add the logits of each fine vertex's batch. New rows get their neighbours'."""
+        parts = levels.fine_diffusion.hold(members)
+        return self._replace(
+            of_graph=self.of_graph.map(partial(_add_batches, by_batch), parts).keep()
+        )
 
     def total(self) -> Rows:
         """Add the parts."""
@@ -121,5 +134,9 @@ def make_fields(
     return fields
 
 
-def _add_smoothed(terms: Sequence[Callable], logits: NDArray, *panels: NDArray) -> NDArray:
+def _add_terms(terms: Sequence[Callable], logits: Any, *panels: NDArray) -> NDArray:
     return sum((each(np.hstack(panels)) for each in terms), logits).astype(np.float32)
+
+
+def _add_batches(by_batch: NDArray, logits: NDArray, members: sp.csr_array) -> NDArray:
+    return logits + (members @ by_batch).astype(np.float32)

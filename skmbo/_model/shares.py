@@ -115,6 +115,46 @@ def estimate_shares(
     return Calibration(xp.log(prior), shares, floor, exponent), Shift(gain, belief)
 
 
+def shares_by_batch(
+    logits: NDArray,
+    weights: NDArray,
+    n_rows: Any,
+    members: Any,
+    label_counts: NDArray,
+    calibration: Calibration,
+    stacked: Stack,
+    fitted: Coefficients,
+) -> tuple[NDArray, Calibration]:
+    """Return what each batch adds to the logits, and the calibration with the shares that follow.
+
+    That is the logarithm of a batch's count of a class over the count that all batches would lead
+    one to expect, by EM. The more alike the batches seem, the more pseudo-counts shrink it.
+    """
+    xp, terms = namespace(logits), fitted["batch shares"]
+    likelihoods, sizes = softmax(logits + calibration.offsets) + TINY, members.T @ weights + TINY
+    # As above, the labels limit what the rows count for.
+    worth = 1 / (1 / (sizes * n_rows) + xp.exp(-terms["row worth"]) / stacked.counts.sum())
+    labels = label_counts * xp.exp(terms["label worth"])
+    of_labels = xp.outer(labels.sum(axis=1), labels.sum(axis=0)) / (labels.sum() + TINY)
+
+    def count(factors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        posterior = likelihoods * (members @ factors) + TINY**2
+        sums = members.T @ (posterior * (weights / posterior.sum(axis=1))[:, None])
+        shares = sums.sum(axis=0)
+        return (worth / sizes)[:, None] * sums + labels, xp.outer(worth, shares) + of_labels, shares
+
+    found, expected, shares = count(factors := xp.ones_like(labels))
+    n_free = ((expected.sum(axis=1).clip(max=1).sum() - 1) * (len(shares) - 1)).clip(min=1)
+    chi_squared = ((found - expected) ** 2 / (expected + 1)).sum() / n_free
+    statistics = stacked.statistics | {"skew": xp.log1p(chi_squared)}
+    pseudo_counts = xp.exp(linear(terms["pseudo-counts"], statistics))
+    for _ in range(EM_STEPS):
+        factors = (found + pseudo_counts) / (expected + pseudo_counts)
+        found, expected, shares = count(factors)
+    shares = (n_rows * shares + calibration.shares) / (n_rows + 1)
+    return xp.log(factors), calibration._replace(shares=shares)
+
+
 def with_labels(probabilities: NDArray, counts: NDArray, fitted: Coefficients) -> NDArray:
     """Return the probabilities of a row whose exact copies have these `counts` of labels."""
     evidence = counts + namespace(counts).exp(fitted["copy worth"]) * probabilities

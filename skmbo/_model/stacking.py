@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from skmbo._backends.arrays import namespace
 from skmbo._constants import ROUNDS
 from skmbo._learners import LEARNERS, on_graph, uses_features
-from skmbo._model.evidence import TINY, Evidence, Statistics
+from skmbo._model.evidence import OF_BATCHES, TINY, Evidence, Statistics
 
 Coefficients = dict[str, Any]
 
@@ -93,7 +93,7 @@ def stack(
     # Fisher scoring. `moves` take the weights' logarithms and the noise's logit from their priors.
     variances, identity = fitted["prior variance"], xp.eye(len(names) + 1)
     is_noise, is_weight = identity[-1], 1 - identity[-1]
-    _, is_scores, is_estimator = _sources(names, xp)
+    _, _, is_scores, is_estimator = _sources(names, xp)
     spreads = variances["by scores"] * is_scores + variances["by estimator"] * is_estimator
     spreads = (variances["weight"] + spreads) @ identity[:-1] + variances["noise"] * is_noise
     precision = xp.linalg.inv(
@@ -138,8 +138,8 @@ def _propose(
 ) -> tuple[NDArray, Statistics]:
     """Return the gate's part of the weights for each learner, and the statistics under those."""
     xp, totals = namespace(scores), evidence.totals
-    is_own, is_scores, is_estimator = _sources(names, xp)
-    # Evidence from outside stays out of the means, so that it changes no other learner's gate.
+    is_own, is_aligned, is_scores, is_estimator = _sources(names, xp)
+    # Further evidence stays out of the means, so that it changes no other learner's gate.
     evenly = divide(is_own / is_own.sum())
     tests = evidence.labels + is_scores[:, None, None] * evidence.lone_labels
     measured = evidence.statistics | {
@@ -150,26 +150,31 @@ def _propose(
         name: xp.log(measured[name] + xp.exp(each["floor"])) - each["centre"]
         for name, each in fitted["statistics"].items()
     }
-    is_outside = [LEARNERS[name].source != "labels" for name in names]
-    gates = [fitted["learners"][name]["gate"] for name in names]
-    odds = softmax(_apply_gates(gates, [not each for each in is_outside], logs, evenly))
-    if any(is_outside):  # their gates are log-odds against the others, and look at those as weighed
+    logs |= {name: measured[name] for name in OF_BATCHES}
+    sources = [LEARNERS[name].source for name in names]
+    gate = partial(_apply_gates, [fitted["learners"][name]["gate"] for name in names], sources)
+    odds = softmax(gate({"labels"}, logs, evenly))
+    # The later gates are log-odds against the earlier learners, and look at those as weighed.
+    if "batch" in sources:
+        odds = odds + xp.exp(gate({"batch"}, logs, odds))
+        odds = odds / odds.sum()
+    if outside := {"prior_proba", "estimator"} & {*sources}:
         checks = _check_scores(names, scores, tests, evidence, fitted)
-        odds = odds + xp.exp(_apply_gates(gates, is_outside, logs | checks, odds))
+        odds = odds + xp.exp(gate(outside, logs | checks, odds))
     parts = divide(odds / odds.sum())
     statistics = {name: parts @ values for name, values in logs.items()}
     statistics |= {"by scores": parts @ is_scores, "by estimator": parts @ is_estimator}
-    return parts, statistics | {"guessed": evidence.guessed.mean()}
+    return parts, statistics | {"aligned": parts @ is_aligned, "guessed": evidence.guessed.mean()}
 
 
 def _apply_gates(
-    gates: list[Coefficients], is_due: list[bool], logs: Statistics, parts: NDArray
+    gates: list[Coefficients], sources: list[str], due: set[str], logs: Statistics, parts: NDArray
 ) -> NDArray:
-    """Apply some gates to their learners' statistics, and to the means of those under `parts`."""
+    """Apply the `due` sources' gates to their statistics, and to the means under `parts`."""
     means = {f"mean {name}": parts @ values for name, values in logs.items()}
     logits = [
         linear(gate, means | {name: values[m] for name, values in logs.items()})
-        if is_due[m]
+        if sources[m] in due
         else _NEVER + 0 * parts[m]
         for m, gate in enumerate(gates)
     ]
@@ -204,9 +209,9 @@ def _divide(names: list[str], feature_weight: float | None, weights: NDArray) ->
 
 
 def _sources(names: list[str], xp: Any) -> list[NDArray]:
-    """Mark by ones the learners of the labels, those of `prior_proba`, and the estimator."""
+    """Mark by ones the plain learners, the aligned, those of `prior_proba`, and the estimator."""
     sources = [LEARNERS[name].source for name in names]
-    kinds = "labels", "prior_proba", "estimator"
+    kinds = "labels", "batch", "prior_proba", "estimator"
     return [xp.asarray([float(source == kind) for source in sources]) for kind in kinds]
 
 

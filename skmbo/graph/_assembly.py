@@ -77,6 +77,20 @@ def grow_graph(
     return _with_rows(grown, data, stack_blocks(parts) if parts else None, graph.encoding)
 
 
+def with_points(graph: SampleGraph, points: NDArray, backend: Backend) -> SampleGraph:
+    """Return the same vertices at other, Euclidean points. A network keeps its edges."""
+    settings, moved = (
+        replace(graph.settings, metric="euclidean"),
+        Points.of(Rows.of(points), "euclidean"),
+    )
+    if graph.is_network:
+        return replace(graph, settings=settings, points=moved)
+    moved = moved.searched(settings.n_neighbors, "auto", 0, backend)
+    assert moved.lists is not None
+    edges = weigh_edges(moved.lists, settings.affinity, backend)
+    return replace(graph, settings=settings, stored_edges=edges, points=moved, sparsity=None)
+
+
 def refuse_to_grow(graph: SampleGraph) -> None:
     """Raise if rows cannot be added to the graph."""
     if graph.points is None or graph.is_network:
@@ -212,4 +226,5 @@ def _with_rows(
         encoding=encoding,
         prior_proba=data.prior_proba,
         table=data.table,
+        batches=data.batches,
     )

@@ -17,6 +17,7 @@ from skmbo._backends.arrays import (
 )
 from skmbo._backends.base import Rows
 from skmbo._constants import NOVELTY_LEVEL
+from skmbo._input.batches import Batches
 from skmbo._input.encoding import Encoding
 from skmbo._input.names import RowNames, rough_points, surroundings
 from skmbo._input.parameters import check_choice, check_count
@@ -188,6 +189,8 @@ class SampleGraph:
         The rows' scores from outside.
     table : array, CSR array, data frame or None
         X as it was given, if an `estimator` is to read it.
+    batches : Batches or None
+        Where the rows come from.
     """
 
     settings: GraphSettings
@@ -205,6 +208,7 @@ class SampleGraph:
     sparsity: NDArray | None = None
     prior_proba: PriorProba | None = None
     table: Any = None
+    batches: Batches | None = None
 
     def encode(self, X: Rows, columns: Columns) -> Rows:
         """Read new rows as the training rows were read."""
@@ -291,6 +295,16 @@ class SampleGraph:
         """Count the marked rows that each vertex stands for."""
         weights = marked if self.row_weights is None else marked * self.row_weights
         return np.bincount(self.vertex_of_row + 1, weights)[1:]
+
+    def members(self, batches: Batches) -> sp.csr_array:
+        """Return the part of each vertex that each batch has. Equal rows may come from several."""
+        rows, shape = self.present, (self.n_vertices, len(batches.names))
+        vertices, weights = (
+            self.vertex_of_row[rows],
+            1 if self.row_weights is None else self.row_weights[rows],
+        )
+        parts = weights / self.sizes[vertices]
+        return compact(sp.csr_array((parts, (vertices, batches.codes[rows])), shape))
 
     def rows_at(self, marked: NDArray) -> NDArray:
         """Mark the rows of the marked vertices."""

@@ -42,7 +42,7 @@ class Explanation:
     evidence : dict of ndarray of shape (n_classes,)
         Each source's part of the logits. The sources are the learners of `learner_weights_`, the
         "class shares", and the "caution" that leaves each class a small chance. A labelled row, or
-        a copy of one, also has its "own label".
+        a copy of one, also has its "own label". With `batch`, there are the "batch shares".
     labeled_rows : ndarray of shape (n_rows,)
         The positions of the other labelled rows that count most, in order.
     labels, influence : ndarray of shape (n_rows,)

@@ -124,6 +124,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         *,
         adjacency: Any = None,
         prior_proba: Any = None,
+        batch: Any = None,
         groups: Any = None,
     ) -> Self:
         """Score every candidate, and fit the best.
@@ -141,6 +142,9 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
             The edges of a network whose node features are X, as in the classifiers' `fit`.
         prior_proba : array-like or data frame of shape (n_samples, n_classes), default=None
             Scores from outside, as in the classifiers' `fit`. A tested row keeps its scores.
+        batch : array-like of shape (n_samples,), default=None
+            Where each row comes from, as in the classifiers' `fit`. To tune for a batch that has no
+            labels, pass it as `groups` too.
         groups : array-like of shape (n_samples,), default=None
             The group of each row, for the splitter. A tested group's rows stay in the graph, with
             their labels hidden. By default, near copies among the labelled rows form the groups.
@@ -154,7 +158,7 @@ class TransductiveGridSearchCV(ClassifierMixin, MetaEstimatorMixin, BaseEstimato
         reader = next((each for each in candidates if each.other_class is not None), candidates[0])
         reader = clone(reader).set_params(unlabeled=self.estimator.unlabeled)
         reader.estimator = next((c.estimator for c in candidates if c.estimator is not None), None)
-        training = read_training_data(reader, X, y, sample_weight, adjacency, prior_proba)
+        training = read_training_data(reader, X, y, sample_weight, adjacency, prior_proba, batch)
         labels, weights = training.labels, training.weights
         labeled_rows(labels, len(labels.codes))  # for its error
         if len(labels.classes) == 1:
