@@ -8,13 +8,16 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 
+from skmbo._backends.base import Rows
 from skmbo._input.label_alarms import may_hide_a_sign, warn_of_lost_class, warn_of_markers
 from skmbo._input.labels import Labels
 from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS
 from skmbo._learners.task import Seeds
 from skmbo._messages import warn
+from skmbo._model.alignment import likeness
 from skmbo._model.pipeline import Transduction
+from skmbo._model.predictor import winners_of
 from skmbo._model.scheme import SchemeSettings
 from skmbo.graph._sample_graph import SampleGraph
 
@@ -34,6 +37,8 @@ _CHANCE_ERRORS = 2.5  # standard errors of the leave-one-out AUC above ½; less 
 _USEFUL_LEAD = 0.18  # over ½; unless that is ruled out, the labels are too few to tell
 _SHIFT_GAIN = 10.0  # the log-likelihood ratio of a label shift, beyond what chance gives
 _SHIFT_SIZE = 0.2  # the share of the rows that would have to change class
+_APART, _ALIKE = 0.3, 0.7  # new classes seldom leave the labels so apart, or vary so much like them
+_MOST_VERTICES = 2000
 
 
 def warn_of_outcome(
@@ -49,8 +54,16 @@ def warn_of_outcome(
     if scheme.conserve_mass:
         _warn_of_raised_shares(outcome, labels, prior)
     _warn_of_estimate(outcome, graph, labels, prior)
+    if _other_class_took_a_batch(outcome, graph, labels, prior):
+        warn(
+            "other_class took most of the unlabelled rows, and they may just come from another "
+            "donor, device, site or time than the labels. If so, say where each row comes from "
+            "with fit(X, y, batch=...). If not, give other_class a share or a range in class_prior."
+        )
     if n_unreached := np.count_nonzero(graph.rows_at(~outcome.reached)):
         more = "" if graph.points is None or graph.is_network else ", or raise n_neighbors"
+        if more and graph.batches is None:
+            more += ". If the parts are donors, devices or sites, name them with batch="
         warn(
             f"{n_unreached:,} rows have no path to a label. They are marked in unreached_, and "
             f"{_fate_of_unreached(graph)} Label one row in each such part{more}."
@@ -95,15 +108,18 @@ def _warn_of_estimate(
     totals = labels.totals(graph.row_weights)
     if labels.other is not None:
         low, high = prior.room_of(labels.other, len(totals))
-        if low == 0 < high and not Seeds.gather(labels, graph).are_typical(graph.strips).any():
+        seeds = Seeds.gather(labels, graph)
+        is_typical = seeds.are_typical(graph.strips) if graph.batches is None else seeds.can_hide
+        if low == 0 < high and not is_typical.any():
             warn(
                 "The share of other_class cannot be estimated from one label for each class, or "
                 "from near copies, so it has only the rows that no label reaches. Give its share "
                 "in class_prior, or label more rows."
             )
-    # Equal counts were chosen, and whoever gives a range has thought about the shares.
+    # Equal counts were chosen, and whoever gives a range or batches has thought about the shares.
     elif (
         prior.trusts_counts
+        and graph.batches is None
         and prior.shares is None
         and prior.ranges is None
         and np.ptp(totals)
@@ -121,6 +137,25 @@ def _warn_of_estimate(
                 "class in class_prior. If the labels are a random sample, pass "
                 "class_prior='labeled'."
             )
+
+
+def _other_class_took_a_batch(
+    outcome: Transduction, graph: SampleGraph, labels: Labels, prior: Prior
+) -> bool:
+    """Say whether it took most rows, and those lie apart from all labels or repeat their classes."""
+    other, n_classes = labels.other, len(labels.classes)
+    if other is None or graph.batches is not None or np.count_nonzero(labels.counts) < 2:
+        return False
+    winners, sizes = winners_of(outcome.tables[0]), graph.sizes_of(~labels.labeled)
+    if prior.room_of(other, n_classes) != (0, 1) or 2 * sizes @ (winners == other) <= sizes.sum():
+        return False
+    if Seeds.gather(labels, graph).apartness(graph.edges) > _APART:
+        return True
+    if graph.points is None or graph.is_network:
+        return False
+    vertices = graph.points.located[:: 1 + len(graph.points.located) // _MOST_VERTICES]
+    points = Rows.of(graph.points.rows.take(vertices // graph.points.stride))
+    return likeness(points, winners[vertices], other) > _ALIKE
 
 
 def warn_of_labels(

@@ -7,7 +7,6 @@ much it counts.
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,6 +53,13 @@ class Learner:
         }
         return given[self.source] is not None and not (self.uses_features and task.features is None)
 
+    def run(self, task: Task, start: NDArray) -> Scores:
+        """Learn, from the aligned rows if that is due."""
+        is_misled = self.source == "labels" and task.origins is not None and task.origins.mislead
+        if self.source == "batch" or is_misled:
+            return aligned.learn(self.learn, task, start)
+        return self.learn(task, start)
+
 
 LEARNERS = {
     "poisson": Learner(poisson.learn, uses_features=False),
@@ -63,10 +69,10 @@ LEARNERS = {
     "rank_additive": Learner(ranks.learn_additive, uses_features=True),
     "centroids": Learner(centroids.learn, uses_features=True),
     "discriminant": Learner(discriminant.learn, uses_features=True),
-    "aligned_poisson": Learner(partial(aligned.learn, poisson.learn), True, source="batch"),
-    "aligned_kernel_ridge": Learner(partial(aligned.learn, kernel_ridge.learn), True, "batch"),
-    "aligned_rank_kernel": Learner(partial(aligned.learn, ranks.learn_kernel), True, "batch"),
-    "aligned_discriminant": Learner(partial(aligned.learn, discriminant.learn), True, "batch"),
+    "aligned_poisson": Learner(poisson.learn, True, source="batch"),
+    "aligned_kernel_ridge": Learner(kernel_ridge.learn, True, source="batch"),
+    "aligned_rank_kernel": Learner(ranks.learn_kernel, True, source="batch"),
+    "aligned_discriminant": Learner(discriminant.learn, True, source="batch"),
     "prior_proba": Learner(prior_proba.learn_own, False, source="prior_proba"),
     "prior_proba_smoothed": Learner(prior_proba.learn_smoothed, False, source="prior_proba"),
     "prior_proba_mixture": Learner(prior_proba.learn_mixture, True, source="prior_proba"),
@@ -106,7 +112,7 @@ def run_learners(task: Task, names: Iterable[str]) -> dict[str, Learned]:
     for name in names:
         if not LEARNERS[name].suits(task):
             continue
-        found = LEARNERS[name].learn(task, start)
+        found = LEARNERS[name].run(task, start)
         # NumPy works along short rows several times faster if the columns are contiguous.
         scores = centred(np.asfortranarray(found.values))
         scale = max(float(scores.max(axis=1).mean()), _NEGLIGIBLE)

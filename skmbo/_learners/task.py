@@ -189,6 +189,9 @@ class Origins(NamedTuple):
         The share of the unlabelled rows whose batch has no label.
     offset_size : float
         The variance of the batches' offsets, over that within a class.
+    mislead : bool
+        Whether all learners must see the aligned rows. The guesses for `other_class` may all lie
+        in one batch, and would teach them its offset.
     """
 
     batches: Batches
@@ -196,6 +199,7 @@ class Origins(NamedTuple):
     apart: float
     strangers: float
     offset_size: float = 0.0
+    mislead: bool = False
 
 
 class UserModel(NamedTuple):

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg import eigh
 
-from skmbo._backends.arrays import to_numpy
+from skmbo._backends.arrays import compact, to_numpy
 from skmbo._backends.base import Backend, Rows
-from skmbo._constants import APART, EM_STEPS, LINEAR_RANGE, MIX_ERROR, RIDGE, ROUNDS
+from skmbo._constants import APART, EM_STEPS, LINEAR_RANGE, LINK_WEIGHT, MIX_ERROR, RIDGE, ROUNDS
 from skmbo._input.batches import Batches
 from skmbo._input.labels import Labels
 from skmbo._learners import kernel_ridge
@@ -24,6 +24,7 @@ from skmbo._learners.task import Origins, Seeds, bounded, make_diffusion
 from skmbo._model.levels import Levels
 from skmbo.graph._assembly import with_points
 from skmbo.graph._coarse import Coarsening
+from skmbo.graph._neighbors import scatter, to_matrix
 from skmbo.graph._sample_graph import SampleGraph
 
 _TINY = 1e-12
@@ -56,12 +57,15 @@ class Alignment(NamedTuple):
         Those components, and the same for all fine vertices.
     size : float
         The variance of the offsets, over that within a class.
+    members : CSR array of shape (n_centres, n_batches)
+        The part of each coarse vertex that each batch has.
     """
 
     levels: Levels
     centres: Rows
     fine_points: Rows
     size: float
+    members: sp.csr_array
 
     @classmethod
     def of(
@@ -76,10 +80,8 @@ class Alignment(NamedTuple):
     ) -> Self | None:
         """Take the points of both levels. Return None if the batches show no offsets."""
         graph, n_classes = levels.coarse.graph, seeds.n_classes
-        sizes, seeds = (
-            bounded(graph.sizes),
-            replace(seeds, counts=seeds.counts[:, seeds.totals > 0]),
-        )
+        seeds = replace(seeds, counts=seeds.counts[:, seeds.totals > 0])
+        sizes = bounded(graph.sizes)
         linear = Features.of(centres, sizes, seeds.vertices, seeds.classes, LINEAR_RANGE)
         if linear is None:
             return None
@@ -88,14 +90,38 @@ class Alignment(NamedTuple):
         if size == 0:
             return None
         moved = components - members @ offsets
-        aligned = with_points(graph, moved, backend)
-        diffusion = make_diffusion(aligned, exponent, n_classes, backend)
         fine_points = centres = backend.split(moved)
         if not levels.are_one:
             move = partial(_moved, linear.transform, linear.project, offsets)
             fine_points = points.map(move, levels.fine.members(batches))
-        own = Levels(aligned, Coarsening.none(aligned), diffusion, diffusion)
-        return cls(own, centres, fine_points, size)
+        own = _one_level(with_points(graph, moved, backend), exponent, n_classes, backend)
+        return cls(own, centres, fine_points, size, members)
+
+    def linked_across(self, seeds: Seeds, backend: Backend) -> Levels:
+        """Return levels whose seeds have edges to their nearest other vertices in every batch.
+
+        Even aligned batches keep to themselves, and would seem to be of no known class. As in BBKNN
+        (Polański et al., 2020), these edges cross the gap. Small batches count as one.
+        """
+        graph, is_open = self.levels.fine, ~seeds.mask(self.levels.fine.n_vertices)
+        if graph.points is None or graph.is_network:
+            return self.levels
+        open_, n_neighbors = np.flatnonzero(is_open), graph.settings.n_neighbors
+        codes = self.members.argmax(axis=1)[open_]
+        codes[np.bincount(codes)[codes] < n_neighbors * seeds.n_classes] = -1
+        edges = graph.edges.multiply(is_open).multiply(is_open[:, None]).tocsr()
+        degree = LINK_WEIGHT * graph.edges.sum() / graph.n_vertices
+        for code in np.unique(codes):
+            share = np.mean(codes == code)
+            count = int(np.ceil(share * n_neighbors))
+            found = graph.points.nearest(seeds.vertices, open_[codes == code], count, backend)
+            found = scatter(found, seeds.vertices, graph.n_vertices)
+            weights = np.full(found.indices.shape, degree * share / count)
+            edges += (links := to_matrix(found, weights, graph.n_vertices)) + links.T
+        # By a random walk, so that the seeds' small degrees do not matter.
+        return _one_level(
+            replace(graph, stored_edges=compact(edges)), 1.0, seeds.n_classes, backend
+        )
 
 
 def estimate_offsets(
@@ -155,6 +181,28 @@ def _shrunk_means(
     for _ in range(EM_STEPS):  # Fisher scoring for the variance
         size = max(float(np.average(found**2 - errors, weights=(size + errors) ** -2.0)), 0.0)
     return (found * size / (size + errors)) @ axes.T @ within, size
+
+
+def likeness(points: Rows, classes: NDArray, odd: int) -> float:
+    """Return how much the class `odd` varies along the lines between the others, beside those.
+
+    That is about 1 for a batch of the same classes, wherever it lies, and less for new classes.
+    """
+    is_odd, everyone = classes == odd, np.arange(len(classes))
+    linear = Features.of(points, np.ones(len(classes)), everyone, classes, LINEAR_RANGE)
+    if linear is None or not is_odd.any() or len(np.unique(classes[~is_odd])) < 2:
+        return 0.0
+    parts = linear.principal_components[is_odd], linear.principal_components[~is_odd]
+    own, known = (part - part.mean(axis=0) for part in parts)
+    members = classes[~is_odd, None] == np.unique(classes[~is_odd])
+    lines = known.T @ members / np.sqrt(members.sum(axis=0))
+    along = [np.sum((each @ lines) ** 2) / (np.sum(each**2) or 1) for each in (own, known)]
+    return float(along[0] / (along[1] or 1))
+
+
+def _one_level(graph: SampleGraph, exponent: float, n_classes: int, backend: Backend) -> Levels:
+    diffusion = make_diffusion(graph, exponent, n_classes, backend)
+    return Levels(graph, Coarsening.none(graph), diffusion, diffusion)
 
 
 def _moved(transform: Any, project: Any, offsets: NDArray, points: Any, members: Any) -> NDArray:

@@ -51,7 +51,7 @@ def pose_task(
         terms = origins.batches, seeds, scheme.degree_exponent, backend
         alignment = Alignment.of(levels, centres, points, *terms)
     if labels.other is not None:
-        near = levels if alignment is None else alignment.levels
+        near = levels if alignment is None else alignment.linked_across(seeds, backend)
         shares = levels.centre_shares(seeds.vertices)
         seeds, prior = guess_seeds(near, shares, seeds, labels.other, prior)
 
@@ -68,16 +68,15 @@ def pose_task(
         reached = seeds.reach(component)
         nearest = _nearest_reached(graph, reached, backend)
         terms = features, smoothed, expected, reached, nearest, own.blur, levels.coarse.centres
-        return Task(
-            graph, own.coarse_diffusion, seeds, *terms, guessed, outside, user, origins
-        ), fine
+        diffusion = own.coarse_diffusion
+        return Task(graph, diffusion, seeds, *terms, guessed, outside, user, origins), fine
 
     task, fine = task_on(levels, centres, points, component)
     if origins is not None and alignment is not None and fine is not None:
         moved, near = alignment.centres, alignment.levels
         aligned, _ = task_on(near, moved, moved, components(near.fine.edges))
         if aligned.features is not None:
-            origins = origins._replace(offset_size=alignment.size)
+            origins = origins._replace(offset_size=alignment.size, mislead=labels.other is not None)
             task = replace(task, origins=origins, aligned=aligned)
             fine = fine._replace(aligned=alignment.fine_points)
     return task, fine, prior

@@ -299,11 +299,8 @@ class SampleGraph:
     def members(self, batches: Batches) -> sp.csr_array:
         """Return the part of each vertex that each batch has. Equal rows may come from several."""
         rows, shape = self.present, (self.n_vertices, len(batches.names))
-        vertices, weights = (
-            self.vertex_of_row[rows],
-            1 if self.row_weights is None else self.row_weights[rows],
-        )
-        parts = weights / self.sizes[vertices]
+        vertices = self.vertex_of_row[rows]
+        parts = (1 if self.row_weights is None else self.row_weights[rows]) / self.sizes[vertices]
         return compact(sp.csr_array((parts, (vertices, batches.codes[rows])), shape))
 
     def rows_at(self, marked: NDArray) -> NDArray:
