@@ -142,7 +142,7 @@ def _warn_of_estimate(
 def _other_class_took_a_batch(
     outcome: Transduction, graph: SampleGraph, labels: Labels, prior: Prior
 ) -> bool:
-    """Say whether it took most rows, and those lie apart from all labels or repeat their classes."""
+    """Say whether it took most rows, which lie apart from the labels or repeat their classes."""
     other, n_classes = labels.other, len(labels.classes)
     if other is None or graph.batches is not None or np.count_nonzero(labels.counts) < 2:
         return False
