@@ -35,9 +35,7 @@ NOVELTY_LEVEL = 0.99  # of the training rows' spacings lie below the radius of o
 # Batches.
 APART = 0.5  # labels with fewer edges to the other rows, beside chance, are a batch of their own
 MIX_ERROR = 0.25  # of a batch's class shares once its rows are classified, beside 1 before that
-LINK_WEIGHT = (
-    0.3  # a label's edges across batches, over a usual degree; more finds less that is new
-)
+FAMILIAR = 0.25  # of a class's usual potential; in a batch without labels, less is other_class
 LINEAR_RANGE = 32.0  # times the learners' own; an offset adds up only where the scale is linear
 
 # The coarse graph.

@@ -15,7 +15,7 @@ from scipy.linalg import eigh
 
 from skmbo._backends.arrays import compact, to_numpy
 from skmbo._backends.base import Backend, Rows
-from skmbo._constants import APART, EM_STEPS, LINEAR_RANGE, LINK_WEIGHT, MIX_ERROR, RIDGE, ROUNDS
+from skmbo._constants import APART, EM_STEPS, LINEAR_RANGE, MIX_ERROR, RIDGE, ROUNDS
 from skmbo._input.batches import Batches
 from skmbo._input.labels import Labels
 from skmbo._learners import kernel_ridge
@@ -98,25 +98,23 @@ class Alignment(NamedTuple):
         return cls(own, centres, fine_points, size, members)
 
     def linked_across(self, seeds: Seeds, backend: Backend) -> Levels:
-        """Return levels whose seeds have edges to their nearest other vertices in every batch.
+        """Return levels whose seeds have one edge each, shared among every batch's nearest rows.
 
         Even aligned batches keep to themselves, and would seem to be of no known class. As in BBKNN
         (Polański et al., 2020), these edges cross the gap. Small batches count as one.
         """
         graph, is_open = self.levels.fine, ~seeds.mask(self.levels.fine.n_vertices)
-        if graph.points is None or graph.is_network:
-            return self.levels
+        assert graph.points is not None
         open_, n_neighbors = np.flatnonzero(is_open), graph.settings.n_neighbors
         codes = self.members.argmax(axis=1)[open_]
         codes[np.bincount(codes)[codes] < n_neighbors * seeds.n_classes] = -1
         edges = graph.edges.multiply(is_open).multiply(is_open[:, None]).tocsr()
-        degree = LINK_WEIGHT * graph.edges.sum() / graph.n_vertices
         for code in np.unique(codes):
             share = np.mean(codes == code)
             count = int(np.ceil(share * n_neighbors))
             found = graph.points.nearest(seeds.vertices, open_[codes == code], count, backend)
             found = scatter(found, seeds.vertices, graph.n_vertices)
-            weights = np.full(found.indices.shape, degree * share / count)
+            weights = np.full(found.indices.shape, graph.edges.data.mean() * share / count)
             edges += (links := to_matrix(found, weights, graph.n_vertices)) + links.T
         # By a random walk, so that the seeds' small degrees do not matter.
         return _one_level(

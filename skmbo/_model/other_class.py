@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from skmbo._backends.base import Backend
-from skmbo._constants import MIN_GUESSES, NOVELTY_LEVEL, SHORT_TIME
+from skmbo._constants import FAMILIAR, MIN_GUESSES, NOVELTY_LEVEL, SHORT_TIME
 from skmbo._input.targets import Prior
 from skmbo._learners.poisson import solve_potential
 from skmbo._learners.task import Seeds
@@ -28,38 +28,52 @@ _MIN_WIDTH = 0.05  # on a lattice, all spacings are equal
 
 
 def guess_seeds(
-    levels: Levels, mass_shares: NDArray, seeds: Seeds, other: int, prior: Prior
+    levels: Levels,
+    mass_shares: NDArray,
+    seeds: Seeds,
+    other: int,
+    prior: Prior,
+    are_strangers: bool,
 ) -> tuple[Seeds, Prior]:
-    """Return the seeds with guesses for the class `other`, and the prior with a limit for it."""
+    """Return the seeds with guesses for the class `other`, and the prior with a limit for it.
+
+    If the rows `are_strangers`, from batches without labels, no left-out seed is like them.
+    """
     graph, diffusion = levels.coarse.graph, levels.coarse_diffusion
-    reached = seeds.reach(components(graph.edges))
     counts = np.delete(seeds.counts, other, axis=1)
     known = Seeds(seeds.vertices[counts.any(axis=1)], counts[counts.any(axis=1)])
     potential, left_out = solve_potential(graph.edges, diffusion, known)
     # A row with no edge is not far from the labels: nothing is known of it.
-    open_ = np.flatnonzero(~seeds.mask(graph.n_vertices) & (np.diff(graph.edges.indptr) > 0))
-    masses = mass_shares[open_]
+    masses = mass_shares * ~seeds.mask(graph.n_vertices) * (np.diff(graph.edges.indptr) > 0)
+    # A small class has a high potential. Each is measured by its own, so label counts do not tell.
+    usual = np.maximum(masses @ potential**2 / np.maximum(masses @ potential, 1e-300), 1e-300)
+    best = (potential / usual if are_strangers else potential).max(axis=1, keepdims=True)
+    logs = np.log(np.maximum(best, _FAINTEST * best.mean()))
+    familiarity = diffusion.heat(logs, SHORT_TIME)[:, 0]
 
+    if are_strangers:
+        estimate, error = masses @ (familiarity < np.log(FAMILIAR)), 0.0
+    else:
+        is_typical = known.are_typical(graph.strips)
+        typical = left_out[is_typical] / usual, known.counts[is_typical].sum(axis=1)
+        excess, error = masses.sum() * _unexplained(potential / usual, masses, *typical)
+        estimate = max(excess - error / 2, masses @ ~seeds.reach(components(graph.edges)))
     share, most = prior.room_of(other, seeds.n_classes)
     if share < most:
-        is_typical = known.are_typical(graph.strips)
-        typical = left_out[is_typical], known.counts[is_typical].sum(axis=1)
-        excess, error = masses.sum() * _unexplained(potential[open_], masses, *typical)
-        share = float(np.clip(max(excess - error / 2, masses[~reached[open_]].sum()), share, most))
+        share = float(np.clip(estimate, share, most))
         if not seeds.totals[other]:  # guesses in the wrong place must not draw a whole class
             bounds = prior.bounds(seeds.n_classes)
             bounds[1, other] = min(most, share + 2 * min(share, error))
             prior = replace(prior, ranges=bounds.T)
 
     # The guesses lie at even steps among the least familiar vertices that hold that share.
-    best = potential.max(axis=1, keepdims=True)
-    familiarity = diffusion.heat(np.log(np.maximum(best, _FAINTEST * best.mean())), SHORT_TIME)
     degrees = graph.edges.sum(axis=1).astype(np.float32)  # they break ties, and not the row order
-    order = np.lexsort((degrees[open_], familiarity[open_, 0].round(2)))
+    open_ = np.flatnonzero(masses)
+    order = open_[np.lexsort((degrees[open_], familiarity[open_].round(2)))]
     per_label = share / max(1 - share, share / _MAX_GUESSES_PER_LABEL)
     count = max(MIN_GUESSES, round(per_label * len(seeds.vertices)))
     places = np.searchsorted(masses[order].cumsum()[:-1], share * np.arange(0.5, count) / count)
-    guesses = np.unique(open_[order[places]]) if len(open_) else open_
+    guesses = np.unique(order[places]) if len(open_) else open_
 
     return seeds.with_guesses(guesses, np.full(len(guesses), other)).with_traces(other), prior
 
@@ -68,12 +82,9 @@ def _unexplained(
     potential: NDArray, masses: NDArray, left_out: NDArray, counts: NDArray
 ) -> NDArray:
     """Estimate the share of the vertices that are reached less than a left-out seed is."""
-    if not (len(counts) and potential.any()):
+    if not (len(counts) and (masses @ potential).any()):
         return np.zeros(2)
-    # A small class has a high potential. Each is measured by its own, so label counts do not tell.
-    levels = np.maximum(masses @ potential**2 / np.maximum(masses @ potential, 1e-300), 1e-300)
-    found, typical = (potential / levels).max(axis=1), (left_out / levels).max(axis=1)
-    return np.array(excess_below(found, masses, typical, counts))
+    return np.array(excess_below(potential.max(axis=1), masses, left_out.max(axis=1), counts))
 
 
 def excess_below(

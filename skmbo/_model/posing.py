@@ -51,9 +51,11 @@ def pose_task(
         terms = origins.batches, seeds, scheme.degree_exponent, backend
         alignment = Alignment.of(levels, centres, points, *terms)
     if labels.other is not None:
-        near = levels if alignment is None else alignment.linked_across(seeds, backend)
-        shares = levels.centre_shares(seeds.vertices)
-        seeds, prior = guess_seeds(near, shares, seeds, labels.other, prior)
+        near, are_strangers, shares = levels, False, levels.centre_shares(seeds.vertices)
+        if origins is not None and alignment is not None:
+            are_strangers = origins.strangers > 0 and not graph.is_network
+            near = alignment.linked_across(seeds, backend) if are_strangers else alignment.levels
+        seeds, prior = guess_seeds(near, shares, seeds, labels.other, prior, are_strangers)
 
     counts = seeds.totals if prior.trusts_counts else np.ones(seeds.n_classes)
     expected = scale_into(counts / counts.sum(), *prior.bounds(seeds.n_classes))
