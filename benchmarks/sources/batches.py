@@ -10,7 +10,7 @@ def in_batches(X, truth, effect, rng):
 
     With "none" the batches are alike, and with "mix" their class shares differ. With "population"
     they hold other rows, such as older patients, but measure them alike. "offset" moves each batch.
-    "distortion" also scales its columns, and moves each of its classes a little.
+    "distortion" also scales it and its columns, and moves each of its classes a little.
     """
     n_batches, n_classes = rng.choice([2, 2, 3, 4, 6]), truth.max() + 1
     evenness = {"none": 1e4, "population": 1e4, "mix": 0.5}.get(effect, rng.choice([0.7, 3, 30]))
@@ -35,6 +35,7 @@ def in_batches(X, truth, effect, rng):
     if effect == "distortion":
         by_class = draw_moves(n_batches * n_classes)[batch * n_classes + truth]
         moves += rng.uniform(0.1, 0.5) * size * by_class
-        factors = np.exp(rng.uniform(0, 0.3) * rng.standard_normal((n_batches, X.shape[1])))
+        logs = rng.standard_normal((n_batches, X.shape[1])) + rng.standard_normal((n_batches, 1))
+        factors = np.exp(rng.uniform(0, 0.3) * logs)
         moves += (factors[batch] - 1) * (X - X.mean(axis=0))
     return (X + moves).astype(np.float32), batch

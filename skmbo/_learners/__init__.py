@@ -71,7 +71,6 @@ LEARNERS = {
     "discriminant": Learner(discriminant.learn, uses_features=True),
     "aligned_poisson": Learner(poisson.learn, True, source="batch"),
     "aligned_kernel_ridge": Learner(kernel_ridge.learn, True, source="batch"),
-    "aligned_rank_kernel": Learner(ranks.learn_kernel, True, source="batch"),
     "aligned_discriminant": Learner(discriminant.learn, True, source="batch"),
     "prior_proba": Learner(prior_proba.learn_own, False, source="prior_proba"),
     "prior_proba_smoothed": Learner(prior_proba.learn_smoothed, False, source="prior_proba"),

@@ -188,7 +188,7 @@ class Origins(NamedTuple):
     strangers : float
         The share of the unlabelled rows whose batch has no label.
     offset_size : float
-        The variance of the batches' offsets, over that within a class.
+        The variance of the batches' effects, over that within a class.
     mislead : bool
         Whether all learners must see the aligned rows. The guesses for `other_class` may all lie
         in one batch, and would teach them its offset.

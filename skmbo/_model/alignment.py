@@ -1,7 +1,7 @@
-"""Bring batches together: take an offset off each, as far as the data shows one.
+"""Bring batches together: take a gain and an offset off each, as far as the data shows them.
 
-The offsets are random effects, as in ComBat (Johnson, Li and Rabinovic, 2007). They are measured
-against each batch's own classes, so that another class mix does not pass for an offset.
+They are random effects, as in ComBat (Johnson, Li and Rabinovic, 2007). They are measured against
+each batch's own classes, so that another class mix does not pass for one.
 """
 
 from dataclasses import replace
@@ -56,7 +56,7 @@ class Alignment(NamedTuple):
     centres, fine_points : Rows
         Those components, and the same for all fine vertices.
     size : float
-        The variance of the offsets, over that within a class.
+        As in `Effects`.
     members : CSR array of shape (n_centres, n_batches)
         The part of each coarse vertex that each batch has.
     """
@@ -78,7 +78,7 @@ class Alignment(NamedTuple):
         exponent: float,
         backend: Backend,
     ) -> Self | None:
-        """Take the points of both levels. Return None if the batches show no offsets."""
+        """Take the points of both levels. Return None if the batches show no effects."""
         graph, n_classes = levels.coarse.graph, seeds.n_classes
         seeds = replace(seeds, counts=seeds.counts[:, seeds.totals > 0])
         sizes = bounded(graph.sizes)
@@ -86,16 +86,15 @@ class Alignment(NamedTuple):
         if linear is None:
             return None
         components, members = linear.principal_components.astype(float), graph.members(batches)
-        offsets, size = estimate_offsets(components, sizes, members, seeds)
-        if size == 0:
+        if (effects := Effects.estimate(components, sizes, members, seeds)).size == 0:
             return None
-        moved = components - members @ offsets
+        moved = effects.remove(components, members)
         fine_points = centres = backend.split(moved)
         if not levels.are_one:
-            move = partial(_moved, linear.transform, linear.project, offsets)
+            move = partial(_moved, linear.transform, linear.project, effects)
             fine_points = points.map(move, levels.fine.members(batches))
         own = _one_level(with_points(graph, moved, backend), exponent, n_classes, backend)
-        return cls(own, centres, fine_points, size, members)
+        return cls(own, centres, fine_points, effects.size, members)
 
     def linked_across(self, seeds: Seeds, backend: Backend) -> Levels:
         """Return levels whose seeds have one edge each, shared among every batch's nearest rows.
@@ -122,31 +121,90 @@ class Alignment(NamedTuple):
         )
 
 
-def estimate_offsets(
-    points: NDArray, sizes: NDArray, members: sp.csr_array, seeds: Seeds
-) -> tuple[NDArray, float]:
-    """Return each batch's offset, and their variance over that within a class.
+class Effects(NamedTuple):
+    """What each batch does to its rows.
 
-    At first the unlabelled rows are taken to have the labels' class mix, which may be quite wrong.
-    Then kernel ridge classifies the aligned rows, and the offsets are measured again.
+    Attributes
+    ----------
+    gains, offsets : ndarray of shape (n_batches,), ndarray of shape (n_batches, n_components)
+        A row is measured as gain · (row + offset).
+    size : float
+        The variance of the gains, plus that of the offsets over that within a class.
     """
-    classes = np.tile(seeds.totals / seeds.totals.sum(), (len(points), 1))
-    is_classed, mix_error, aligned = seeds.mask(len(points)), 1.0, points
-    for round_ in range(1 + ROUNDS):
-        if round_ and (
-            features := Features.of(Rows.of(aligned), sizes, seeds.vertices, seeds.classes)
-        ):
-            winners = kernel_ridge.fit(features, seeds).values.argmax(axis=1)
-            classes, mix_error = np.eye(seeds.n_classes)[winners], MIX_ERROR
-            is_classed = np.ones(len(points), bool)
-        classes[seeds.vertices] = seeds.state
-        known = classes * (sizes * is_classed)[:, None]
-        means = known.T @ aligned / known.sum(axis=0)[:, None]
-        offsets, size = _shrunk_means(
-            points - classes @ means, sizes, members, known, means, mix_error
-        )
-        aligned = points - members @ offsets
-    return offsets, size
+
+    gains: NDArray
+    offsets: NDArray
+    size: float
+
+    @classmethod
+    def estimate(cls, points: NDArray, sizes: NDArray, members: sp.csr_array, seeds: Seeds) -> Self:
+        """Classify the aligned rows by kernel ridge, and measure the effects again, in turns.
+
+        At first the unlabelled rows are taken to have the labels' class mix, which may be wrong.
+        """
+        classes = np.tile(seeds.totals / seeds.totals.sum(), (len(points), 1))
+        is_classed, mix_error = seeds.mask(len(points)), 1.0
+        aligned, gains, of_gains = points, np.ones(members.shape[1]), 0.0
+        for round_ in range(1 + ROUNDS):
+            if round_ and (winners := _classify(aligned, sizes, seeds)) is not None:
+                classes, mix_error = np.eye(seeds.n_classes)[winners], MIX_ERROR
+                is_classed = np.ones(len(points), bool)
+                means = _class_means(aligned, classes * sizes[:, None])
+                gains, of_gains = _shrunk_gains(points, sizes, members, classes @ means)
+            classes[seeds.vertices] = seeds.state
+            known = classes * (sizes * is_classed)[:, None]
+            means = _class_means(aligned, known)
+            residuals = points / (members @ gains)[:, None] - classes @ means
+            offsets, of_offsets = _shrunk_means(residuals, sizes, members, known, means, mix_error)
+            effects = cls(gains, offsets, of_gains + of_offsets)
+            aligned = effects.remove(points, members)
+        return effects
+
+    def remove(self, points: NDArray, members: sp.csr_array) -> NDArray:
+        """Return the points as one batch would have measured them all."""
+        return points / (members @ self.gains)[:, None] - members @ self.offsets
+
+
+def _classify(points: NDArray, sizes: NDArray, seeds: Seeds) -> NDArray | None:
+    """Leave out each seed's label, since guessed classes lie further apart than true ones."""
+    if (features := Features.of(Rows.of(points), sizes, seeds.vertices, seeds.classes)) is None:
+        return None
+    found = kernel_ridge.fit(features, seeds)
+    winners = found.values.argmax(axis=1)
+    winners[seeds.vertices[seeds.can_hide]] = found.left_out[seeds.can_hide].argmax(axis=1)
+    return winners
+
+
+def _class_means(points: NDArray, weights: NDArray) -> NDArray:
+    return weights.T @ points / (weights.sum(axis=0)[:, None] + _TINY)
+
+
+def _shrunk_gains(
+    points: NDArray, sizes: NDArray, members: sp.csr_array, expected: NDArray
+) -> tuple[NDArray, float]:
+    """Regress each batch's points on the `expected` ones, and shrink the slopes toward 1."""
+    totals = (members.T @ sizes)[:, None] + _TINY
+    points, expected = (
+        each - members @ (members.T @ (sizes[:, None] * each) / totals)
+        for each in (points, expected)
+    )
+    products, squares = (sizes * (expected * each).sum(axis=1) for each in (points, expected))
+    if squares.sum() <= _TINY * sizes @ (points**2).sum(axis=1):
+        return np.ones(len(totals)), 0.0
+    misses = products - squares * products.sum() / squares.sum()
+    spread = members.T @ squares + _TINY * squares.sum()
+    errors = (misses @ misses / squares.sum() + _TINY * squares.sum()) / spread
+    slopes, variance = _shrunk(members.T @ misses / spread, errors)
+    return np.exp(np.tanh(slopes)), variance  # about 1 + slope, and never near 0
+
+
+def _shrunk(found: NDArray, errors: NDArray) -> tuple[NDArray, float]:
+    """Return the posterior means of some effects around 0, and their variance by Fisher scoring."""
+    variance = float(np.average(found**2, weights=1 / errors))
+    for _ in range(EM_STEPS):
+        excess = np.average(found**2 - errors, weights=(variance + errors) ** -2.0)
+        variance = max(float(excess), 0.0)
+    return found * variance / (variance + errors), variance
 
 
 def _shrunk_means(
@@ -175,10 +233,8 @@ def _shrunk_means(
 
     found = (found - totals @ found / totals.sum()) @ axes
     errors = chance[:, None] + mix_error**2 * between.clip(min=0)
-    size = float(np.mean(found[totals > 0] ** 2))
-    for _ in range(EM_STEPS):  # Fisher scoring for the variance
-        size = max(float(np.average(found**2 - errors, weights=(size + errors) ** -2.0)), 0.0)
-    return (found * size / (size + errors)) @ axes.T @ within, size
+    offsets, size = _shrunk(found, errors)
+    return offsets @ axes.T @ within, size
 
 
 def likeness(points: Rows, classes: NDArray, odd: int) -> float:
@@ -203,5 +259,5 @@ def _one_level(graph: SampleGraph, exponent: float, n_classes: int, backend: Bac
     return Levels(graph, Coarsening.none(graph), diffusion, diffusion)
 
 
-def _moved(transform: Any, project: Any, offsets: NDArray, points: Any, members: Any) -> NDArray:
-    return to_numpy(project(transform(points))) - (members @ offsets).astype(np.float32)
+def _moved(transform: Any, project: Any, effects: Effects, points: Any, members: Any) -> NDArray:
+    return effects.remove(to_numpy(project(transform(points))), members).astype(np.float32)
