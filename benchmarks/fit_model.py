@@ -16,6 +16,7 @@ import joblib
 import numpy as np
 import outside_tasks
 import pandas as pd
+import share_tasks
 import tasks
 import torch
 from measure import options, quietly, report
@@ -28,6 +29,7 @@ from skmbo._model.shares import estimate_shares, shares_by_batch, with_labels
 from skmbo._model.stacking import fitted_coefficients, softmax, stack, weigh_labels
 
 PACKAGE = Path(skmbo.__file__).parent
+COEFFICIENTS = PACKAGE / "_model/coefficients.json"
 TASKS = {
     "labels": tasks.examples_of,
     "outside": outside_tasks.examples_of,
@@ -302,29 +304,54 @@ def cached_examples(cache, sources, examples_of, data, n_draws):
     return joblib.load(path)
 
 
-def main(args, processes):
-    sets, cache = tasks.data_sets(args.sets, args.folders), args.out / "scores"
-    cache.mkdir(parents=True, exist_ok=True)
-    paths = [*PACKAGE.glob("_learners/*.py"), *PACKAGE.glob("_input/*.py")]
-    paths += [PACKAGE / "_constants.py", PACKAGE / "_model/alignment.py"]
-    paths += Path(__file__).parent.glob("*tasks.py")
+def gather(kinds, paths, sets, args, processes):
+    """Return the examples of all sets. They are cached until one of the `paths` changes."""
+    (cache := args.out / "scores").mkdir(parents=True, exist_ok=True)
+    paths = [*paths, *PACKAGE.glob("_learners/*.py"), *PACKAGE.glob("_input/*.py")]
+    paths += [PACKAGE / "_constants.py", *Path(__file__).parent.glob("*tasks.py")]
     sources = [path.read_text("utf-8") for path in sorted(paths)]
     n_sets = Counter(data.group for data in sets)
     n_draws = [1 if args.tiny else int(np.clip(120 / n_sets[data.group], 2, 5)) for data in sets]
     examples = []
-    for kind in args.tasks:
-        parts = processes.map(partial(cached_examples, cache, sources, TASKS[kind]), sets, n_draws)
+    for examples_of in kinds:
+        parts = processes.map(partial(cached_examples, cache, sources, examples_of), sets, n_draws)
         examples += [each for part in parts for each in part]
     print(f"{len(examples):,} tasks from {dict(n_sets)}", flush=True)
+    return examples
 
-    names = list(dict.fromkeys(data.name for data in sets))  # a table may come raw and encoded
-    folds = [names[start :: args.folds] for start in range(args.folds)]
+
+def save(coefficients, args):
+    """Keep those that were not fitted now."""
+    path = args.out / COEFFICIENTS.name if args.tiny else COEFFICIENTS
+    present = json.loads(COEFFICIENTS.read_text())
+    path.write_text(
+        json.dumps({"intervals": present.get("intervals")} | coefficients, indent=1) + "\n"
+    )
+
+
+def fit_intervals(sets, folds, args, processes):
+    """Fit those of `estimate_shares`, on whole fits by the present coefficients."""
+    counts = gather([share_tasks.examples_of], PACKAGE.glob("_model/*.py"), sets, args, processes)
+    save(json.loads(COEFFICIENTS.read_text()) | {"intervals": share_tasks.fit(counts)}, args)
+    runs = []
+    for fold in folds:
+        intervals = share_tasks.fit([each for each in counts if each.data not in fold])
+        runs.append(share_tasks.judge([each for each in counts if each.data in fold], intervals))
+    for figure in ("holds", "width") if folds else ():
+        table = pd.concat(runs).pivot_table(figure, "regime", "group", margins=True)
+        report(table, f"left_out_intervals_{figure}", args.out)
+
+
+def fit_stacking(sets, folds, args, processes):
+    kinds, paths = [TASKS[kind] for kind in args.tasks], [PACKAGE / "_model/alignment.py"]
+    examples = gather(kinds, paths, sets, args, processes)
     variants = {"all": list(LEARNERS)}
     if "ablation" in args.parts:
         variants |= {f"no {out}": [name for name in LEARNERS if name != out] for out in LEARNERS}
     options = {"examples": examples, "n_epochs": args.epochs, "terms": args.terms}
     run = partial(processes.submit, fit_without, **options)
-    present = json.loads((PACKAGE / "_model/coefficients.json").read_text())
+    present = json.loads(COEFFICIENTS.read_text())
+    del present["intervals"]
     anew = without(present, args.terms) if args.terms else {}
     final = (
         run([], variants["all"], anew if args.anew else present) if "fit" in args.parts else None
@@ -332,8 +359,7 @@ def main(args, processes):
     # These start anew, since the present coefficients have seen the sets that are left out.
     jobs = {name: [run(fold, own, anew) for fold in folds] for name, own in variants.items()}
     if final:
-        path = args.out if args.tiny else PACKAGE / "_model"
-        (path / "coefficients.json").write_text(json.dumps(final.result()[0], indent=1) + "\n")
+        save(final.result()[0], args)
     if not folds:
         return
     runs = pd.concat(job.result()[1].assign(model=name) for name in jobs for job in jobs[name])
@@ -353,7 +379,7 @@ def set_up():
 
 
 if __name__ == "__main__":
-    parser = options(__doc__, ["fit", "left_out", "ablation"])
+    parser = options(__doc__, ["fit", "left_out", "ablation", "intervals"])
     parser.add_argument("--sets", nargs="+", default=list(MAIN_SETS), metavar="NAME")
     parser.add_argument("--folders", nargs="+", default=[], help="of further sets, as .npz or .csv")
     parser.add_argument("--folds", type=int, default=2, help="of whole sets, each left out in turn")
@@ -361,12 +387,19 @@ if __name__ == "__main__":
     parser.add_argument("--anew", action="store_true", help="not from the present coefficients")
     parser.add_argument("--terms", nargs="+", default=[], help="fit only these terms and learners")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.set_defaults(parts=["fit", "left_out"])
+    parser.set_defaults(parts=["fit", "left_out", "intervals"])
     args = parser.parse_args()
     if args.tiny:
         args.sets, args.folds, args.epochs = ["iris", "wine"], 2, 1
     if args.parts == ["fit"]:
         args.folds = 0
     warnings.simplefilter("ignore")
-    with ProcessPoolExecutor(initializer=set_up) as processes:
-        main(args, processes)
+    sets = tasks.data_sets(args.sets, args.folders)
+    names = list(dict.fromkeys(data.name for data in sets))  # a table may come raw and encoded
+    folds = [names[start :: args.folds] for start in range(args.folds)]
+    if args.parts != ["intervals"]:
+        with ProcessPoolExecutor(initializer=set_up) as processes:
+            fit_stacking(sets, folds, args, processes)
+    if "intervals" in args.parts:  # in new processes, which read the new coefficients
+        with ProcessPoolExecutor(initializer=set_up) as processes:
+            fit_intervals(sets, folds, args, processes)

@@ -149,7 +149,7 @@ def _other_class_took_a_batch(
     winners, sizes = winners_of(outcome.tables[0]), graph.sizes_of(~labels.labeled)
     if prior.room_of(other, n_classes) != (0, 1) or 2 * sizes @ (winners == other) <= sizes.sum():
         return False
-    if Seeds.gather(labels, graph).apartness(graph.edges) > _APART:
+    if Seeds.gather(labels, graph).apartness(graph.strips) > _APART:
         return True
     if graph.points is None or graph.is_network:
         return False

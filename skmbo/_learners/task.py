@@ -123,9 +123,9 @@ class Seeds:
         is_clumped = 2 * to_seeds > (1 + by_chance) * own.sum(axis=1)
         return self.can_hide & ~(is_clumped & (2 * is_clumped.sum() > len(is_clumped)))
 
-    def apartness(self, edges: sp.csr_array) -> float:
+    def apartness(self, edges: Rows) -> float:
         """Return how far the seeds lack edges to the others: 0 as by chance, and 1 for all."""
-        own, volume = edges[self.vertices], edges.sum()
+        own, volume = edges.take(self.vertices), edges.sum(np.sum)
         across = own.sum() - (own @ self.mask(edges.shape[0])).sum()
         by_chance = own.sum() * (volume - own.sum()) / (volume or 1)
         return max(1 - across / by_chance, 0.0) if by_chance > _TRACE * volume else 0.0

@@ -35,15 +35,12 @@ def find_origins(graph: SampleGraph, labels: Labels, given: Seeds) -> Origins | 
 
     But rows of `other_class` lie apart from the labels by nature, and must stay there.
     """
-    batches, apart = graph.batches, given.apartness(graph.edges)
-    if not (is_told := batches is not None and len(batches.names) > 1):
-        if apart < APART or labels.other is not None:
-            return None
-        batches = Batches([False, True], labels.labeled.astype(np.int32))
-    assert batches is not None
-    has_labels = np.isin(batches.codes, batches.codes[labels.labeled])
-    strangers = graph.sizes_of(~has_labels).sum() / (graph.sizes_of(~labels.labeled).sum() or 1)
-    return Origins(batches, is_told, apart, strangers * labels.labeled.any())
+    batches, apart = graph.batches, given.apartness(graph.strips)
+    if batches is not None and len(batches.names) > 1:
+        return Origins(batches, True, apart, graph.share_of_strangers(labels.labeled))
+    if apart < APART or labels.other is not None:
+        return None
+    return Origins(Batches([False, True], labels.labeled.astype(np.int32)), False, apart, 1.0)
 
 
 class Alignment(NamedTuple):

@@ -112,7 +112,7 @@ def _describe_batches(task: Task) -> dict[str, float]:
     if (origins := task.origins) is None:
         return dict.fromkeys(OF_BATCHES, 0.0)
     still_apart = (
-        origins.apart if task.aligned is None else task.seeds.apartness(task.aligned.graph.edges)
+        origins.apart if task.aligned is None else task.seeds.apartness(task.aligned.graph.strips)
     )
     size = origins.offset_size / (1 + origins.offset_size)
     values = origins.apart, still_apart, origins.strangers, not origins.are_told, size**0.25

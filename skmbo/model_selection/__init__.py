@@ -4,6 +4,7 @@ from skmbo.model_selection._compare import Comparison, compare
 from skmbo.model_selection._estimate import ScoreEstimate, estimate_score, held_out_proba
 from skmbo.model_selection._labeled_only import LabeledOnly
 from skmbo.model_selection._search import TransductiveGridSearchCV
+from skmbo.model_selection._shares import ShareEstimate, estimate_shares
 from skmbo.model_selection._split import SemiSupervisedKFold
 from skmbo.model_selection._with_unlabeled import WithUnlabeled
 
@@ -12,9 +13,11 @@ __all__ = [
     "LabeledOnly",
     "ScoreEstimate",
     "SemiSupervisedKFold",
+    "ShareEstimate",
     "TransductiveGridSearchCV",
     "WithUnlabeled",
     "compare",
     "estimate_score",
+    "estimate_shares",
     "held_out_proba",
 ]

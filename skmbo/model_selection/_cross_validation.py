@@ -25,7 +25,7 @@ from skmbo._estimator.seam import (
 from skmbo._input.parameters import check_count
 from skmbo._messages import warn
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
-from skmbo.model_selection._groups import as_one_case, find_groups, leave_too_few
+from skmbo.model_selection._groups import as_one_case, count_groups, find_groups, leave_too_few
 from skmbo.model_selection._labeled_only import LabeledOnly
 from skmbo.model_selection._split import deal, describe_lone_classes
 
@@ -60,6 +60,8 @@ class HeldOut:
         The share of the unlabelled rows that a fold gives another class than the model does.
     foreign_steps : tuple
         The Pipeline's steps that are not scikit-learn's, and so may read y without saying so.
+    batches : ndarray of shape (n_labels,) or None
+        Larger groups than those, if whole batches were hidden.
     """
 
     classifier: BaseSchemeClassifier
@@ -73,6 +75,7 @@ class HeldOut:
     weights: NDArray
     drift: float
     foreign_steps: tuple = ()
+    batches: NDArray | None = None
 
     @classmethod
     def predict(cls, model: Any, n_splits: int, groups: Any = None) -> Self:
@@ -87,8 +90,10 @@ class HeldOut:
         # A search has chosen what was lucky in the usual folds.
         was_chosen = any("best_estimator_" in vars(layer) for layer in layers_around(model))
         rng = np.random.default_rng(1) if was_chosen else None
-        held = cls._unasked(model, groups, warns=True).by_folds(n_splits, rng)
-        return replace(held, foreign_steps=tuple(foreign))
+        held = cls._unasked(model, groups, warns=True)
+        if groups is None and held.strangers > 0.5:
+            held = replace(held, batches=_whole_batches(held))
+        return replace(held.by_folds(n_splits, rng), foreign_steps=tuple(foreign))
 
     @classmethod
     def for_ranking(cls, model: Any, n_splits: int | None, groups: Any = None) -> Self:
@@ -148,7 +153,8 @@ class HeldOut:
 
     def by_folds(self, n_splits: int, rng: np.random.Generator | None = None) -> Self:
         """Return the answers of as many labellings."""
-        fitted, folds = self.fitted, deal(self.codes, self.groups, n_splits, rng)
+        fitted, units = self.fitted, self.groups if self.batches is None else self.batches
+        folds = deal(self.codes, units, n_splits, rng)
         for code in np.unique(self.codes):
             if np.ptp(folds[is_own := self.codes == code]) == 0:
                 folds[np.isin(self.groups, self.groups[is_own])] = _NEVER
@@ -175,6 +181,11 @@ class HeldOut:
             drift=sum(drifts) / max(len(drifts), 1),
         )
 
+    @property
+    def strangers(self) -> float:
+        """Return the share of the unlabelled rows whose batch has no label."""
+        return self.fitted.graph.share_of_strangers(self.fitted.labels.labeled)
+
     def require_tested(self) -> None:
         """Refuse to go on if no label could be hidden."""
         if not self.is_tested.any():
@@ -194,6 +205,14 @@ class HeldOut:
         labels = self.fitted.labels
         n_tested = np.bincount(self.codes, self.is_tested, len(labels.classes))
         return describe_lone_classes(labels, (n_tested == 0) & (labels.counts > 0))
+
+
+def _whole_batches(held: HeldOut) -> NDArray | None:
+    """Join the labels of each batch, but not of a class that no other batch has a label of."""
+    assert held.fitted.graph.batches is not None
+    batches = held.fitted.graph.batches.codes[held.rows]
+    is_shared = count_groups(held.codes, batches)[held.codes] > 1
+    return np.where(is_shared, -1 - batches, held.groups) if is_shared.any() else None
 
 
 def _confidence_ranks(
