@@ -21,6 +21,7 @@ MAX_ROWS = 2500
 REGIMES = "1 picked", "5 picked", "20 picked", "5 sampled", "25 sampled", "100 sampled"
 SHIFTED = "10 sampled", "25 sampled", "60 sampled"
 TAIL, PENALTY = 0.02, 1e-6  # a little less than 2.5%, for sets that are unlike these
+SHIFT_WORTH = 3  # a shift can seldom be seen or ruled out, so the intervals must hold under one
 
 
 class Count(NamedTuple):
@@ -79,15 +80,13 @@ def examples_of(data, n_draws):
 
 
 def fit(counts):
-    """Return the coefficients of both ends, by the pinball loss. Each fit counts alike."""
+    """Return the coefficients of both ends, by the pinball loss."""
     table = pd.concat(pd.DataFrame({"intercept": 1.0} | each.tally.statistics) for each in counts)
     errors = np.concatenate([angle(each.truth) - angle(each.tally.shares) for each in counts])
     by_chance = np.concatenate([each.tally.by_chance for each in counts])
-    weights = np.concatenate([np.full(len(each.truth), 1 / len(each.truth)) for each in counts])
-    # A shift can seldom be seen or ruled out, so the intervals must hold under one.
-    weights *= np.repeat(
-        [3 if each.regime == "shifted" else 1 for each in counts], [len(e.truth) for e in counts]
-    )
+    n_classes = np.array([len(each.truth) for each in counts])
+    worths = np.array([SHIFT_WORTH if each.regime == "shifted" else 1 for each in counts])
+    weights = np.repeat(worths / n_classes, n_classes)
     design, weights = table.to_numpy(float), weights / weights.sum()
 
     def loss(coefficients, errors):

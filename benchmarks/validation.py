@@ -1,6 +1,7 @@
 """Hold what skmbo says of its own result against the labels that it never saw."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from measure import (
     shift_mix,
 )
 from peers import scaled
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 from sources import KIND_OF, SETS, group_of, parse_and_fetch
@@ -22,7 +24,7 @@ from sources import KIND_OF, SETS, group_of, parse_and_fetch
 from skmbo import MassConservingMBOClassifier
 from skmbo._backends.arrays import stack_blocks
 from skmbo.labeling import pseudo_labels, rank_labels, suggest_rows
-from skmbo.model_selection import estimate_score
+from skmbo.model_selection import estimate_score, estimate_shares
 
 FIRST_SEED = 1000  # the constants were chosen on other draws
 REGIME = "25 sampled"
@@ -124,6 +126,42 @@ def limits(name, n_draws):
     return pd.DataFrame(rows, columns=["kind", "figure", "value"]).assign(data=name)
 
 
+def shares(name, n_draws):
+    """Judge `estimate_shares`. An error is the share of the rows that would have to change class."""
+    (X, truth), runs = SETS[name](), []
+    whole, linear = MassConservingMBOClassifier(n_jobs=1).fit(X, truth), scaled(X)
+    for seed, regime in product(range(FIRST_SEED, FIRST_SEED + n_draws), [*REGIMES, "20 a class"]):
+        y = draw_labels(truth, regime, seed)
+        cases = [(KINDS.get(regime, "ordinary"), whole.update_labels(y), np.arange(len(y)))]
+        if regime == REGIME and (y[rows := shift_mix(truth, y, seed)] < 0).any():
+            cases += [("shifted", clone(whole).fit(X[rows], y[rows]), rows)]
+        if regime == REGIME:
+            vouched = clone(whole).set_params(class_prior="labeled")
+            cases += [("vouched for", vouched.fit(X, y), np.arange(len(y)))]
+        for kind, model, rows in cases:
+            hidden, found = y[rows] < 0, estimate_shares(model)
+            true = (truth[rows][hidden, None] == model.classes_).mean(axis=0)
+            estimates = {
+                "estimate_shares": found.shares,
+                "counting": (model.transduction_[hidden, None] == model.classes_).mean(axis=0),
+                "EM on LogisticRegression": by_em(linear[rows], y[rows]),
+            }
+            runs += [(kind, f"error, {k}", abs(v - true).sum() / 2) for k, v in estimates.items()]
+            runs += [(kind, "interval holds", np.mean((found.low <= true) & (true <= found.high)))]
+            runs += [(kind, "interval's width", np.mean(found.high - found.low))]
+    return pd.DataFrame(runs, columns=["kind", "figure", "value"]).assign(data=name)
+
+
+def by_em(X, y):
+    """Adjust the prior of a logistic regression, as Saerens, Latinne and Decaestecker do."""
+    shares = np.bincount(y[y >= 0]) / np.sum(y >= 0)
+    regression = LogisticRegression(max_iter=1000).fit(X[y >= 0], y[y >= 0])
+    likelihoods = regression.predict_proba(X[y < 0]) / shares
+    for _ in range(100):
+        shares = shares * (likelihoods.T @ (1 / (likelihoods @ shares))) / len(likelihoods)
+    return shares
+
+
 def ranking(name, n_draws):
     """Judge `rank_labels`."""
     X, truth = SETS[name]()
@@ -153,11 +191,11 @@ def worse_than_base_rate(runs):
 
 
 if __name__ == "__main__":
-    parser = options(__doc__, ["probabilities", "limits", "ranking"])
+    parser = options(__doc__, ["probabilities", "limits", "shares", "ranking"])
     warnings.simplefilter("ignore")
     args = parse_and_fetch(parser, n_draws=3)
     sets = [name for name in args.sets if KIND_OF[name] != "shapes"]
-    parts = {"probabilities": probabilities, "limits": limits, "ranking": ranking}
+    parts = {part.__name__: part for part in (probabilities, limits, shares, ranking)}
     for part in args.parts:
         runs = over_sets(parts[part], sets, args.draws).astype({"value": float})
         runs = runs.assign(

@@ -7,7 +7,7 @@ from skmbo._estimator.fitted import read_targets_on
 from skmbo._estimator.seam import SharedGraphs, relabel
 from skmbo._input.labels import parse_labels
 from skmbo._input.training import read_training_data
-from skmbo._model.predictor import winners_of
+from skmbo._model.predictor import probabilities_of, winners_of
 
 
 def graph_of(X, adjacency=None, prior_proba=None, batch=None, **params):
@@ -20,9 +20,13 @@ def graph_of(X, adjacency=None, prior_proba=None, batch=None, **params):
     return graph
 
 
-def label_by(coefficients, graph, y, **params):
-    """Return the class of every row, as a classifier would find it with these coefficients."""
+def answers_by(coefficients, graph, y, **params):
+    """Return each row's class and probabilities, as a classifier would with these coefficients."""
     model = MBO(n_jobs=1, **params)
     labels, prior = read_targets_on(graph, model, parse_labels(y))
-    outcome = relabel(model, graph, labels, prior, coefficients)
-    return labels.classes[winners_of(outcome.tables[0])[graph.vertex_of_row]]
+    answers = relabel(model, graph, labels, prior, coefficients).tables[0][graph.vertex_of_row]
+    return labels.classes[winners_of(answers)], probabilities_of(answers)
+
+
+def label_by(coefficients, graph, y, **params):
+    return answers_by(coefficients, graph, y, **params)[0]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from skmbo._estimator.seam import fitted_classifier, read_labeled_graph
+from skmbo._estimator.seam import fitted_classifier, prior_of, read_labeled_graph
 from skmbo._learners.features import effective_number
 from skmbo._learners.task import Seeds
 from skmbo._model.evidence import TINY, Statistics
@@ -48,8 +48,8 @@ class ShareEstimate:
 def estimate_shares(model: Any, *, batch: Any = None) -> ShareEstimate:
     """Estimate the share of each class among the unlabelled rows, with 95% intervals.
 
-    The estimate is the mean of those rows' probabilities. It is nearer to the truth than a count of
-    the predictions, or than `class_masses_`. Nothing is fitted again.
+    The estimate is the mean of those rows' probabilities. A count of the predictions, and so
+    `class_masses_`, can be far off for a rare class. Nothing is fitted again.
 
     Parameters
     ----------
@@ -65,8 +65,11 @@ def estimate_shares(model: Any, *, batch: Any = None) -> ShareEstimate:
 
     Notes
     -----
-    Rows count by their `sample_weight`. The labels may be a random sample, be picked from each
-    class, or have another class mix. A class that the model does not know is counted with those
+    The labels may be a random sample, be picked from each class, or have another class mix. Where
+    the classes overlap, the rows cannot tell which, and the intervals are wide. Those for all rows
+    narrow by what `class_prior` says: "labeled" vouches for a random sample.
+
+    Rows count by their `sample_weight`. A class that the model does not know is counted with those
     that it resembles.
 
     Examples
@@ -81,8 +84,26 @@ def estimate_shares(model: Any, *, batch: Any = None) -> ShareEstimate:
     >>> bool(estimate.low[1] < truth[y == -1].mean() < estimate.high[1])
     True
     """
-    fitted = read_labeled_graph(fitted_classifier(model))
-    return Tally.of(fitted, _unlabeled_rows(fitted, batch)).estimate(fitted_coefficients())
+    fitted = read_labeled_graph(classifier := fitted_classifier(model))
+    tally = Tally.of(fitted, _unlabeled_rows(fitted, batch))
+    found = tally.estimate(fitted_coefficients())
+    if batch is not None:
+        return found
+    least, most = _limits(classifier, fitted, tally)
+    shares = found.shares
+    return ShareEstimate(shares, least.clip(found.low, shares), most.clip(shares, found.high))
+
+
+def _limits(classifier: Any, fitted: LabeledGraph, tally: "Tally") -> NDArray:
+    """Return the shares that `class_prior` allows the unlabelled rows, give or take their luck."""
+    labels = fitted.labels
+    bounds = prior_of(classifier, fitted, labels).bounds(len(labels.classes))
+    totals, rest = labels.totals(fitted.graph.row_weights), fitted.unlabeled_sizes.sum()
+    variance = 1 / tally.n_rows
+    if isinstance(classifier.class_prior, str) and classifier.class_prior == "labeled":
+        variance += 1 / tally.label_counts.sum()
+    ends = angle((bounds * (totals.sum() + rest) - totals) / rest)
+    return share_of(ends + np.c_[[-1, 1]] * _NORMAL_QUANTILE * np.sqrt(variance) / 2)
 
 
 def _unlabeled_rows(fitted: LabeledGraph, batch: Any) -> NDArray:
@@ -182,7 +203,7 @@ class Tally(NamedTuple):
         statistics, ends = self.statistics, []
         for side, sign in ("below", -1), ("above", 1):
             width = np.hypot(np.exp(linear(fitted["intervals"][side], statistics)), self.by_chance)
-            ends.append(np.sin(np.clip(angle(self.shares) + sign * width, 0, np.pi / 2)) ** 2)
+            ends.append(share_of(angle(self.shares) + sign * width))
         return ShareEstimate(self.shares, *ends)
 
     @property
@@ -193,3 +214,8 @@ class Tally(NamedTuple):
 def angle(shares: NDArray) -> NDArray:
     """Return the shares on the scale on which their errors depend least on their size."""
     return np.arcsin(np.sqrt(shares.clip(0, 1)))
+
+
+def share_of(angles: NDArray) -> NDArray:
+    """Return them from that scale."""
+    return np.sin(angles.clip(0, np.pi / 2)) ** 2
