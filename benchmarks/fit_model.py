@@ -331,7 +331,8 @@ def save(coefficients, args):
 
 def fit_intervals(sets, folds, args, processes):
     """Fit those of `estimate_shares`, on whole fits by the present coefficients."""
-    counts = gather([share_tasks.examples_of], PACKAGE.glob("_model/*.py"), sets, args, processes)
+    paths = [*PACKAGE.glob("_model/*.py"), PACKAGE / "model_selection/_shares.py"]
+    counts = gather([share_tasks.examples_of], paths, sets, args, processes)
     save(json.loads(COEFFICIENTS.read_text()) | {"intervals": share_tasks.fit(counts)}, args)
     runs = []
     for fold in folds:

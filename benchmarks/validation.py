@@ -127,7 +127,7 @@ def limits(name, n_draws):
 
 
 def shares(name, n_draws):
-    """Judge `estimate_shares`. An error is the share of the rows that would have to change class."""
+    """Judge `estimate_shares`. An error is the share of the rows that would have to move."""
     (X, truth), runs = SETS[name](), []
     whole, linear = MassConservingMBOClassifier(n_jobs=1).fit(X, truth), scaled(X)
     for seed, regime in product(range(FIRST_SEED, FIRST_SEED + n_draws), [*REGIMES, "20 a class"]):

@@ -112,7 +112,7 @@ _PARTS = {
         The part that the feature learners had, beside the graph.
     learner_weights_ : dict
         Each learner's part of the stacking weights, by its name. They sum to 1, and show how far
-        `prior_proba` and `estimator` were trusted.
+        `prior_proba`, `estimator` and the aligned batches were trusted.
     energy_ : ndarray of shape (n_steps,)
         The energy before each step. It never rises while τ stays the same. On large data, the
         automatic long steps and their energies are those of the coarse graph.

@@ -120,3 +120,16 @@ def outside_scores(truth, signal=1.5, seed=0):
     """Return the posterior of a model that sees each row's class through noise of its own."""
     noisy = np.random.default_rng(seed).normal(signal * np.eye(truth.max() + 1)[truth])
     return softmax(signal * noisy, axis=1)
+
+
+def batches(offset=8.0, gain=1.0, mixes=((50, 50, 50), (50, 50, 50), (90, 40, 20)), spread=1.0):
+    """Return X, y, the truth and the batches. The last batch has no label, and is moved.
+
+    It lies where the first class looks like the second, and is also moved across the classes.
+    """
+    rng, centres = np.random.default_rng(0), 5 * np.eye(len(mixes[0]), 12)
+    truth = np.concatenate([np.repeat(np.arange(len(mix)), mix) for mix in mixes])
+    batch = np.repeat(np.arange(len(mixes)), np.sum(mixes, axis=1))
+    X, is_new = rng.normal(centres[truth], spread), batch == batch.max()
+    X[is_new] = gain * X[is_new] + offset * np.r_[-0.35, 0.35, 0, 0, np.full(8, 0.3)]
+    return X, np.where(is_new | (np.arange(len(truth)) % 3 > 0), -1, truth), truth, batch

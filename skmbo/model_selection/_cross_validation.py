@@ -13,6 +13,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
+from skmbo._constants import APART
 from skmbo._estimator.seam import (
     BaseSchemeClassifier,
     fitted_classifier,
@@ -23,6 +24,7 @@ from skmbo._estimator.seam import (
     relabel,
 )
 from skmbo._input.parameters import check_count
+from skmbo._learners.task import Seeds
 from skmbo._messages import warn
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo.model_selection._groups import as_one_case, count_groups, find_groups, leave_too_few
@@ -31,6 +33,7 @@ from skmbo.model_selection._split import deal, describe_lone_classes
 
 _NEVER = -1  # the fold of a label that cannot be hidden
 _N_REFITS, _FEW_JOINS = 10, 1.01  # in place of leaving one out, if more rows are in groups
+_BATCH_RISK, _NOTABLE_RISK = 0.3, 0.05  # the first is for one labelled batch that lies wholly apart
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class HeldOut:
     foreign_steps : tuple
         The Pipeline's steps that are not scikit-learn's, and so may read y without saying so.
     batches : ndarray of shape (n_labels,) or None
-        Larger groups than those, if whole batches were hidden.
+        If whole batches were hidden: a negative number for each, and else the group's.
     """
 
     classifier: BaseSchemeClassifier
@@ -93,6 +96,11 @@ class HeldOut:
         held = cls._unasked(model, groups, warns=True)
         if groups is None and held.strangers > 0.5:
             held = replace(held, batches=_whole_batches(held))
+            if held.batches is None and held.risk > _NOTABLE_RISK:
+                warn(
+                    "No class has labels in two batches, so nothing tests how well they carry over "
+                    "to the others, and the result may be too good. Label some rows of another."
+                )
         return replace(held.by_folds(n_splits, rng), foreign_steps=tuple(foreign))
 
     @classmethod
@@ -185,6 +193,16 @@ class HeldOut:
     def strangers(self) -> float:
         """Return the share of the unlabelled rows whose batch has no label."""
         return self.fitted.graph.share_of_strangers(self.fitted.labels.labeled)
+
+    @property
+    def risk(self) -> float:
+        """Return the share of the rows that may be wrong just for being of another batch."""
+        graph, n_batches = self.fitted.graph, 1
+        apart = Seeds.gather(self.fitted.labels, graph).apartness(graph.strips)
+        if self.batches is not None:
+            n_batches = len(np.unique(self.batches[self.batches < 0]))
+        strangers = self.strangers if graph.batches is not None else apart >= APART
+        return _BATCH_RISK * strangers * apart / n_batches
 
     def require_tested(self) -> None:
         """Refuse to go on if no label could be hidden."""

@@ -57,7 +57,8 @@ def held_out_proba(model: Any, *, n_splits: int = 5, groups: Any = None) -> NDAr
         The number of folds. Each costs at most one `update_labels`.
     groups : array-like of shape (n_samples,), default=None
         The group of each training row, such as its patient. A group's labels are hidden together.
-        By default, near copies among the labelled rows form the groups.
+        By default, near copies among the labelled rows form the groups. If most unlabelled rows
+        are of batches without labels, whole batches are hidden.
 
     Returns
     -------
@@ -152,9 +153,12 @@ def estimate_score(
         importance.draw,
         n_judged,
         importance.slack,
+        held.risk,
     )
     score = sample.score(scorer, answers)
     (resampled,) = resampled_scores(scorer, [answers], sample, random_seed)
+    if sample.risk > 0 and held.batches is None:  # that score is the one within a batch
+        score = min(score, float(np.median(resampled)))
     return ScoreEstimate(score, *interval(score, resampled))
 
 

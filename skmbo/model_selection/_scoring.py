@@ -181,6 +181,8 @@ class Sample:
         The number of rows that the score is for. They are a sample too.
     slack : float
         The share of those rows that may be answered rightly where the labelled ones suggest errors.
+    risk : float
+        The share that may be answered wrongly where they suggest none.
     """
 
     truth: NDArray
@@ -190,6 +192,7 @@ class Sample:
     draw_weights: Callable[[np.random.Generator], NDArray]
     n_judged: float = np.inf
     slack: float = 0.0
+    risk: float = 0.0
 
     @classmethod
     def plain(cls, truth: NDArray, units: NDArray, weights: NDArray) -> Self:
@@ -216,7 +219,8 @@ def resampled_scores(
     A plain bootstrap is too sure of few rows: fifty right answers would prove a model perfect. So,
     as Agresti and Coull (1998) do for a proportion, a few pseudo-rows are drawn too. Each is of
     any class, and is answered right or wrong by the toss of a coin. And since the hidden labels
-    would have prevented some errors, each draw mends up to the sample's `slack`.
+    would have prevented some errors, each draw mends up to the sample's `slack`, or else spoils
+    up to its `risk`.
     """
     _check_is_mean(scorer, models[0], sample.truth)
     rng, classes = np.random.default_rng(random_seed), np.unique(sample.truth)
@@ -226,7 +230,8 @@ def resampled_scores(
     scores = np.empty((len(models), _N_DRAWS))
     with config_context(skip_parameter_validation=True):
         for draw, drawn in enumerate(_draws(sample, codes, rng)):
-            mended, truth = rng.uniform(0, sample.slack), classes[codes[drawn.ravel()]]
+            luck, truth = rng.random(), classes[codes[drawn.ravel()]]
+            mended = sample.slack * luck - sample.risk * (1 - luck) ** 3  # a great loss is rare
             for position, pool in enumerate(pools):
                 rows = pool.answer(drawn, codes[drawn], is_known[drawn], mended, rng).ravel()
                 scores[position, draw] = score_predictions(scorer, pool.answers, rows, truth)
@@ -324,6 +329,6 @@ class _ByOutcome:
         wrong = self.order[beyond % len(self.order)]
         luck, is_wrong = rng.random((len(rows), 1)), self.predicted[rows] != codes
         is_forgiven = is_wrong & (luck * is_wrong.mean() < mended)
-        return np.where(
-            is_known, np.where(is_forgiven, right, rows), np.where(luck < 0.5, right, wrong)
-        )
+        is_spoiled = ~is_wrong & (luck * (1 - is_wrong.mean()) < -mended)
+        known = np.where(is_forgiven, right, np.where(is_spoiled, wrong, rows))
+        return np.where(is_known, known, np.where(luck < 0.5, right, wrong))

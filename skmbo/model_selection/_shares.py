@@ -10,12 +10,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from skmbo._constants import EM_STEPS
 from skmbo._estimator.seam import fitted_classifier, prior_of, read_labeled_graph
+from skmbo._input.targets import Prior
 from skmbo._learners.features import effective_number
 from skmbo._learners.task import Seeds
 from skmbo._model.evidence import TINY, Statistics
-from skmbo._model.predictor import LabeledGraph, winners_of
-from skmbo._model.stacking import Coefficients, fitted_coefficients, linear
+from skmbo._model.predictor import LabeledGraph, Predictor, winners_of
+from skmbo._model.stacking import Coefficients, fitted_coefficients, linear, softmax
 
 _NORMAL_QUANTILE = 1.96
 
@@ -48,8 +50,9 @@ class ShareEstimate:
 def estimate_shares(model: Any, *, batch: Any = None) -> ShareEstimate:
     """Estimate the share of each class among the unlabelled rows, with 95% intervals.
 
-    The estimate is the mean of those rows' probabilities. A count of the predictions, and so
-    `class_masses_`, can be far off for a rare class. Nothing is fitted again.
+    The estimate is the mean posterior of those rows: half under the fit's own class prior, and half
+    under the one that the rows make likeliest. A count of the predictions, and so `class_masses_`,
+    can be far off for a rare class. The model is not changed.
 
     Parameters
     ----------
@@ -85,23 +88,22 @@ def estimate_shares(model: Any, *, batch: Any = None) -> ShareEstimate:
     True
     """
     fitted = read_labeled_graph(classifier := fitted_classifier(model))
-    tally = Tally.of(fitted, _unlabeled_rows(fitted, batch))
+    rows, prior = _unlabeled_rows(fitted, batch), prior_of(classifier, fitted, fitted.labels)
+    tally = Tally.of(fitted, rows, are_given=prior.shares is not None or prior.ranges is not None)
     found = tally.estimate(fitted_coefficients())
     if batch is not None:
         return found
-    least, most = _limits(classifier, fitted, tally)
+    is_sample = isinstance(classifier.class_prior, str) and classifier.class_prior == "labeled"
+    variance = 1 / tally.n_rows + (1 / tally.label_counts.sum() if is_sample else 0)
+    least, most = _limits(fitted, prior, variance)
     shares = found.shares
     return ShareEstimate(shares, least.clip(found.low, shares), most.clip(shares, found.high))
 
 
-def _limits(classifier: Any, fitted: LabeledGraph, tally: "Tally") -> NDArray:
-    """Return the shares that `class_prior` allows the unlabelled rows, give or take their luck."""
-    labels = fitted.labels
-    bounds = prior_of(classifier, fitted, labels).bounds(len(labels.classes))
-    totals, rest = labels.totals(fitted.graph.row_weights), fitted.unlabeled_sizes.sum()
-    variance = 1 / tally.n_rows
-    if isinstance(classifier.class_prior, str) and classifier.class_prior == "labeled":
-        variance += 1 / tally.label_counts.sum()
+def _limits(fitted: LabeledGraph, prior: Prior, variance: float) -> NDArray:
+    """Return the shares that `class_prior` leaves to the unlabelled rows, give or take chance."""
+    totals, rest = fitted.labels.totals(fitted.graph.row_weights), fitted.unlabeled_sizes.sum()
+    bounds = prior.bounds(len(totals))
     ends = angle((bounds * (totals.sum() + rest) - totals) / rest)
     return share_of(ends + np.c_[[-1, 1]] * _NORMAL_QUANTILE * np.sqrt(variance) / 2)
 
@@ -126,7 +128,7 @@ class Tally(NamedTuple):
     Attributes
     ----------
     shares, overall : ndarray of shape (n_classes,)
-        The mean probabilities of these rows, and of all unlabelled ones.
+        The estimate for these rows, and the mean probabilities of all unlabelled ones.
     decided, doubts : ndarray of shape (n_classes,)
         The share of these rows that each class was given, and their mean p·(1 − p).
     label_counts : ndarray of shape (n_classes,)
@@ -147,18 +149,23 @@ class Tally(NamedTuple):
     strangers: float
 
     @classmethod
-    def of(cls, fitted: LabeledGraph, rows: NDArray) -> Self:
-        """Add up the marked rows."""
+    def of(cls, fitted: LabeledGraph, rows: NDArray, are_given: bool = False) -> Self:
+        """Add up the marked rows. Shares that `are_given` by the user, or guessed, get no EM."""
         graph, labels, probabilities = fitted.graph, fitted.labels, fitted.probabilities
         sizes, seeds = graph.sizes_of(rows), Seeds.gather(labels, graph)
         sizes = sizes / sizes.sum()
-        shares, overall = sizes @ probabilities, fitted.unlabeled_sizes @ probabilities
+        shares = means = sizes @ probabilities
+        if isinstance(fitted.rule, Predictor) and labels.counts.all() and not are_given:
+            # The fit's prior is shrunk toward the labels, as suits decisions. That hides a shift.
+            prior = softmax(fitted.rule.calibration.offsets)
+            shares = (means + _by_em(probabilities, sizes, prior)) / 2
+        overall = fitted.unlabeled_sizes @ probabilities
         weights = np.ones(len(rows)) if graph.row_weights is None else graph.row_weights
         return cls(
             shares / shares.sum(),
             overall / overall.sum(),
             np.bincount(winners_of(fitted.tables[0]), sizes, len(shares)),
-            (shares - np.einsum("v,vk,vk->k", sizes, probabilities, probabilities)).clip(min=0),
+            (means - np.einsum("v,vk,vk->k", sizes, probabilities, probabilities)).clip(min=0),
             seeds.totals,
             effective_number(weights[rows]),
             seeds.apartness(graph.strips),
@@ -209,6 +216,15 @@ class Tally(NamedTuple):
     @property
     def _unexplained(self) -> NDArray:
         return (self.doubts / (self.shares * (1 - self.shares) + TINY)).clip(max=1)
+
+
+def _by_em(probabilities: NDArray, weights: NDArray, prior: NDArray) -> NDArray:
+    """Return the mean posterior under the prior that these rows alone make likeliest."""
+    shares = prior
+    for _ in range(EM_STEPS):
+        ratios = (shares + TINY) / (prior + TINY)
+        shares = ratios * ((weights / (probabilities @ ratios)) @ probabilities)
+    return shares
 
 
 def angle(shares: NDArray) -> NDArray:

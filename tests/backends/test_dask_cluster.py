@@ -25,9 +25,9 @@ from skmbo._estimator.fitted import read_labeled_graph
 from skmbo.graph import _coarse
 from skmbo.graph._index import blocks
 from skmbo.labeling import suggest_rows
-from skmbo.model_selection import SemiSupervisedKFold, estimate_score
+from skmbo.model_selection import SemiSupervisedKFold, estimate_score, estimate_shares
 from tests.chunks import TRUTH, X, Y, chunked
-from tests.data import accuracy, assert_energy_falls, blobs, hide, outside_scores
+from tests.data import accuracy, assert_energy_falls, batches, blobs, hide, outside_scores
 
 pytestmark = pytest.mark.xdist_group("cluster")
 NO_ROOM_TO_GATHER = partial(psutil.virtual_memory()._replace, available=0)
@@ -198,6 +198,15 @@ def test_evidence_from_outside_reaches_the_strips(keeps_graph):
     expected = clone(model).fit(SORTED, y, prior_proba=scores)
     assert agreement(on_cluster(model, y=y, prior_proba=scores), expected) > 0.99
     assert model.learner_weights_ == pytest.approx(expected.learner_weights_, abs=0.02)
+
+
+def test_batches_are_aligned_on_the_strips(keeps_graph):
+    rows, y, truth, batch = batches(mixes=((300, 300, 300), (1200, 600, 300)))
+    expected = MBO().fit(rows, y, batch=batch)
+    model = on_cluster(MBO(), rows, y, batch=chunked(batch, 700))
+    assert agreement(model, expected) > 0.99
+    assert accuracy(model, truth) > 0.97
+    assert_allclose(estimate_shares(model, batch=1).shares, [4 / 7, 2 / 7, 1 / 7], atol=0.02)
 
 
 def test_the_client_never_holds_the_fine_graph(keeps_graph, monkeypatch):

@@ -33,7 +33,7 @@ from skmbo.model_selection import (
     held_out_proba,
 )
 from tests.chunks import chunked
-from tests.data import (
+from tests.data import batches, (
     assert_energy_falls,
     assert_unchanged,
     blobs,
@@ -103,6 +103,17 @@ def test_all_options_reach_the_device_and_mix_no_array_with_a_tensor(device):
             model = MBO(device=device, **params).fit(*tensors[:3]).add_rows(tensors[3][:9])
             assert_alike(model, expected, tensors[3])
             assert model.score(*tensors[:3]) > 0.9
+
+
+@pytest.mark.parametrize("n_centres", [200, 6000])
+def test_batches_are_aligned_as_on_the_cpu(device, monkeypatch, n_centres):
+    monkeypatch.setattr(_coarse, "N_CENTRES", n_centres)
+    X, y, _, batch = batches()
+    expected = MBO(other_class=3).fit(X, y, batch=batch)
+    with as_on_a_gpu():
+        model = MBO(other_class=3, device=device, n_jobs=1)
+        model.fit(X, y, batch=torch.tensor(batch, device=device))
+    assert_alike(model, expected, X[::9] + 0.3)
 
 
 def test_a_network_is_labelled_as_on_the_cpu(device):

@@ -10,7 +10,7 @@ from sklearn.calibration import calibration_curve
 
 from skmbo import AllenCahnClassifier
 from skmbo import MassConservingMBOClassifier as MBO
-from skmbo.model_selection import held_out_proba
+from skmbo.model_selection import estimate_shares, held_out_proba
 from skmbo.model_selection._cross_validation import HeldOut
 from skmbo.plotting import (
     ClassMassDisplay,
@@ -19,7 +19,7 @@ from skmbo.plotting import (
     LabelingDisplay,
     ReliabilityDisplay,
 )
-from tests.data import blobs, skewed
+from tests.data import batches, blobs, skewed
 
 NAMES = [r"$\bad{$", "$5 to $9", "_other"]
 
@@ -87,6 +87,16 @@ def test_masses_stand_beside_the_jeffreys_intervals(fitted):
     display = ClassMassDisplay.from_estimator(fitted[0])
     assert_allclose([bar.get_width() for bar in display.bars_], fitted[0].class_masses_)
     assert_allclose(display.intervals_.get_segments()[0][:, 0], beta(3.5, 6.5).interval(0.95))
+
+
+def test_the_shares_of_the_unlabelled_rows_are_drawn_with_their_intervals():
+    X, y, truth, batch = batches()
+    model = MBO().fit(X, y, batch=batch)
+    for name in None, 2:
+        drawn = ClassMassDisplay.from_estimator(model, batch=name).share_intervals_.get_segments()
+        estimate = estimate_shares(model, batch=name)
+        assert_allclose(np.array(drawn)[:, :, 0].T, [estimate.low, estimate.high])
+    assert ClassMassDisplay.from_estimator(model.update_labels(truth)).share_intervals_ is None
 
 
 def test_missing_matplotlib_is_explained(fitted, monkeypatch):

@@ -27,6 +27,7 @@ if __name__ == "__main__":
     table = table.to_numpy(object, na_value=None).tolist()  # a pickle of pandas' own may not last
     search = TransductiveGridSearchCV(MBO(), {"tau": [1, 3]}, cv=SemiSupervisedKFold(2))
     open_set = MBO(other_class=2, pin_labels=False, class_prior={2: (0.2, 0.4)})
+    sites = np.arange(len(y)) % 2
     cases = [
         (search.fit(X, y), X + 0.5),
         (MBO(neighbors_algorithm="pynndescent").fit(da.from_array(X, (10, -1)), y), X + 0.5),
@@ -41,6 +42,7 @@ if __name__ == "__main__":
         (MBO().fit(nx.relabel_nodes(nx.Graph(near.sign()), str), y), near),
         (MBO(device="cpu").fit(wide, marks).set_params(device="cuda"), wide + 0.5),
         (MBO().fit(X, np.where(y == 2, -1, y), prior_proba=outside_scores(classes)), X + 0.5),
+        (MBO().fit(X + 9 * sites[:, None], y, batch=sites), X + 0.5),
         (MBO().fit(table[:60], truth[:60]), table[60:]),
     ]
     modules = [f"skmbo.{name}" for name in ("dynamics", "graph", "labeling", "model_selection")]
