@@ -344,8 +344,8 @@ def fit_intervals(sets, folds, args, processes):
 
 
 def fit_stacking(sets, folds, args, processes):
-    kinds, paths = [TASKS[kind] for kind in args.tasks], [PACKAGE / "_model/alignment.py"]
-    examples = gather(kinds, paths, sets, args, processes)
+    paths = [PACKAGE / f"_model/{name}.py" for name in ("alignment", "origins", "posing")]
+    examples = gather([TASKS[kind] for kind in args.tasks], paths, sets, args, processes)
     variants = {"all": list(LEARNERS)}
     if "ablation" in args.parts:
         variants |= {f"no {out}": [name for name in LEARNERS if name != out] for out in LEARNERS}

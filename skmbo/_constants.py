@@ -34,7 +34,8 @@ NOVELTY_LEVEL = 0.99  # of the training rows' spacings lie below the radius of o
 
 # Batches.
 APART = 0.5  # labels with fewer edges to the other rows, beside chance, are a batch of their own
-MIX_ERROR = 0.25  # of a batch's class shares once its rows are classified, beside 1 before that
+LEAST_EFFECT = 0.015  # of such a batch; near copies lie apart too, and show less
+MIX_ERROR = 0.1  # of a batch's class shares once its rows are classified, beside 1 before that
 FAMILIAR = 0.25  # of a class's usual potential; in a batch without labels, less is other_class
 LINEAR_RANGE = 32.0  # times the learners' own; an offset adds up only where the scale is linear
 

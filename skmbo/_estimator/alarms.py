@@ -15,7 +15,7 @@ from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS
 from skmbo._learners.task import Seeds
 from skmbo._messages import warn
-from skmbo._model.alignment import likeness
+from skmbo._model.origins import apartness, likeness
 from skmbo._model.pipeline import Transduction
 from skmbo._model.predictor import winners_of
 from skmbo._model.scheme import SchemeSettings
@@ -53,13 +53,14 @@ def warn_of_outcome(
         )
     if scheme.conserve_mass:
         _warn_of_raised_shares(outcome, labels, prior)
-    _warn_of_estimate(outcome, graph, labels, prior)
     if _other_class_took_a_batch(outcome, graph, labels, prior):
         warn(
             "other_class took most of the unlabelled rows, and they may just come from another "
             "donor, device, site or time than the labels. If so, say where each row comes from "
             "with fit(X, y, batch=...). If not, give other_class a share or a range in class_prior."
         )
+    else:
+        _warn_of_estimate(outcome, graph, labels, prior)
     if n_unreached := np.count_nonzero(graph.rows_at(~outcome.reached)):
         more = "" if graph.points is None or graph.is_network else ", or raise n_neighbors"
         if more and graph.batches is None:
@@ -149,7 +150,7 @@ def _other_class_took_a_batch(
     winners, sizes = winners_of(outcome.tables[0]), graph.sizes_of(~labels.labeled)
     if prior.room_of(other, n_classes) != (0, 1) or 2 * sizes @ (winners == other) <= sizes.sum():
         return False
-    if Seeds.gather(labels, graph).apartness(graph.strips) > _APART:
+    if apartness(graph, labels.labeled) > _APART:
         return True
     if graph.points is None or graph.is_network:
         return False

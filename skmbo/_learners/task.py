@@ -123,13 +123,6 @@ class Seeds:
         is_clumped = 2 * to_seeds > (1 + by_chance) * own.sum(axis=1)
         return self.can_hide & ~(is_clumped & (2 * is_clumped.sum() > len(is_clumped)))
 
-    def apartness(self, edges: Rows) -> float:
-        """Return how far the seeds lack edges to the others: 0 as by chance, and 1 for all."""
-        own, volume = edges.take(self.vertices), edges.sum(np.sum)
-        across = own.sum() - (own @ self.mask(edges.shape[0])).sum()
-        by_chance = own.sum() * (volume - own.sum()) / (volume or 1)
-        return max(1 - across / by_chance, 0.0) if by_chance > _TRACE * volume else 0.0
-
     def with_guesses(self, vertices: NDArray, classes: NDArray) -> Self:
         """Add a seed at each of some other vertices."""
         order = np.argsort(joined := np.r_[self.vertices, vertices])
@@ -183,11 +176,11 @@ class Origins(NamedTuple):
         By row.
     are_told : bool
         False if they are just the labelled rows and the others.
-    apart : float
-        The seeds' `apartness`.
+    apart, still_apart : float
+        The graph's `apartness`, and that of the aligned one.
     strangers : float
         The share of the unlabelled rows whose batch has no label.
-    offset_size : float
+    effect_size : float
         The variance of the batches' effects, over that within a class.
     mislead : bool
         Whether all learners must see the aligned rows. The guesses for `other_class` may all lie
@@ -197,8 +190,9 @@ class Origins(NamedTuple):
     batches: Batches
     are_told: bool
     apart: float
+    still_apart: float
     strangers: float
-    offset_size: float = 0.0
+    effect_size: float = 0.0
     mislead: bool = False
 
 

@@ -15,9 +15,7 @@ from scipy.linalg import eigh
 
 from skmbo._backends.arrays import compact, to_numpy
 from skmbo._backends.base import Backend, Rows
-from skmbo._constants import APART, EM_STEPS, LINEAR_RANGE, MIX_ERROR, RIDGE, ROUNDS
-from skmbo._input.batches import Batches
-from skmbo._input.labels import Labels
+from skmbo._constants import EM_STEPS, LEAST_EFFECT, LINEAR_RANGE, MIX_ERROR, RIDGE, ROUNDS
 from skmbo._learners import kernel_ridge
 from skmbo._learners.features import Features
 from skmbo._learners.task import Origins, Seeds, bounded, make_diffusion
@@ -27,20 +25,7 @@ from skmbo.graph._coarse import Coarsening
 from skmbo.graph._neighbors import scatter, to_matrix
 from skmbo.graph._sample_graph import SampleGraph
 
-_TINY = 1e-12
-
-
-def find_origins(graph: SampleGraph, labels: Labels, given: Seeds) -> Origins | None:
-    """Take the user's batches. Without any, labels that lie apart are one, and the rest another.
-
-    But rows of `other_class` lie apart from the labels by nature, and must stay there.
-    """
-    batches, apart = graph.batches, given.apartness(graph.strips)
-    if batches is not None and len(batches.names) > 1:
-        return Origins(batches, True, apart, graph.share_of_strangers(labels.labeled))
-    if apart < APART or labels.other is not None:
-        return None
-    return Origins(Batches([False, True], labels.labeled.astype(np.int32)), False, apart, 1.0)
+_TINY, _LEAST_GAIN = 1e-12, 0.25
 
 
 class Alignment(NamedTuple):
@@ -70,7 +55,7 @@ class Alignment(NamedTuple):
         levels: Levels,
         centres: Rows,
         points: Rows,
-        batches: Batches,
+        origins: Origins,
         seeds: Seeds,
         exponent: float,
         backend: Backend,
@@ -78,12 +63,13 @@ class Alignment(NamedTuple):
         """Take the points of both levels. Return None if the batches show no effects."""
         graph, n_classes = levels.coarse.graph, seeds.n_classes
         seeds = replace(seeds, counts=seeds.counts[:, seeds.totals > 0])
-        sizes = bounded(graph.sizes)
+        sizes, batches = bounded(graph.sizes), origins.batches
         linear = Features.of(centres, sizes, seeds.vertices, seeds.classes, LINEAR_RANGE)
         if linear is None:
             return None
         components, members = linear.principal_components.astype(float), graph.members(batches)
-        if (effects := Effects.estimate(components, sizes, members, seeds)).size == 0:
+        effects = Effects.estimate(components, sizes, members, seeds)
+        if effects.size <= (0 if origins.are_told else LEAST_EFFECT):
             return None
         moved = effects.remove(components, members)
         fine_points = centres = backend.split(moved)
@@ -113,9 +99,8 @@ class Alignment(NamedTuple):
             weights = np.full(found.indices.shape, graph.edges.data.mean() * share / count)
             edges += (links := to_matrix(found, weights, graph.n_vertices)) + links.T
         # By a random walk, so that the seeds' small degrees do not matter.
-        return _one_level(
-            replace(graph, stored_edges=compact(edges)), 1.0, seeds.n_classes, backend
-        )
+        linked = replace(graph, stored_edges=compact(edges))
+        return _one_level(linked, 1.0, seeds.n_classes, backend)
 
 
 class Effects(NamedTuple):
@@ -186,13 +171,13 @@ def _shrunk_gains(
         for each in (points, expected)
     )
     products, squares = (sizes * (expected * each).sum(axis=1) for each in (points, expected))
-    if squares.sum() <= _TINY * sizes @ (points**2).sum(axis=1):
+    if products.sum() <= _TINY * sizes @ (points**2).sum(axis=1):
         return np.ones(len(totals)), 0.0
-    misses = products - squares * products.sum() / squares.sum()
+    misses = products * squares.sum() / products.sum() - squares
     spread = members.T @ squares + _TINY * squares.sum()
     errors = (misses @ misses / squares.sum() + _TINY * squares.sum()) / spread
-    slopes, variance = _shrunk(members.T @ misses / spread, errors)
-    return np.exp(np.tanh(slopes)), variance  # about 1 + slope, and never near 0
+    excess, variance = _shrunk(members.T @ misses / spread, errors)
+    return (1 + excess).clip(min=_LEAST_GAIN), variance
 
 
 def _shrunk(found: NDArray, errors: NDArray) -> tuple[NDArray, float]:
@@ -232,23 +217,6 @@ def _shrunk_means(
     errors = chance[:, None] + mix_error**2 * between.clip(min=0)
     offsets, size = _shrunk(found, errors)
     return offsets @ axes.T @ within, size
-
-
-def likeness(points: Rows, classes: NDArray, odd: int) -> float:
-    """Return how much the class `odd` varies along the lines between the others, beside those.
-
-    That is about 1 for a batch of the same classes, wherever it lies, and less for new classes.
-    """
-    is_odd, everyone = classes == odd, np.arange(len(classes))
-    linear = Features.of(points, np.ones(len(classes)), everyone, classes, LINEAR_RANGE)
-    if linear is None or not is_odd.any() or len(np.unique(classes[~is_odd])) < 2:
-        return 0.0
-    parts = linear.principal_components[is_odd], linear.principal_components[~is_odd]
-    own, known = (part - part.mean(axis=0) for part in parts)
-    members = classes[~is_odd, None] == np.unique(classes[~is_odd])
-    lines = known.T @ members / np.sqrt(members.sum(axis=0))
-    along = [np.sum((each @ lines) ** 2) / (np.sum(each**2) or 1) for each in (own, known)]
-    return float(along[0] / (along[1] or 1))
 
 
 def _one_level(graph: SampleGraph, exponent: float, n_classes: int, backend: Backend) -> Levels:

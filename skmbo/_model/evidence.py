@@ -111,11 +111,8 @@ def _describe_batches(task: Task) -> dict[str, float]:
     """Return the statistics of the batches, which are all 0 without any."""
     if (origins := task.origins) is None:
         return dict.fromkeys(OF_BATCHES, 0.0)
-    still_apart = (
-        origins.apart if task.aligned is None else task.seeds.apartness(task.aligned.graph.strips)
-    )
-    size = origins.offset_size / (1 + origins.offset_size)
-    values = origins.apart, still_apart, origins.strangers, not origins.are_told, size**0.25
+    size = (origins.effect_size / (1 + origins.effect_size)) ** 0.25
+    values = origins.apart, origins.still_apart, origins.strangers, not origins.are_told, size
     return {name: round(float(value), 4) for name, value in zip(OF_BATCHES, values, strict=True)}
 
 

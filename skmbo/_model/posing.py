@@ -14,8 +14,9 @@ from skmbo._input.targets import Prior
 from skmbo._learners.features import Features
 from skmbo._learners.task import Seeds, Task, UserModel, bounded
 from skmbo._messages import warn
-from skmbo._model.alignment import Alignment, find_origins
+from skmbo._model.alignment import Alignment
 from skmbo._model.levels import FineFeatures, Levels
+from skmbo._model.origins import apartness, find_origins
 from skmbo._model.other_class import guess_seeds
 from skmbo._model.outside import gather_scores, guess_from_scores
 from skmbo._model.scheme import SchemeSettings
@@ -46,10 +47,12 @@ def pose_task(
     points = centres = _points_for_learners(levels.fine, backend) if is_wanted else None
     if points is not None and not levels.are_one:
         centres = _few_rows(points, levels.coarse.centres, backend)
-    origins, alignment = find_origins(graph, labels, given), None
+    origins, alignment = find_origins(graph, labels), None
     if origins is not None and points is not None and centres is not None:
-        terms = origins.batches, seeds, scheme.degree_exponent, backend
+        terms = origins, seeds, scheme.degree_exponent, backend
         alignment = Alignment.of(levels, centres, points, *terms)
+    if origins is not None and alignment is None and not origins.are_told:
+        origins = None
     if labels.other is not None:
         near, are_strangers, shares = levels, False, levels.centre_shares(seeds.vertices)
         if origins is not None and alignment is not None:
@@ -78,7 +81,11 @@ def pose_task(
         moved, near = alignment.centres, alignment.levels
         aligned, _ = task_on(near, moved, moved, components(near.fine.edges))
         if aligned.features is not None:
-            origins = origins._replace(offset_size=alignment.size, mislead=labels.other is not None)
+            origins = origins._replace(
+                still_apart=apartness(near.fine, labels.labeled),
+                effect_size=alignment.size,
+                mislead=labels.other is not None,
+            )
             task = replace(task, origins=origins, aligned=aligned)
             fine = fine._replace(aligned=alignment.fine_points)
     return task, fine, prior

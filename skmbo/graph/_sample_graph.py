@@ -303,13 +303,9 @@ class SampleGraph:
         parts = (1 if self.row_weights is None else self.row_weights[rows]) / self.sizes[vertices]
         return compact(sp.csr_array((parts, (vertices, batches.codes[rows])), shape))
 
-    def share_of_strangers(self, labeled: NDArray, among: NDArray | bool = True) -> float:
-        """Return the share of some unlabelled rows whose batch has no label, though others have."""
-        if self.batches is None or not labeled.any():
-            return 0.0
-        is_stranger = ~np.isin(self.batches.codes, self.batches.codes[labeled])
-        total = self.sizes_of(among & ~labeled).sum()
-        return float(self.sizes_of(among & is_stranger).sum() / (total or 1))
+    def share_of(self, marked: NDArray, among: NDArray) -> float:
+        """Return the share of some rows that is marked."""
+        return float(self.sizes_of(among & marked).sum() / (self.sizes_of(among).sum() or 1))
 
     def rows_at(self, marked: NDArray) -> NDArray:
         """Mark the rows of the marked vertices."""

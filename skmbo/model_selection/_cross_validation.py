@@ -13,7 +13,6 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
-from skmbo._constants import APART
 from skmbo._estimator.seam import (
     BaseSchemeClassifier,
     fitted_classifier,
@@ -24,8 +23,9 @@ from skmbo._estimator.seam import (
     relabel,
 )
 from skmbo._input.parameters import check_count
-from skmbo._learners.task import Seeds
+from skmbo._learners import LEARNERS
 from skmbo._messages import warn
+from skmbo._model.origins import apartness, find_strangers
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
 from skmbo.model_selection._groups import as_one_case, count_groups, find_groups, leave_too_few
 from skmbo.model_selection._labeled_only import LabeledOnly
@@ -192,17 +192,21 @@ class HeldOut:
     @property
     def strangers(self) -> float:
         """Return the share of the unlabelled rows whose batch has no label."""
-        return self.fitted.graph.share_of_strangers(self.fitted.labels.labeled)
+        graph, labeled = self.fitted.graph, self.fitted.labels.labeled
+        return graph.share_of(find_strangers(graph, labeled), ~labeled)
 
     @property
     def risk(self) -> float:
         """Return the share of the rows that may be wrong just for being of another batch."""
-        graph, n_batches = self.fitted.graph, 1
-        apart = Seeds.gather(self.fitted.labels, graph).apartness(graph.strips)
-        if self.batches is not None:
+        graph, strangers, n_batches = self.fitted.graph, self.strangers, 1
+        if graph.batches is None:  # the fit may have taken the labels for a batch
+            names = self.classifier.learner_weights_
+            strangers = any(LEARNERS[name].source == "batch" for name in names)
+        elif self.batches is not None:
             n_batches = len(np.unique(self.batches[self.batches < 0]))
-        strangers = self.strangers if graph.batches is not None else apart >= APART
-        return _BATCH_RISK * strangers * apart / n_batches
+        if not strangers:
+            return 0.0
+        return _BATCH_RISK * strangers * apartness(graph, self.fitted.labels.labeled) / n_batches
 
     def require_tested(self) -> None:
         """Refuse to go on if no label could be hidden."""

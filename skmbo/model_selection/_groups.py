@@ -21,6 +21,7 @@ from skmbo._input.labels import Labels
 from skmbo._input.names import rough_points, surroundings
 from skmbo._input.tables import as_array
 from skmbo._messages import warn
+from skmbo._model.origins import find_strangers
 from skmbo.graph._neighbors import base_metric, stack_lists, to_matrix
 from skmbo.graph._points import Points, merge_copies, read_points
 from skmbo.graph._sample_graph import SampleGraph
@@ -32,8 +33,9 @@ _FAR_FEWER = 0.8  # groups, for a second way of measuring to be believed over th
 _JUMP, _GROUPS_PER_CLASS = 2.0, 3  # fewer groups are the classes' own clusters
 TOO_CLOSE = (
     "Most labelled rows of a class lie far nearer to each other than to the other rows, as after "
-    "oversampling, so none can be hidden with all its near copies. The scores hold only for rows "
-    "like these, and are too high for the others. Label some rows at random, or pass groups."
+    "oversampling or in another batch, so none can be hidden with all its near copies. The scores "
+    "hold only for rows like these, and are too high for the others. Label some rows at random, or "
+    "pass groups, such as the batches."
 )
 
 
@@ -49,7 +51,9 @@ def find_groups(source: Any, labels: Labels, groups: Any = None, *, warns: bool 
     if source is None or len(labeled) < 2:
         return numbers
     if isinstance(source, SampleGraph):
-        others = others[source.vertex_of_row[others] >= 0]
+        # Rows of a batch without labels lie far from them all, and would make them seem copies.
+        is_alike = (source.vertex_of_row >= 0) & ~find_strangers(source, labels.labeled)
+        others = others[is_alike[others]]
     rows = np.r_[labeled, np.random.default_rng(0).permutation(others)[:_MOST_UNLABELED]]
     with open_backend(None) as backend:
         found = [

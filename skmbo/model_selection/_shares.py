@@ -16,6 +16,7 @@ from skmbo._input.targets import Prior
 from skmbo._learners.features import effective_number
 from skmbo._learners.task import Seeds
 from skmbo._model.evidence import TINY, Statistics
+from skmbo._model.origins import apartness, find_strangers
 from skmbo._model.predictor import LabeledGraph, Predictor, winners_of
 from skmbo._model.stacking import Coefficients, fitted_coefficients, linear, softmax
 
@@ -136,7 +137,7 @@ class Tally(NamedTuple):
     n_rows : float
         The effective number of these rows.
     apart, strangers : float
-        The seeds' `apartness`, and the share of these rows whose batch has no label.
+        The graph's `apartness`, and the share of these rows whose batch has no label.
     """
 
     shares: NDArray
@@ -168,8 +169,8 @@ class Tally(NamedTuple):
             (means - np.einsum("v,vk,vk->k", sizes, probabilities, probabilities)).clip(min=0),
             seeds.totals,
             effective_number(weights[rows]),
-            seeds.apartness(graph.strips),
-            graph.share_of_strangers(labels.labeled, rows),
+            apartness(graph, labels.labeled),
+            graph.share_of(find_strangers(graph, labels.labeled), rows),
         )
 
     @property

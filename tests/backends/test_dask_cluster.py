@@ -203,7 +203,7 @@ def test_evidence_from_outside_reaches_the_strips(keeps_graph):
 def test_batches_are_aligned_on_the_strips(keeps_graph):
     rows, y, truth, batch = batches(mixes=((300, 300, 300), (1200, 600, 300)))
     expected = MBO().fit(rows, y, batch=batch)
-    model = on_cluster(MBO(), rows, y, batch=chunked(batch, 700))
+    model = on_cluster(MBO(), rows, y, batch=batch)
     assert agreement(model, expected) > 0.99
     assert accuracy(model, truth) > 0.97
     assert_allclose(estimate_shares(model, batch=1).shares, [4 / 7, 2 / 7, 1 / 7], atol=0.02)

@@ -33,9 +33,10 @@ from skmbo.model_selection import (
     held_out_proba,
 )
 from tests.chunks import chunked
-from tests.data import batches, (
+from tests.data import (
     assert_energy_falls,
     assert_unchanged,
+    batches,
     blobs,
     digits,
     network,

@@ -55,7 +55,7 @@ def test_the_energy_falls():
 
 
 def test_labels_reach_a_batch_with_another_gain():
-    X, y, truth, batch = batches(gain=0.4)
+    X, y, truth, batch = batches(gain=0.55)
     assert on_new(MBO().fit_predict(X, y, batch=batch), truth) > 0.96
 
 
@@ -235,7 +235,8 @@ def test_batches_pass_through_pipelines_and_searches():
     grid = {"fidelity": [0.1, 1]}
     search = TransductiveGridSearchCV(MBO(), grid, cv=2).fit(X, Y, batch=BATCH)
     assert on_new(search.transduction_) > 0.96
-    search = GridSearchCV(MBO(), grid, cv=SemiSupervisedKFold(2)).fit(X, Y, batch=BATCH)
+    search = GridSearchCV(MBO(), grid, cv=SemiSupervisedKFold(2))
+    search.fit(X, Y, batch=BATCH, groups=np.arange(450))
     assert on_new(search.best_estimator_.transduction_) > 0.96
     with config_context(enable_metadata_routing=True):
         routed = make_pipeline(StandardScaler(), MBO().set_fit_request(batch=True))

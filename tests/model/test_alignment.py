@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from skmbo._backends.base import Rows
 from skmbo._learners.task import Seeds
-from skmbo._model.alignment import Effects, likeness
+from skmbo._model.alignment import Effects
+from skmbo._model.origins import likeness
 from tests.data import batches
 
 MIXES = (200, 200, 200), (400, 150, 50)

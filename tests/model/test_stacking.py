@@ -15,7 +15,7 @@ from skmbo._backends.base import Rows
 from skmbo._constants import RIDGE
 from skmbo._input.targets import Prior
 from skmbo._learners import LEARNERS, centred, run_learners
-from skmbo._model.evidence import Evidence
+from skmbo._model.evidence import OF_BATCHES, Evidence
 from skmbo._model.other_class import excess_below
 from skmbo._model.shares import Calibration, constrain, estimate_shares, feasible_bounds, scale_into
 from skmbo._model.stacking import fitted_coefficients, stack
@@ -35,6 +35,7 @@ def gaussian_scores(mix, n_rows, seed):
 def stack_of(scores, y, feature_weight=None):
     labels = np.eye(3)[y]
     statistics = {"classes": 1 / 3, "labels": 3 / len(y), "cut": 0.3, "clumping": 0}
+    statistics |= dict.fromkeys(OF_BATCHES, 0)
     statistics = {name: np.full(2, value) for name, value in statistics.items()}
     statistics |= {
         "columns": np.array([0, 0.1]),
