@@ -15,6 +15,7 @@ from sources import KIND_OF, MAIN_SETS, SETS, group_of, parse_and_fetch
 from variants import graph_of, label_by
 
 from skmbo import AllenCahnClassifier, MassConservingMBOClassifier, MultiClassObstacleClassifier
+from skmbo._learners import LEARNERS
 from skmbo._model.stacking import fitted_coefficients
 
 MBO = MassConservingMBOClassifier
@@ -25,7 +26,7 @@ PLOTTED = {
     "skmbo MBO, graph alone": ("#0072B2", ":"),
     "LabelSpreading, tuned": ("#E69F00", "-"),
     "LogisticRegression": ("#D55E00", "--"),
-    "ExtraTrees": ("#009E73", "-."),
+    "RandomForest": ("#009E73", "-."),
 }
 
 
@@ -62,6 +63,7 @@ def variants(X, prior, cache):
     }
     known = partial(ours, class_prior=prior)
     learners = fitted_coefficients()["learners"]
+    plain = [name for name in learners if LEARNERS[name].source == "labels"]
 
     def without(out):
         kept = {name: each for name, each in learners.items() if name != out}
@@ -69,7 +71,7 @@ def variants(X, prior, cache):
 
     return {
         "whole": ours(),
-        **{f"without {name}": without(name) for name in learners},
+        **{f"without {name}": without(name) for name in plain},
         "without the graph's weights": ours(affinity="connectivity"),
         "without the estimate of a shift": partial(label_by, fitted_coefficients() | off, graph),
         "without conserved masses": ours(AllenCahnClassifier, step_ratio=1, conserve_mass=False),

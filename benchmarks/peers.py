@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from measure import in_process
 from scipy.sparse.csgraph import connected_components
-from sklearn.ensemble import ExtraTreesClassifier
+from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import NearestNeighbors
 from sklearn.semi_supervised import LabelPropagation, LabelSpreading, SelfTrainingClassifier
@@ -53,12 +53,9 @@ class Peers:
             "SelfTraining": lambda y: (
                 SelfTrainingClassifier(LogisticRegression()).fit(self.X, y).predict(self.X)
             ),
-            "LogisticRegression": lambda y: (
-                LogisticRegression().fit(self.X[y >= 0], y[y >= 0]).predict(self.X)
-            ),
-            "ExtraTrees": lambda y: (
-                ExtraTreesClassifier(random_state=0).fit(self.X[y >= 0], y[y >= 0]).predict(self.X)
-            ),
+            "LogisticRegression": partial(self._supervised, LogisticRegression()),
+            "RandomForest": partial(self._supervised, RandomForestClassifier(random_state=0)),
+            "ExtraTrees": partial(self._supervised, ExtraTreesClassifier(random_state=0)),
             "Laplace": partial(graph_learning, "laplace", self.weights),
             "Poisson": partial(graph_learning, "poisson", self.weights, solver="gradient_descent"),
         }
@@ -75,6 +72,9 @@ class Peers:
     def tuned(self, y):
         """Fit LabelSpreading with 10 neighbours and alpha=0.9."""
         return spread(self._edges(10), y, alpha=0.9, max_iter=200)
+
+    def _supervised(self, model, y):
+        return model.fit(self.X[y >= 0], y[y >= 0]).predict(self.X)
 
     def _edges(self, count):
         indices = self.indices[:, :count]

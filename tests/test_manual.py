@@ -24,6 +24,15 @@ def check_dataframe_grid_search(names, output):
     assert percentages(output)[0] > 90
 
 
+def check_label_transfer(names, output):
+    linear, ours, low, high = percentages(output)[:4]
+    assert linear + 15 < ours
+    assert low <= ours <= high
+    estimate, true = names["estimate"], names["true_shares"]
+    assert estimate.shares == pytest.approx(true, abs=0.03)
+    assert ((estimate.low < true) & (true < estimate.high)).all()
+
+
 def check_labelling_loop(names, output):
     first, *_, last = percentages(output)
     assert last > max(first, 97)
@@ -104,6 +113,18 @@ def check_guide(names, output):
     assert np.mean(names["network"].transduction_ == names["truth"]) > 0.9
 
 
+def check_batches(names, output):
+    page = SimpleNamespace(**names)
+    is_new = page.site == "new"
+    linear, told = (np.mean((each == page.truth)[is_new]) for each in (page.linear, page.found))
+    assert linear + 0.1 < told
+    assert page.score.low < told < page.score.high
+    true = np.bincount(page.truth[is_new]) / is_new.sum()
+    assert ((page.estimate.low < true) & (true < page.estimate.high)).all()
+    assert np.mean(page.growing.transduction_ == page.truth) > 0.9
+    assert np.mean(page.open_set.transduction_[is_new & (page.truth == 0)] == 99) > 0.5
+
+
 def check_evidence(names, output):
     page = SimpleNamespace(**names)
     alone, unaided, helped, blank, both = (
@@ -136,6 +157,9 @@ def check_validation(names, output):
     assert max(lead, page.table["difference"][1]) < 0
     f1 = f1_score(truth, page.model.predict(X))
     assert page.estimate.low < f1 < page.estimate.high
+    for found in page.found, page.vouched:
+        assert found.low[1] < truth.mean() < found.high[1]
+    assert page.vouched.high[1] - page.vouched.low[1] < page.found.high[1] - page.found.low[1]
     assert len(page.trusted.rows) > 1000
     assert np.mean(page.trusted.labels != page.truth[page.trusted.rows]) < 0.03
     assert "of the classes [1]" in page.by_class.reason

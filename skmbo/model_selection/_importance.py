@@ -152,7 +152,7 @@ def _by_hardness(held: HeldOut, weights: NDArray) -> NDArray:
     slope = -np.sign(mean_offset(0)) * _MAX_SLOPE
     if mean_offset(0) * mean_offset(slope) < 0:
         slope = brentq(mean_offset, 0, slope)
-    if chance > _NOTABLE:
+    if chance > _NOTABLE and held.strangers <= 0.5:  # other batches are harder by nature
         if slope < 0 and held.foreign_steps:
             refuse_step(held.foreign_steps[-1], "seems to have learned")
         warn(

@@ -109,7 +109,7 @@ def test_other_class_leaves_a_batch_that_has_nothing_new():
 @MAY_BE_UNREACHED
 @pytest.mark.parametrize("n_others", [0, 100], ids=["apart", "alike"])
 def test_other_class_warns_of_a_batch_that_it_was_not_told(n_others):
-    X, y, truth, batch = batches(mixes=((60, 60, 60), (120, 120, 120)))
+    X, y, truth, batch = batches(12, mixes=((60, 60, 60), (120, 120, 120)))
     y[:180] = truth[:180]
     y[np.random.default_rng(0).permutation(180)[:n_others]] = -1
     with pytest.warns(SkmboWarning, match=r"other_class took most.*batch="):
@@ -261,7 +261,6 @@ def scrambled():
 
 
 @MAY_BE_UNREACHED
-@pytest.mark.filterwarnings("ignore:The labelled rows are")
 def test_the_score_is_that_across_batches():
     X, y, truth, batch = scrambled()
     rows = (y >= 0) | (batch == 3)

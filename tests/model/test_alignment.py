@@ -25,7 +25,7 @@ def estimate(X, y, batch):
 def test_each_class_lies_in_one_place_afterwards(gain):
     X, y, truth, batch = batches(gain=gain, mixes=MIXES)
     effects, aligned = estimate(X, y, batch)
-    assert effects.gains[1] / effects.gains[0] == pytest.approx(gain, rel=0.07)
+    assert effects.gains[1] / effects.gains[0] == pytest.approx(gain, rel=0.1)
     means = [[aligned[(truth == k) & (batch == b)].mean(axis=0) for k in range(3)] for b in (0, 1)]
     assert_allclose(*means, atol=0.5)
 

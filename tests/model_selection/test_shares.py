@@ -37,20 +37,30 @@ def test_clear_classes_get_their_shares_and_narrow_intervals(Classifier):
     assert_unchanged(model, before)
 
 
-@pytest.mark.parametrize("regime", ["sampled", "picked", "shifted"])
-def test_the_intervals_hold_and_beat_counting(regime):
-    held, errors = [], []
+def draws(regime):
+    """Yield a model of a skewed table, its unlabelled rows, and the rare class's share of them."""
     for seed in range(10):
         X, y, truth = skewed(800, share=0.15, noise=0.7, seed=seed)
         y = hide(truth, 20, seed) if regime == "picked" else y
         is_kept = (y >= 0) | (truth == 1) | (np.arange(800) % 8 == 0) | (regime != "shifted")
-        model, hidden = MBO().fit(X[is_kept], y[is_kept]), y[is_kept] < 0
-        estimate, true = estimate_shares(model), truth[is_kept][hidden].mean()
+        hidden = y[is_kept] < 0
+        yield MBO().fit(X[is_kept], y[is_kept]), hidden, truth[is_kept][hidden].mean()
+
+
+@pytest.mark.parametrize("regime", ["sampled", "picked"])
+def test_the_intervals_hold(regime):
+    assert np.mean([holds(estimate_shares(m), true)[1] for m, _, true in draws(regime)]) >= 0.9
+
+
+def test_a_shift_is_followed_further_than_the_probabilities_do():
+    held, errors = [], []
+    for model, hidden, true in draws("shifted"):
+        estimate, mean = estimate_shares(model), model.label_distributions_[hidden, 1].mean()
         held.append(holds(estimate, true)[1])
-        errors.append(np.abs(np.r_[estimate.shares[1], model.transduction_[hidden].mean()] - true))
-    ours, by_counting = np.mean(errors, axis=0)
+        errors.append(np.abs(np.r_[estimate.shares[1], mean, 0.15] - true))
+    ours, by_probabilities, by_labels = np.mean(errors, axis=0)
     assert np.mean(held) >= 0.9
-    assert ours < by_counting + 0.005
+    assert ours < by_probabilities < by_labels / 3
 
 
 def test_each_batch_gets_its_own():
@@ -96,10 +106,10 @@ def test_rows_count_by_their_weights():
 
 def test_classes_without_labels_have_intervals_too():
     X, _, truth = digits(700)
+    y = np.where(truth == 9, -1, hide(truth, 20))
     scored = MBO().fit(X, prior_proba=outside_scores(truth, signal=2))
-    open_set = MBO(other_class=9).fit(X, np.where(truth == 9, -1, hide(truth, 20)))
-    for model in scored, open_set:
-        assert holds(estimate_shares(model), 0.1).all()
+    assert holds(estimate_shares(scored), true_shares(truth, truth >= 0)).all()
+    assert holds(estimate_shares(MBO(other_class=9).fit(X, y)), true_shares(truth, y < 0))[9]
 
 
 def test_a_model_of_the_last_release_is_read():
