@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo.model_selection import estimate_shares
+from skmbo.model_selection._shares import _by_em
 from tests.data import assert_unchanged, batches, blobs, digits, hide, outside_scores, skewed
 
 pytestmark = pytest.mark.filterwarnings("ignore:The unlabelled rows have another class mix")
@@ -38,29 +40,28 @@ def test_clear_classes_get_their_shares_and_narrow_intervals(Classifier):
 
 
 def draws(regime):
-    """Yield a model of a skewed table, its unlabelled rows, and the rare class's share of them."""
+    """Yield a model of a skewed table, and the rare class's share of its unlabelled rows."""
     for seed in range(10):
         X, y, truth = skewed(800, share=0.15, noise=0.7, seed=seed)
         y = hide(truth, 20, seed) if regime == "picked" else y
         is_kept = (y >= 0) | (truth == 1) | (np.arange(800) % 8 == 0) | (regime != "shifted")
         hidden = y[is_kept] < 0
-        yield MBO().fit(X[is_kept], y[is_kept]), hidden, truth[is_kept][hidden].mean()
+        yield MBO().fit(X[is_kept], y[is_kept]), truth[is_kept][hidden].mean()
 
 
-@pytest.mark.parametrize("regime", ["sampled", "picked"])
-def test_the_intervals_hold(regime):
-    assert np.mean([holds(estimate_shares(m), true)[1] for m, _, true in draws(regime)]) >= 0.9
+@pytest.mark.parametrize("regime", ["sampled", "picked", "shifted"])
+def test_the_intervals_hold_and_the_estimate_follows_the_rows(regime):
+    found = [(estimate_shares(model), true) for model, true in draws(regime)]
+    assert np.mean([holds(estimate, true)[1] for estimate, true in found]) >= 0.9
+    # Picked and shifted labels are off by 0.35 and more.
+    assert np.mean([abs(estimate.shares[1] - true) for estimate, true in found]) < 0.12
 
 
-def test_a_shift_is_followed_further_than_the_probabilities_do():
-    held, errors = [], []
-    for model, hidden, true in draws("shifted"):
-        estimate, mean = estimate_shares(model), model.label_distributions_[hidden, 1].mean()
-        held.append(holds(estimate, true)[1])
-        errors.append(np.abs(np.r_[estimate.shares[1], mean, 0.15] - true))
-    ours, by_probabilities, by_labels = np.mean(errors, axis=0)
-    assert np.mean(held) >= 0.9
-    assert ours < by_probabilities < by_labels / 3
+def test_em_finds_the_mix_of_exact_posteriors():
+    rng, mix, prior = np.random.default_rng(0), np.r_[0.7, 0.25, 0.05], np.r_[0.2, 0.3, 0.5]
+    rows = rng.normal(2 * np.eye(3)[rng.choice(3, 20_000, p=mix)])
+    posteriors = softmax(2 * rows + np.log(prior), axis=1)
+    assert_allclose(_by_em(posteriors, np.full(20_000, 1 / 20_000), prior), mix, atol=0.015)
 
 
 def test_each_batch_gets_its_own():
