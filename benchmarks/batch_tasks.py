@@ -9,7 +9,8 @@ from tasks import Example, draw, learn, oversample
 from variants import graph_of
 
 MAX_ROWS = 2000
-REAL_DRAWS, REAL_WORTH = 6, 3.0  # real batches are few
+REAL_DRAWS = 6
+WORTH = {"real": 3.0, "none": 4.0}  # real batches are few, and those without effect must do no harm
 REGIMES = ["new batch", "new batch", "skewed batch", "new batches", "all batches", "all batches"]
 
 
@@ -23,10 +24,10 @@ def examples_of(data, n_draws):
         rows = rng.permutation(len(data.truth))[: None if is_real else MAX_ROWS]
         X, truth = data.X[rows], np.unique_inverse(data.truth[rows]).inverse_indices
         effect, regime = "real" if is_real else rng.choice(EFFECTS), rng.choice(REGIMES)
+        regime = "all batches" if effect == "none" and rng.random() < 0.5 else regime
         X, batch = (X, data.batch[rows]) if is_real else in_batches(X, truth, effect, rng)
-        rows, y = draw_task(
-            truth, batch, regime, rng.choice([5, 25, 60]) * 2 ** rng.uniform(-1, 1), rng
-        )
+        per_class = rng.choice([5, 25, 60]) * 2 ** rng.uniform(-1, 1)
+        rows, y = draw_task(truth, batch, regime, per_class, rng)
         if np.sum(y < 0) < 20 or len(np.unique(y)) < 3:
             continue
         classes, truth = np.unique_inverse(truth[rows])
@@ -37,7 +38,7 @@ def examples_of(data, n_draws):
             parts = learn(graph_of(X[rows], batch=told), y, truth, rng)
             if told is not None or parts[1].statistics["untold"][0]:
                 name = f"{effect}, {regime}" + ", untold" * (told is None)
-                weight = REAL_WORTH if is_real else 1.0
+                weight = WORTH.get(effect, 1.0)
                 examples.append(Example(data.name, data.group, name, weight, *parts))
     return examples + _clumped(data, rng)
 
