@@ -64,6 +64,8 @@ def draw_task(truth, batch, regime, per_class, rng):
         return np.arange(len(truth)), draw(truth, rng.choice(["sampled", "picked"]), per_class, rng)
     is_new = (batch == rng.choice(batch)) != (regime == "new batches")
     given = rng.permutation(np.flatnonzero(~is_new))[: round(per_class * (truth.max() + 1))]
+    if rng.random() < 0.15:  # a few rows of the new batch were labelled too
+        given = np.r_[given, rng.permutation(np.flatnonzero(is_new))[: rng.integers(1, 20)]]
     y = np.full(len(truth), -1)
     y[given] = truth[given]
     # The labelled batches may bring their other rows along.

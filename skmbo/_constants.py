@@ -35,7 +35,11 @@ NOVELTY_LEVEL = 0.99  # of the training rows' spacings lie below the radius of o
 # Batches.
 APART = 0.5  # labels with fewer edges to the other rows, beside chance, are a batch of their own
 LEAST_EFFECT = 0.015  # of such a batch; near copies lie apart too, and show less
-MIX_ERROR = 0.1  # of a batch's class shares once its rows are classified, beside 1 before that
+STRANGE = 1 / 3  # a batch with less of the labels, beside its share of the other rows, lacks labels
+MIX_ERRORS = (
+    0.25,
+    0.1,
+)  # of a batch's class shares: taken from the labels, and once it is classified
 FAMILIAR = 0.25  # of a class's usual potential; in a batch without labels, less is other_class
 LINEAR_RANGE = 32.0  # times the learners' own; an offset adds up only where the scale is linear
 

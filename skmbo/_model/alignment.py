@@ -15,7 +15,7 @@ from scipy.linalg import eigh
 
 from skmbo._backends.arrays import compact, to_numpy
 from skmbo._backends.base import Backend, Rows
-from skmbo._constants import EM_STEPS, LEAST_EFFECT, LINEAR_RANGE, MIX_ERROR, RIDGE, ROUNDS
+from skmbo._constants import EM_STEPS, LEAST_EFFECT, LINEAR_RANGE, MIX_ERRORS, RIDGE, ROUNDS
 from skmbo._learners import kernel_ridge
 from skmbo._learners.features import Features
 from skmbo._learners.task import Origins, Seeds, bounded, make_diffusion
@@ -125,11 +125,11 @@ class Effects(NamedTuple):
         At first the unlabelled rows are taken to have the labels' class mix, which may be wrong.
         """
         classes = np.tile(seeds.totals / seeds.totals.sum(), (len(points), 1))
-        is_classed, mix_error = seeds.mask(len(points)), 1.0
+        is_classed, mix_error = seeds.mask(len(points)), MIX_ERRORS[0]
         aligned, gains, of_gains = points, np.ones(members.shape[1]), 0.0
         for round_ in range(1 + ROUNDS):
             if round_ and (winners := _classify(aligned, sizes, seeds)) is not None:
-                classes, mix_error = np.eye(seeds.n_classes)[winners], MIX_ERROR
+                classes, mix_error = np.eye(seeds.n_classes)[winners], MIX_ERRORS[1]
                 is_classed = np.ones(len(points), bool)
                 means = _class_means(aligned, classes * sizes[:, None])
                 gains, of_gains = _shrunk_gains(points, sizes, members, classes @ means)

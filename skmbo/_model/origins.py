@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from skmbo._backends.base import Rows
-from skmbo._constants import APART, LINEAR_RANGE
+from skmbo._constants import APART, LINEAR_RANGE, STRANGE
 from skmbo._input.batches import Batches
 from skmbo._input.labels import Labels
 from skmbo._learners.features import Features
@@ -33,10 +33,12 @@ def find_origins(graph: SampleGraph, labels: Labels) -> Origins | None:
 
 
 def find_strangers(graph: SampleGraph, labeled: NDArray) -> NDArray:
-    """Mark the rows whose batch has no label, though others have."""
+    """Mark the rows whose batch has no label, or far too few for its unlabelled rows."""
     if graph.batches is None or not labeled.any():
         return np.zeros(len(labeled), bool)
-    return ~np.isin(graph.batches.codes, graph.batches.codes[labeled])
+    codes = graph.batches.codes
+    of_labels, of_others = np.bincount(codes, labeled), np.bincount(codes, ~labeled)
+    return (of_labels * of_others.sum() < STRANGE * of_others * of_labels.sum())[codes]
 
 
 def apartness(graph: SampleGraph, labeled: NDArray) -> float:
