@@ -1,12 +1,14 @@
 """Read `batch`: where each row comes from, such as its donor, device, site or month."""
 
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skmbo._backends import to_memory
+from skmbo._input.labels import as_word
 from skmbo._input.names import plain_name
 from skmbo._input.tables import as_array, is_missing
 from skmbo._messages import listing, plain
@@ -47,23 +49,27 @@ class Batches:
                 f"batch must hold hashable values, such as numbers, strings or tuples ({error})."
             ) from error
         places = {name: code for code, name in enumerate(self.names)}
+        spellings = {_spelling(name): code for name, code in places.items()}
         for value in distinct:
-            if _has_gap(value):
+            if _has_gap(name := _name_of(value)):
                 row = next(row for row, each in enumerate(values) if each is value)
                 raise ValueError(
                     f"batch has a missing value at row {row}. Give each row a batch, labelled or "
                     "not. Rows of unknown origin can share one, such as 'unknown'."
                 )
-            distinct[value] = places.setdefault(_name_of(value), len(places))
+            if name not in places and spellings and _spelling(name) in spellings:
+                distinct[value] = spellings[_spelling(name)]
+            else:
+                distinct[value] = places.setdefault(name, len(places))
         codes = np.fromiter(map(distinct.get, values), np.int32, n_rows)
         return type(self)(list(places), np.r_[self.codes, codes])
 
     def rows_of(self, name: Any) -> NDArray:
         """Mark the rows of one batch."""
-        if (name := _name_of(name)) not in self.names:
+        if (code := self.followed_by([name], 1).codes[-1]) == len(self.names):
             names = listing([each for each in self.names if each is not None])
-            raise ValueError(f"There is no batch {name!r}. The batches are {names}.")
-        return self.codes == self.names.index(name)
+            raise ValueError(f"There is no batch {plain(name)!r}. The batches are {names}.")
+        return self.codes == code
 
 
 def _as_list(batch: Any, n_rows: int) -> list:
@@ -80,11 +86,27 @@ def _as_list(batch: Any, n_rows: int) -> list:
 
 
 def _name_of(value: Any) -> Any:
-    """Return one plain value, whether a name comes from NumPy, pandas or Python."""
+    """Return one plain value, whichever library a name comes from, and without stray spaces."""
+    if isinstance(value, tuple):
+        return tuple(map(_name_of, value))
+    if is_missing(value):
+        return None
     if isinstance(value, np.datetime64):
         value = value.astype("M8[us]")
-    return plain_name(value.item() if isinstance(value, np.generic) else value)
+    name = plain_name(value.item() if isinstance(value, np.generic) else value)
+    if isinstance(name, datetime) and name.tzinfo:
+        return name.astimezone(UTC).replace(tzinfo=None)
+    return (as_word(name) or None) if isinstance(name, str) else name
 
 
-def _has_gap(value: Any) -> bool:
-    return any(map(_has_gap, value)) if isinstance(value, tuple) else is_missing(value)
+def _spelling(name: Any) -> Any:
+    """Return it as text. A later file may hold "2" for 2, or a date for its midnight."""
+    if isinstance(name, tuple):
+        return tuple(map(_spelling, name))
+    if isinstance(name, float):
+        return str(int(name)) if name.is_integer() else f"{name:.7g}"
+    return None if name is None else str(name).removesuffix(" 00:00:00")
+
+
+def _has_gap(name: Any) -> bool:
+    return any(map(_has_gap, name)) if isinstance(name, tuple) else name is None

@@ -179,7 +179,7 @@ class Origins(NamedTuple):
     apart, still_apart : float
         The graph's `apartness`, and that of the aligned one.
     strangers : float
-        The share of the unlabelled rows whose batch has no label.
+        The share of the unlabelled rows whose batch lacks labels.
     effect_size : float
         The variance of the batches' effects, over that within a class.
     mislead : bool

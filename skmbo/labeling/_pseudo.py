@@ -199,11 +199,11 @@ def _take_trusted(
     is_open = ~held.fitted.labels.labeled & ~model.unreached_ & (graph.vertex_of_row >= 0)
     is_open &= np.isin(winners, held.codes[tested])
     sizes = np.ones(len(odds)) if graph.row_weights is None else graph.row_weights
-    expected = np.full(len(odds), np.nan)
+    expected, unseen = np.full(len(odds), np.nan), held.risk / 4  # its mean in `estimate_score`
     for members, limit in limits:
         rows = np.flatnonzero(is_open & np.isin(winners, members))
-        rows, chances = _surest(errors, rows, odds, winners, sizes, limit)
-        expected[rows] = chances
+        rows, chances = _surest(errors, rows, odds, winners, sizes, limit - unseen)
+        expected[rows] = chances + unseen
 
     rows = np.flatnonzero(~np.isnan(expected))
     wanted = [code for members, _ in limits for code in members]
@@ -251,9 +251,10 @@ def _reason(held: HeldOut, lacking: NDArray, n_taken: int) -> str | None:
     n_tested = np.count_nonzero(held.is_tested)
     n_missed = np.count_nonzero((held.winners != held.codes)[held.is_tested])
     which = f" of the classes {names}" if n_taken else ""
+    room = f" {held.risk / 4:.1%} is set aside, as the rows are of other batches." * (held.risk > 0)
     return (
         f"No row{which} is sure enough for this error rate. The model missed {n_missed:,} of "
-        f"{n_tested:,} hidden labels. Label more rows, or raise error_rate."
+        f"{n_tested:,} hidden labels.{room} Label more rows, or raise error_rate."
     )
 
 

@@ -24,6 +24,7 @@ from skmbo._estimator.seam import (
 )
 from skmbo._input.parameters import check_count
 from skmbo._learners import LEARNERS
+from skmbo._learners.features import effective_number
 from skmbo._messages import warn
 from skmbo._model.origins import apartness, find_strangers
 from skmbo._model.predictor import LabeledGraph, probabilities_of, winners_of
@@ -98,8 +99,9 @@ class HeldOut:
             held = replace(held, batches=_whole_batches(held))
             if held.batches is None and held.risk > _NOTABLE_RISK:
                 warn(
-                    "No class has labels in two batches, so nothing tests how well they carry over "
-                    "to the others, and the result may be too good. Label some rows of another."
+                    "The labels come from about one batch, so nothing tests how well they carry "
+                    "over to the others, and the result may be too good. For a sure one, label "
+                    "some rows of those at random, and test on them."
                 )
         return replace(held.by_folds(n_splits, rng), foreign_steps=tuple(foreign))
 
@@ -191,19 +193,19 @@ class HeldOut:
 
     @property
     def strangers(self) -> float:
-        """Return the share of the unlabelled rows whose batch has no label."""
+        """Return the share of the unlabelled rows whose batch lacks labels."""
         graph, labeled = self.fitted.graph, self.fitted.labels.labeled
         return graph.share_of(find_strangers(graph, labeled), ~labeled)
 
     @property
     def risk(self) -> float:
         """Return the share of the rows that may be wrong just for being of another batch."""
-        graph, strangers, n_batches = self.fitted.graph, self.strangers, 1
+        graph, strangers, n_batches = self.fitted.graph, self.strangers, 1.0
         if graph.batches is None:  # the fit may have taken the labels for a batch
             names = self.classifier.learner_weights_
             strangers = any(LEARNERS[name].source == "batch" for name in names)
         elif self.batches is not None:
-            n_batches = len(np.unique(self.batches[self.batches < 0]))
+            n_batches = effective_number(np.bincount(-self.batches[self.batches < 0]))
         if not strangers:
             return 0.0
         return _BATCH_RISK * strangers * apartness(graph, self.fitted.labels.labeled) / n_batches
@@ -230,11 +232,13 @@ class HeldOut:
 
 
 def _whole_batches(held: HeldOut) -> NDArray | None:
-    """Join the labels of each batch, but not of a class that no other batch has a label of."""
-    assert held.fitted.graph.batches is not None
-    batches = held.fitted.graph.batches.codes[held.rows]
-    is_shared = count_groups(held.codes, batches)[held.codes] > 1
-    return np.where(is_shared, -1 - batches, held.groups) if is_shared.any() else None
+    """Join the labels of each batch, but not of a class that no other batch can teach."""
+    graph, codes = held.fitted.graph, held.codes
+    assert graph.batches is not None
+    batches = graph.batches.codes[held.rows]
+    teaches = ~find_strangers(graph, held.fitted.labels.labeled)[held.rows]
+    shared = np.flatnonzero(count_groups(codes[teaches], batches[teaches]) > 1)
+    return np.where(np.isin(codes, shared), -1 - batches, held.groups) if len(shared) else None
 
 
 def _confidence_ranks(

@@ -72,7 +72,11 @@ def find_groups(source: Any, labels: Labels, groups: Any = None, *, warns: bool 
 def read_groups(groups: Any, n_rows: int) -> NDArray:
     """Return a number for each row's group."""
     groups = to_memory(groups, "groups")
-    names = np.asarray(groups) if isinstance(groups, list | tuple) else as_array(groups)
+    if not isinstance(groups, list | tuple):
+        names = as_array(groups)
+    else:  # NumPy would take tuples for the rows of a table
+        has_tuples = any(isinstance(each, tuple) for each in groups)
+        names = np.fromiter(groups, object) if has_tuples else np.asarray(groups)
     if names.shape != (n_rows,):
         raise ValueError(
             f"groups has shape {names.shape}, and there are {n_rows:,} rows. Pass one group for "

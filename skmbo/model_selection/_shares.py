@@ -119,7 +119,7 @@ def _unlabeled_rows(fitted: LabeledGraph, batch: Any) -> NDArray:
             )
         rows &= graph.batches.rows_of(batch)
     if not rows.any():
-        raise ValueError(f"No row{where} is unlabelled, so the shares are those of the labels.")
+        raise ValueError(f"No row{where} is unlabelled and has a weight: count the labels.")
     return rows
 
 
@@ -137,7 +137,7 @@ class Tally(NamedTuple):
     n_rows : float
         The effective number of these rows.
     apart, strangers : float
-        The graph's `apartness`, and the share of these rows whose batch has no label.
+        The graph's `apartness`, and the share of these rows whose batch lacks labels.
     """
 
     shares: NDArray

@@ -90,7 +90,11 @@ class ClassMassDisplay:
             counts = counts.sum() * (totals / totals.sum())
         is_due = fitted.n_unlabeled or batch is not None
         estimate = estimate_shares(model, batch=batch) if is_due else None
-        return cls(labels.classes, model.class_masses_, counts, fitted.ranges, estimate).plot(ax)
+        display = cls(labels.classes, model.class_masses_, counts, fitted.ranges, estimate).plot(ax)
+        if batch is not None:
+            text = f"Share: of the batch {batch} for the diamonds, and else of all batches"
+            display.ax_.set_xlabel(text, **PLAIN_TEXT)
+        return display
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""

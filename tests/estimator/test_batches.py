@@ -1,10 +1,13 @@
 """Labels carry over to a new batch, and naming batches does no harm."""
 
 import pickle
+from datetime import date, datetime
+from zoneinfo import ZoneInfo
 
 import dask.array as da
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
@@ -16,6 +19,7 @@ from sklearn.preprocessing import StandardScaler
 
 from skmbo import MassConservingMBOClassifier as MBO
 from skmbo import SkmboWarning
+from skmbo._input.batches import Batches
 from skmbo.graph import _coarse, knn_graph
 from skmbo.labeling import explain, pseudo_labels
 from skmbo.model_selection import (
@@ -28,7 +32,7 @@ from skmbo.model_selection import (
 from tests.data import assert_energy_falls, assert_unchanged, batches, digits, hide
 
 X, Y, TRUTH, BATCH = batches()
-IS_NEW = BATCH == 2
+IS_NEW, NOON = BATCH == 2, datetime(2024, 3, 1, 12, tzinfo=ZoneInfo("Europe/Paris"))
 MAY_BE_UNREACHED = pytest.mark.filterwarnings("ignore:.*have no path to a label")
 
 
@@ -128,6 +132,7 @@ NAMES = {
     "strings": np.array(["a", "b", "c"])[BATCH],
     "a list of tuples": [("site", each) for each in BATCH.tolist()],
     "mixed kinds": [(1, "b", frozenset([2]))[each] for each in BATCH],
+    "stray spaces": [f"site {each}" + " " * (row % 2) for row, each in enumerate(BATCH)],
     "floats": BATCH / 2,
     "categories": pd.Series(BATCH, dtype=pd.CategoricalDtype([7, 2, 1, 0])),
     "dates": pd.Series(pd.to_datetime(BATCH, unit="D")),
@@ -161,6 +166,7 @@ def test_a_series_is_matched_by_its_index(told):
         (pd.Series([pd.NA, *BATCH[1:]], dtype="Int64"), "missing value at row 0"),
         (pd.to_datetime(pd.Series([None, *BATCH[1:]]), unit="D"), "missing value at row 0"),
         ([("a", np.nan)] * 450, "missing value at row 0"),
+        (["a", " ", *"a" * 448], "missing value at row 1"),
         ([[1]] * 449 + [[1, 2]], "hashable"),
     ],
 )
@@ -177,6 +183,23 @@ def test_a_batch_can_be_added(told):
     assert_unchanged(model, before)
     model.add_rows(X[IS_NEW], batch=BATCH[IS_NEW])
     assert_allclose(model.label_distributions_, told.label_distributions_, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [
+        (np.array([2]), "2"),
+        (np.float32([0.1]), 0.1),
+        (["north"], "north "),
+        (pd.to_datetime(["2024-03-01"]), "2024-03-01"),
+        (pl.Series([date(2024, 3, 1)]), date(2024, 3, 1)),
+        (pl.Series([NOON]), NOON),
+        (pd.Series([NOON]), NOON),
+        ([("a", 1)], ("a", np.int64(1))),
+    ],
+)
+def test_a_batch_is_known_again_however_it_is_typed(first, later):
+    assert_array_equal(Batches.read(first, 1).followed_by([later, "other"], 2).codes, [0, 0, 1])
 
 
 def test_the_rows_of_a_plain_fit_become_one_batch():
@@ -233,7 +256,8 @@ def test_batches_pass_through_pipelines_and_searches():
     assert on_new(pipeline.fit_predict(X, Y, **{f"{step}__batch": BATCH})) > 0.95
 
     grid = {"fidelity": [0.1, 1]}
-    search = TransductiveGridSearchCV(MBO(), grid, cv=2).fit(X, Y, batch=BATCH)
+    pairs = NAMES["a list of tuples"]
+    search = TransductiveGridSearchCV(MBO(), grid, cv=2).fit(X, Y, batch=pairs, groups=pairs)
     assert on_new(search.transduction_) > 0.96
     search = GridSearchCV(MBO(), grid, cv=SemiSupervisedKFold(2))
     search.fit(X, Y, batch=BATCH, groups=np.arange(450))
@@ -278,10 +302,12 @@ def test_a_class_that_one_batch_has_alone_is_tested_too():
     assert np.mean(held_out.argmax(axis=1) == y[y >= 0]) > 0.9
 
 
-def test_one_labelled_batch_cannot_vouch_for_another():
-    rows = (BATCH == 2) | ((BATCH == 0) & (Y >= 0))
-    model = MBO().fit(X[rows], Y[rows], batch=BATCH[rows])
-    with pytest.warns(SkmboWarning, match="No class has labels in two batches"):
+@pytest.mark.parametrize("own", [[], [300]], ids=["no label", "one label"])
+def test_one_labelled_batch_cannot_vouch_for_another(own):
+    rows, y = (BATCH == 2) | ((BATCH == 0) & (Y >= 0)), Y.copy()
+    y[own] = TRUTH[own]
+    model = MBO().fit(X[rows], y[rows], batch=BATCH[rows])
+    with pytest.warns(SkmboWarning, match="from about one batch"):
         estimate = estimate_score(model)
     assert estimate.low < 0.8 < on_new(model.transduction_, TRUTH[rows], IS_NEW[rows])
 

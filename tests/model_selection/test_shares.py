@@ -126,7 +126,7 @@ def test_what_cannot_be_estimated_is_refused():
     with pytest.raises(ValueError, match=r"knows no batch 1. .*batch="):
         estimate_shares(MBO().fit(*blobs()[:2]), batch=1)
     model = MBO().fit(X, np.where(batch == 0, truth, y), batch=batch)
-    with pytest.raises(ValueError, match=r"no batch '1'. The batches are 0, 1"):
-        estimate_shares(model, batch="1")
+    with pytest.raises(ValueError, match=r"no batch 7. The batches are 0, 1"):
+        estimate_shares(model, batch=7)
     with pytest.raises(ValueError, match="No row in the batch 0 is unlabelled"):
         estimate_shares(model, batch=0)
