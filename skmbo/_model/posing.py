@@ -12,7 +12,7 @@ from skmbo._constants import N_CENTRES, N_SAMPLED
 from skmbo._input.labels import Labels
 from skmbo._input.targets import Prior
 from skmbo._learners.features import Features
-from skmbo._learners.task import Seeds, Task, UserModel, bounded
+from skmbo._learners.task import Origins, Seeds, Task, UserModel, bounded
 from skmbo._messages import warn
 from skmbo._model.alignment import Alignment
 from skmbo._model.levels import FineFeatures, Levels
@@ -42,9 +42,7 @@ def pose_task(
     if (outside := gather_scores(levels, labels, component := components(graph.edges))) is not None:
         seeds = guess_from_scores(outside.smoothed, seeds, guessed)
 
-    is_suited = graph.is_network or graph.settings.suits_features
-    is_wanted = is_suited if scheme.feature_weight is None else scheme.feature_weight > 0
-    points = centres = _points_for_learners(levels.fine, backend) if is_wanted else None
+    points = centres = _points_for_learners(levels.fine, scheme, backend)
     if points is not None and not levels.are_one:
         centres = _few_rows(points, levels.coarse.centres, backend)
     origins, alignment = find_origins(graph, labels), None
@@ -54,10 +52,8 @@ def pose_task(
     if origins is not None and alignment is None and not origins.are_told:
         origins = None
     if labels.other is not None:
-        near, are_strangers, shares = levels, False, levels.centre_shares(seeds.vertices)
-        if origins is not None and alignment is not None:
-            are_strangers = origins.strangers > 0 and not graph.is_network
-            near = alignment.linked_across(seeds, backend) if are_strangers else alignment.levels
+        near, are_strangers = _levels_for_guesses(levels, origins, alignment, seeds, backend)
+        shares = levels.centre_shares(seeds.vertices)
         seeds, prior = guess_seeds(near, shares, seeds, labels.other, prior, are_strangers)
 
     counts = seeds.totals if prior.trusts_counts else np.ones(seeds.n_classes)
@@ -106,6 +102,21 @@ def levels_for_folds(
     return levels.coarse_alone(task.smoothed)
 
 
+def _levels_for_guesses(
+    levels: Levels,
+    origins: Origins | None,
+    alignment: Alignment | None,
+    seeds: Seeds,
+    backend: Backend,
+) -> tuple[Levels, bool]:
+    """Return where `other_class` is looked for, and whether the seeds were linked to strangers."""
+    if origins is None or alignment is None:
+        return levels, False
+    if origins.strangers == 0 or levels.fine.is_network:
+        return alignment.levels, False
+    return alignment.linked_across(seeds, backend), True
+
+
 def _user_model(graph: SampleGraph, labels: Labels, estimator: Any) -> UserModel | None:
     """Leave the estimator out until two classes have labels."""
     if estimator is None:
@@ -118,7 +129,12 @@ def _user_model(graph: SampleGraph, labels: Labels, estimator: Any) -> UserModel
     return UserModel(estimator, graph, labels) if np.count_nonzero(labels.counts) > 1 else None
 
 
-def _points_for_learners(graph: SampleGraph, backend: Backend) -> Rows | None:
+def _points_for_learners(
+    graph: SampleGraph, scheme: SchemeSettings, backend: Backend
+) -> Rows | None:
+    is_suited = graph.is_network or graph.settings.suits_features
+    if not (is_suited if scheme.feature_weight is None else scheme.feature_weight > 0):
+        return None
     if graph.points is not None and graph.points.stride > 1:
         warn(
             "This model was saved with the features of only some of its rows, so it relabels "

@@ -58,7 +58,7 @@ def held_out_proba(model: Any, *, n_splits: int = 5, groups: Any = None) -> NDAr
     groups : array-like of shape (n_samples,), default=None
         The group of each training row, such as its patient. A group's labels are hidden together.
         By default, near copies among the labelled rows form the groups. If most unlabelled rows
-        are of batches without labels, whole batches are hidden.
+        are of batches that lack labels, whole batches are hidden.
 
     Returns
     -------
