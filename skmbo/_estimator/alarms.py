@@ -136,7 +136,7 @@ def _warn_of_estimate(
                 f"an estimated {shares[worst]:.1%} of the other rows. class_masses_ follows the "
                 "rows. If that is wrong, or to end this warning, give a share or a range for any "
                 "class in class_prior. If the labels are a random sample, pass "
-                "class_prior='labeled'."
+                "class_prior='labeled'. If they are of another donor, device or site, pass batch=."
             )
 
 
