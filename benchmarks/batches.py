@@ -5,6 +5,7 @@ The batches of the unseen sets are simulated. `--folders` takes real ones.
 
 import json
 import warnings
+import zlib
 from functools import partial
 from pathlib import Path
 
@@ -78,7 +79,8 @@ def score(X, truth, y, batch, coefficients):
 
 def draws(name, n_draws):
     """Yield a kind of batches, and X, the classes, y and the batches of a task."""
-    for seed in range(n_draws):
+    for draw in range(n_draws):
+        seed = zlib.crc32(getattr(name, "stem", name).encode()) + draw  # or all sets shift alike
         X, truth, batch = load(name, rng := np.random.default_rng(seed))
         for effect in ("offset", "distortion") if batch is None else ("real",):
             moved, own = in_batches(X, truth, effect, rng) if batch is None else (X, batch)
@@ -107,6 +109,24 @@ def intervals(name, n_draws):
     return pd.DataFrame(runs, columns=["case", "holds", "width"])
 
 
+def new_class(name, n_draws):
+    """Hide one class from the labels, and see what `other_class` takes of a new batch."""
+    runs, rng = [], np.random.default_rng(0)
+    for effect, X, truth, y, batch in draws(name, n_draws):
+        common = np.flatnonzero(np.bincount(truth[y < 0]) >= max(10, 0.03 * np.sum(y < 0)))
+        if len(common) < 3:
+            continue
+        is_new, fit = truth == rng.choice(common), partial(MBO.fit_predict, X=X, batch=batch)
+        plain = fit(MBO(n_jobs=1), y=y)
+        found = fit(MBO(n_jobs=1, other_class=-2), y=np.where(is_new, -1, y))
+        needless = fit(MBO(n_jobs=1, other_class=-2), y=y)
+        others = np.where(is_new, 0, y)
+        loss = accuracy(plain, truth, others) - accuracy(found, truth, others)
+        taken = [100 * np.mean(each == -2) for each in (found[is_new & (y < 0)], needless[y < 0])]
+        runs.append((effect, loss, *taken))
+    return pd.DataFrame(runs, columns=["case", "others lose", "found", "taken if none is new"])
+
+
 def harm(name, n_draws):
     """Name batches that have no effect on X, with labels from all of them or from all but one."""
     runs = []
@@ -128,7 +148,7 @@ def harm(name, n_draws):
 
 
 if __name__ == "__main__":
-    parser = options(__doc__, ["transfer", "intervals", "harm"])
+    parser = options(__doc__, ["transfer", "intervals", "new_class", "harm"])
     parser.add_argument("--folders", nargs="+", default=[], help="of .npz with X, y and batch")
     parser.add_argument("--by-fold", type=Path, help="fit_model.py's coefficients_by_fold.json")
     parser.add_argument("--draws", type=int, default=4)
@@ -146,6 +166,8 @@ if __name__ == "__main__":
         report(table, "batches_transfer", args.out)
     if "intervals" in args.parts:
         report(run(intervals).groupby("case").mean(), "batches_intervals", args.out)
+    if "new_class" in args.parts:
+        report(run(new_class).groupby("case").mean(), "batches_new_class", args.out, 1)
     if "harm" in args.parts:
         table = run(harm).pivot_table("gain", "data", "case")
         report(table, "batches_harm_by_set", args.out, 1)

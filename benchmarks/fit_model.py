@@ -57,7 +57,7 @@ def initial_coefficients(learners):
     features = ["columns", "rank", "flags", "network"]
     task = [*size, *quality, *features, "clumping"]
     outside = ["guessed", "by scores"]  # both are 0 without prior_proba
-    batches = [*OF_BATCHES, "aligned"]  # all are 0 without batches
+    batches = [*OF_BATCHES, "aligned", "apart and weak"]  # all are 0 without batches
     counts = [*task, "gain", "evenness", "skew", "noise", *outside, *batches]
     gate = [*size, *quality, "clumping", *(f"mean {name}" for name in quality)]
     floors = {"cut": 1e-3, "flags": 0.1, "network": 1.0, "clumping": 0.2}

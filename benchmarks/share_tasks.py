@@ -20,7 +20,7 @@ from skmbo.model_selection._shares import Tally, angle
 MAX_ROWS = 2500
 REGIMES = "1 picked", "5 picked", "20 picked", "5 sampled", "25 sampled", "100 sampled"
 SHIFTED = "10 sampled", "25 sampled", "60 sampled"
-TAIL, PENALTY = 0.02, 1e-6  # a little less than 2.5%, for sets that are unlike these
+TAIL, PENALTY = 0.015, 1e-6  # less than 2.5%, for sets that are unlike these
 SHIFT_WORTH = 3  # a shift can seldom be seen or ruled out, so the intervals must hold under one
 
 

@@ -1,6 +1,7 @@
 """Hold what skmbo says of its own result against the labels that it never saw."""
 
 import warnings
+import zlib
 from itertools import product
 
 import numpy as np
@@ -130,7 +131,8 @@ def shares(name, n_draws):
     """Judge `estimate_shares`. An error is the share of the rows that would have to move."""
     (X, truth), runs = SETS[name](), []
     whole, linear = MassConservingMBOClassifier(n_jobs=1).fit(X, truth), scaled(X)
-    for seed, regime in product(range(FIRST_SEED, FIRST_SEED + n_draws), [*REGIMES, "20 a class"]):
+    first = zlib.crc32(name.encode())  # or all sets would shift alike
+    for seed, regime in product(range(first, first + n_draws), [*REGIMES, "20 a class"]):
         y = draw_labels(truth, regime, seed)
         cases = [(KINDS.get(regime, "ordinary"), whole.update_labels(y), np.arange(len(y)))]
         if regime == REGIME and (y[rows := shift_mix(truth, y, seed)] < 0).any():

@@ -163,6 +163,8 @@ def _propose(
         odds = odds + xp.exp(gate(outside, logs | checks, odds))
     parts = divide(odds / odds.sum())
     statistics = {name: parts @ values for name, values in logs.items()}
+    # Where the classes are hard to tell apart, a batch's effect easily swamps them.
+    statistics["apart and weak"] = parts @ (measured["apart"] * measured["misses"])
     statistics |= {"by scores": parts @ is_scores, "by estimator": parts @ is_estimator}
     return parts, statistics | {"aligned": parts @ is_aligned, "guessed": evidence.guessed.mean()}
 
