@@ -40,7 +40,7 @@ MIX_ERRORS = (
     0.25,
     0.1,
 )  # of a batch's class shares: taken from the labels, and once it is classified
-FAMILIAR = 0.25  # of a class's usual potential; in a batch without labels, less is other_class
+FAMILIAR = 0.3  # of a class's usual potential; in a batch without labels, less is other_class
 LINEAR_RANGE = 32.0  # times the learners' own; an offset adds up only where the scale is linear
 
 # The coarse graph.

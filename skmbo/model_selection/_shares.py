@@ -104,7 +104,7 @@ def estimate_shares(model: Any, *, batch: Any = None) -> ShareEstimate:
 def _limits(fitted: LabeledGraph, prior: Prior, variance: float) -> NDArray:
     """Return the shares that `class_prior` leaves to the unlabelled rows, give or take chance."""
     totals, rest = fitted.labels.totals(fitted.graph.row_weights), fitted.unlabeled_sizes.sum()
-    bounds = prior.bounds(len(totals))
+    bounds = np.array([prior.room_of(k, len(totals)) for k in range(len(totals))]).T
     ends = angle((bounds * (totals.sum() + rest) - totals) / rest)
     return share_of(ends + np.c_[[-1, 1]] * _NORMAL_QUANTILE * np.sqrt(variance) / 2)
 

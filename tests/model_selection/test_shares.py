@@ -95,6 +95,7 @@ def test_a_given_range_bounds_the_interval():
     X, _, truth = skewed()
     estimate = estimate_shares(MBO(class_prior={1: (0.05, 0.12)}).fit(X, hide(truth, 10)))
     assert 0.03 < estimate.low[1] <= estimate.shares[1] <= estimate.high[1] < 0.14
+    assert 0.86 < estimate.low[0] < estimate.high[0] < 0.97
 
 
 def test_rows_count_by_their_weights():
