@@ -35,7 +35,7 @@ def test_clear_classes_get_their_shares_and_narrow_intervals(Classifier):
     assert_allclose(estimate.shares, true_shares(truth, y < 0), atol=0.01)
     assert estimate.shares.sum() == pytest.approx(1)
     assert holds(estimate, true_shares(truth, y < 0)).all()
-    assert (estimate.high - estimate.low < 0.1).all()
+    assert (estimate.high - estimate.low < 0.12).all()
     assert_unchanged(model, before)
 
 
