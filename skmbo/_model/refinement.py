@@ -76,12 +76,12 @@ class SplitLogits(NamedTuple):
         elif fine is None:
             row_part, graph_part = levels.prolong(of_rows), levels.interpolate(of_graph).keep()
         else:
-            add = partial(by_blocks, partial(_add_terms, smoothed))
+            add = partial(by_blocks, partial(_add_smoothed, smoothed))
             graph_part = (
                 levels.interpolate(of_graph).apply(add, diffusion.pool, *fine.smooth).keep()
             )
             if aligned and fine.aligned is not None:
-                terms = diffusion.hold(fine.aligned.map(partial(_add_terms, aligned, 0)))
+                terms = diffusion.hold(fine.aligned.map(partial(_sum_terms, aligned)))
                 graph_part = graph_part.map(np.add, terms).keep()
             row_part = levels.prolong(of_rows) if model is None else fine.rows.map(model.of_scaled)
             row_part = diffusion.hold(row_part).keep()
@@ -134,8 +134,12 @@ def make_fields(
     return fields
 
 
-def _add_terms(terms: Sequence[Callable], logits: Any, *panels: NDArray) -> NDArray:
+def _add_smoothed(terms: Sequence[Callable], logits: NDArray, *panels: NDArray) -> NDArray:
     return sum((each(np.hstack(panels)) for each in terms), logits).astype(np.float32)
+
+
+def _sum_terms(terms: Sequence[Callable], points: Any) -> NDArray:
+    return total(*(each(points) for each in terms)).astype(np.float32)
 
 
 def _add_batches(by_batch: NDArray, logits: NDArray, members: sp.csr_array) -> NDArray:
